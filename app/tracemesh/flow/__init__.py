@@ -1,0 +1,1 @@
+"""The mesh energy, and the schedules that lower it."""

@@ -1,0 +1,105 @@
+"""An epoch's minimisation, as a PETSc SNES."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from tracemesh.flow.energy import Energy
+from tracemesh.flow.matrix import VertexMatrix
+from tracemesh.flow.petsc import PREFIX, destroy_with, options, weak
+from tracemesh.parallel import Array, total
+
+
+class Problem:
+    """Finds the shift ``u`` from the reference that lowers ``I + Σ k |u - anchor|² / 2``.
+
+    The springs ``k`` are a BDF stage's time derivative, or hold vertices on curved sides.
+
+    Attributes:
+        springs: ``k`` at each owned node, or None.
+        anchor: The shift at which a node's spring is slack.
+        row_scale: A factor for each node's equations, or None. With it the residual is no
+            longer a gradient.
+    """
+
+    def __init__(self, energy: Energy, settings: Mapping[str, Any], *, exact: bool) -> None:
+        self.energy, self.settings, self._exact = energy, dict(settings), exact
+        grid = energy.grid
+        self.matrix = VertexMatrix(grid, energy.boundary)
+        self.springs: Array | None = None
+        self.row_scale: Array | None = None
+        self.anchor = np.zeros((grid.owned, grid.dim))
+        self._shift, self._residual = self.matrix.mat.createVecs()
+        self._work = self._shift.duplicate()
+        self.snes = PETSc.SNES().create(grid.comm)
+        destroy_with(self, self.snes, self._shift, self._residual, self._work)
+        self.snes.setOptionsPrefix(PREFIX)
+        self.snes.setFunction(weak(self._on_residual), self._residual)
+        self.snes.setJacobian(weak(self._on_tangent), self.matrix.mat)
+        #: The norms of the residuals, and the objectives, that the last solve evaluated.
+        self.norms: list[float] = []
+        self.values: list[float] = []
+
+    def configure(self) -> None:
+        """Let the SNES read its options."""
+        with options(self.settings):
+            self.snes.setFromOptions()
+
+    def use_objective(self) -> None:
+        """Let the line search lower the energy, not the residual."""
+        self.snes.setObjective(weak(self._on_objective))
+
+    def shift_of(self, vector: PETSc.Vec) -> Array:
+        """A vector's allowed part, by owned node."""
+        return self.energy.boundary.project(vector.array_r.reshape(self.anchor.shape).copy())
+
+    def position(self, shift: Array) -> Array:
+        """The coordinates of all nodes."""
+        return self.energy.reference + self.energy.grid.fill_ghosts(shift)
+
+    def objective(self, shift: Array) -> float:
+        """The energy with the springs'."""
+        value = self.energy.value(self.position(shift))
+        if self.springs is not None:
+            stretch = np.einsum("n,na->", self.springs, (shift - self.anchor) ** 2)
+            value += total(self.energy.grid.comm, stretch) / 2
+        return value
+
+    def residual(self, shift: Array) -> Array:
+        """The constrained gradient of the objective."""
+        residual = self.energy.gradient(self.position(shift))
+        if self.springs is not None:
+            residual += self.springs[:, None] * (shift - self.anchor)
+        if self.row_scale is not None:
+            residual *= self.row_scale[:, None]
+        return self.energy.boundary.project(residual)
+
+    def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
+        self.values.append(self.objective(self.shift_of(vector)))
+        return self.values[-1]
+
+    def _on_residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        shift = self.shift_of(vector)
+        feasible = self.energy.is_feasible(self.position(shift))
+        out.array[:] = self.residual(shift).ravel() if feasible else np.inf
+        self.norms.append(out.norm())
+
+    def _on_tangent(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        mat, d = self.matrix.mat, self.energy.grid.dim
+        self.energy.assemble(self.matrix, self.position(self.shift_of(vector)), exact=self._exact)
+        if self.springs is not None:
+            self._work.array[:] = np.repeat(self.springs, d)
+            mat.setDiagonal(self._work, PETSc.InsertMode.ADD)
+        if self.row_scale is not None:
+            self._work.array[:] = np.repeat(self.row_scale, d)
+            mat.diagonalScale(self._work)
+
+    def solve(self, guess: Array | None = None) -> Array:
+        """Run the SNES, and return the shift that it ends on. Collective."""
+        self._shift.array[:] = 0 if guess is None else guess.ravel()
+        self.norms, self.values = [], []
+        with options(self.settings):
+            self.snes.solve(None, self._shift)
+        return self.shift_of(self._shift)

@@ -1,0 +1,1 @@
+"""The distributed simplex mesh as arrays: volumes, averages, point location, boundaries."""

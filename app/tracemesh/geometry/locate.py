@@ -1,0 +1,155 @@
+"""Finds the cells that hold points, by a walk that passes from rank to rank."""
+
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+
+from tracemesh.geometry.grid import Grid, apply
+from tracemesh.native import loops
+from tracemesh.parallel import Array, Post, anywhere, least
+
+#: A walk that a wall stops further out than this, in cell heights, may be behind a hole.
+FAR = 0.5
+#: Hand-overs after which a walk ends on the rank that it has reached.
+MAX_ROUNDS = 200
+
+
+@dataclass
+class Located:
+    """Points at rest on the ranks that hold their cells.
+
+    ``cells`` and ``weights`` (barycentric, negative outside the mesh) list the points that
+    this rank hosts: first its own, then its guests.
+    """
+
+    grid: Grid
+    cells: Array
+    weights: Array
+    _stayed: Array
+    _left: Array
+    _post: Post | None
+
+    def collect(self, hosted: Array) -> Array:
+        """Return a row for each hosted point to the rank that asked. Collective."""
+        if self._post is None:
+            return hosted
+        count = len(self._stayed)
+        result = np.empty((count + len(self._left), *hosted.shape[1:]), hosted.dtype)
+        result[self._stayed] = hosted[:count]
+        result[self._left] = self._post.send(hosted[count:])
+        return result
+
+    def places(self) -> Array:
+        """The global number of each asked point's cell. Collective."""
+        return self.collect(self.cells + self.grid.first_cell)
+
+    def interpolate(self, nodal: Array, *, clip: bool = False) -> Array:
+        """A P1 field at the asked points; with ``clip``, never extrapolated. Collective."""
+        weights = self.weights
+        if clip:
+            weights = np.maximum(weights, 0)
+            weights /= (weights @ np.ones(weights.shape[1]))[:, None]
+        rows = np.arange(0, weights.size + 1, weights.shape[1], np.int32)
+        matrix = scipy.sparse.csr_array(
+            (weights.ravel(), self.grid.cells.take(self.cells, 0).ravel(), rows),
+            shape=(len(weights), self.grid.size),
+        )
+        return self.collect(apply(matrix, nodal))
+
+
+class Locator:
+    """Locates points in the mesh that a grid makes with any valid coordinates.
+
+    With ``regions`` (a number for each cell), a point stays in the region of its first cell.
+    """
+
+    def __init__(self, grid: Grid, regions: Array | None = None) -> None:
+        self.grid, self._regions = grid, regions
+        self._neighbours = grid.neighbours
+        if regions is not None:
+            same = grid.across(regions) == regions[:, None]
+            self._neighbours = np.where(same, grid.neighbours, -1)
+        home = np.zeros(grid.size, np.int64)
+        home[grid.cells] = grid.cell_ids[:, None]
+        #: A cell at each owned node.
+        self.node_cells = home[: grid.owned]
+
+    def locate(self, x: Array, points: Array, starts: Array) -> Located:
+        """Walk from the cells ``starts`` (global numbers) to ``points``. Collective."""
+        found = self._walk(x, points, starts)
+        if not anywhere(self.grid.comm, found.weights < -FAR):
+            return found
+        lost = np.flatnonzero(found.collect(found.weights.min(axis=1)) < -FAR)
+        places = found.places()
+        searched = self._search(x, points[lost])
+        searched = np.where(searched < 0, places[lost], searched)
+        if self._regions is not None:
+            stays = self._region_of(searched) == self._region_of(places[lost])
+            searched = np.where(stays, searched, places[lost])
+        places[lost] = searched
+        return self._walk(x, points, places)
+
+    def _region_of(self, cell_ids: Array) -> Array:
+        assert self._regions is not None
+        post = self.grid.to_cell_owners(cell_ids)
+        return post.reply(self._regions[post.send(cell_ids) - self.grid.first_cell])
+
+    def _walk_here(self, x: Array, points: Array, places: Array, leave: int) -> Array:
+        grid = self.grid
+        weights = np.empty((len(points), grid.dim + 1))
+        loops.call(
+            "walk", grid.dim, len(points), grid.cells, self._neighbours, grid.first_cell,
+            len(grid.cells), x, np.ascontiguousarray(points), places, weights,
+            np.full(grid.size, -1, np.int32), leave,
+        )  # fmt: skip
+        return weights
+
+    def _walk(self, x: Array, points: Array, starts: Array) -> Located:
+        grid, comm = self.grid, self.grid.comm
+        places = np.array(starts, np.int64)
+        if comm.size == 1:
+            weights = self._walk_here(x, points, places, 0)
+            return Located(grid, places, weights, places[:0], places[:0], None)
+
+        def is_here(ids: Array) -> Array:
+            return (ids >= grid.first_cell) & (ids < grid.first_cell + len(grid.cells))
+
+        askers = np.column_stack([np.full(len(points), comm.rank), np.arange(len(points))])
+        arrived = []
+        for turn in range(1, MAX_ROUNDS + 1):
+            here = np.flatnonzero(is_here(places))
+            ends = places[here]
+            weights = self._walk_here(x, points.take(here, 0), ends, turn % MAX_ROUNDS)
+            places[here] = ends
+            done = np.flatnonzero(is_here(ends))
+            arrived.append((ends[done], weights.take(done, 0), askers.take(here[done], 0)))
+            going = np.flatnonzero(~is_here(places))
+            if not anywhere(comm, len(going)):
+                break
+            post = grid.to_cell_owners(places[going])
+            points, places, askers = (post.send(a[going]) for a in (points, places, askers))
+        cells, weights, askers = (np.concatenate(part) for part in zip(*arrived, strict=True))
+        guest = askers[:, 0] != comm.rank
+        order = np.argsort(guest, kind="stable")
+        post = Post(comm, askers[guest, 0])
+        stayed, left = askers[~guest, 1], post.send(askers[guest, 1])
+        cells = cells[order] - grid.first_cell
+        return Located(grid, cells, weights.take(order, 0), stayed, left, post)
+
+    def _search(self, x: Array, points: Array) -> Array:
+        """Cells by DOLFINx's tree search, or -1. Its tolerances are absolute, hence the scaling."""
+        grid = self.grid
+        origin, extent = least(grid.comm, x, 0), grid.extent(x)
+        scaled = np.zeros((len(points), 3))
+        scaled[:, : grid.dim] = (points - origin) / extent
+        with grid.placed((x - origin) / extent):
+            found = dolfinx.geometry.determine_point_ownership(
+                grid.mesh, scaled, 1e-3, np.arange(len(grid.cells), dtype=np.int32)
+            )
+        owners = np.asarray(found.src_owner)
+        places = np.full(len(points), -1)
+        hosted = np.asarray(found.dest_cells, np.int64) + grid.first_cell
+        places[owners >= 0] = Post(grid.comm, owners[owners >= 0]).reply(hosted)
+        return places

@@ -1,0 +1,1 @@
+"""Metrics: what size and shape the cells should have, and where."""

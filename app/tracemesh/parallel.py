@@ -1,0 +1,109 @@
+"""Small collective operations. Every function here must be called by all ranks."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tracemesh.errors import InputError, SolveError
+
+Array = np.ndarray
+
+
+def _reduce(comm: MPI.Comm, value: Any, op: MPI.Op) -> Any:
+    result = np.array(value, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result if result.ndim else float(result)
+
+
+def total(comm: MPI.Comm, value: Any) -> Any:
+    """Sum of a number or a small array over the ranks."""
+    return _reduce(comm, value, MPI.SUM)
+
+
+def greatest(comm: MPI.Comm, values: Any, axis: int | None = None) -> Any:
+    """Greatest entry on any rank."""
+    return _reduce(comm, np.max(np.asarray(values, float), axis, initial=-np.inf), MPI.MAX)
+
+
+def least(comm: MPI.Comm, values: Any, axis: int | None = None) -> Any:
+    """Least entry on any rank."""
+    return _reduce(comm, np.min(np.asarray(values, float), axis, initial=np.inf), MPI.MIN)
+
+
+def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+    """Whether any flag is set on any rank."""
+    return bool(total(comm, np.any(flags)))
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the body raises on any. The body must not communicate."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = least(comm, np.inf if error is None else comm.rank)
+    if first == np.inf:
+        return
+    kind = next((k for k in (InputError, SolveError, OSError) if isinstance(error, k)), None)
+    text = str(error) if kind else f"{type(error).__name__}: {error}"
+    kind, text = comm.bcast((kind, text), root=int(first))
+    if kind and comm.rank == first and error is not None:
+        raise error
+    raise (kind or RuntimeError)(text) from error
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do ``work`` on rank 0, and give every rank its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def refuse(comm: MPI.Comm, bad: Array, points: Callable[[], Array], message: str) -> None:
+    """Raise ``message``, with ``{count}`` and ``{where}`` filled in, if anything is ``bad``."""
+    count = int(total(comm, np.count_nonzero(bad)))
+    if count:
+        with together(comm):
+            if bad.any():
+                where = ", ".join(f"{c:.6g}" for c in points()[np.argmax(bad)])
+                raise InputError(message.format(count=count, where=f"({where})"))
+
+
+class Post:
+    """Sends rows of arrays to the given ranks, and answers back in the order of asking."""
+
+    def __init__(self, comm: MPI.Comm, destinations: Array) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    @property
+    def senders(self) -> Array:
+        """The rank that each received row came from."""
+        return np.repeat(np.arange(self._comm.size), self._received)
+
+    def _swap(self, rows: Array, out: Array, back: Array) -> Array:
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((back.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), out * width], [result, back * width])
+        return result
+
+    def send(self, rows: Array) -> Array:
+        """Deliver one row to each destination."""
+        return self._swap(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: Array) -> Array:
+        """Return one row for each row received."""
+        answers = self._swap(rows, self._received, self._sent)
+        result = np.empty_like(answers)
+        result[self._order] = answers
+        return result

@@ -1,0 +1,72 @@
+"""Metric tensors, as functions of a field's derivatives at a point."""
+
+from ufl import Identity, as_matrix, as_vector, det, exp, inner, inv, min_value, outer, sqrt, sym
+from ufl.core.expr import Expr
+
+from tracemesh_forms.spectral import absolute, cholesky
+
+
+def curvature(H: Expr) -> Expr:
+    """``|H|`` of a recovered Hessian, which need not be exactly symmetric."""
+    return absolute(sym(H))
+
+
+def hessian_metric(absolute_H: Expr, alpha: Expr) -> Expr:
+    """Huang's metric for the L2 error of linear interpolation."""
+    d = absolute_H.ufl_shape[0]
+    B = Identity(d) + absolute_H / alpha
+    return det(B) ** (-1 / (d + 4)) * B
+
+
+def hessian_volume(absolute_H: Expr, alpha: Expr) -> Expr:
+    """``sqrt(det M)`` of :func:`hessian_metric`, and its derivative by ``-ln(alpha)``."""
+    d = absolute_H.ufl_shape[0]
+    B = Identity(d) + absolute_H / alpha
+    rho = det(B) ** (2 / (d + 4))
+    return as_vector([rho, 2 / (d + 4) * rho * inner(inv(B), absolute_H / alpha)])
+
+
+def arc_length_metric(gradient: Expr, beta: Expr) -> Expr:
+    """Isotropic metric that grows with the slope."""
+    return sqrt(1 + beta * inner(gradient, gradient)) * Identity(gradient.ufl_shape[0])
+
+
+def eigen_metric(gradient: Expr, beta: Expr) -> Expr:
+    """Metric of unit volume that is fine along the gradient and coarse across it."""
+    d = gradient.ufl_shape[0]
+    square = inner(gradient, gradient)
+    normal = 1 + beta / (1 - beta) * (sqrt(1 + square) - 1)
+    tangential = normal ** (-1 / (d - 1))
+    along = outer(gradient, gradient) / (square + 1e-100)
+    return normal * along + tangential * (Identity(d) - along)
+
+
+def woven_metric(x: Expr, junctions: int, compression: Expr) -> Expr:
+    """The woven stress test's metric on the unit square, before it is normalised."""
+
+    def arms(s: Expr) -> Expr:
+        places = [(i + 1) / (junctions + 1) for i in range(junctions)]
+        return sum(exp(-(((s - place) * compression / 0.8) ** 4)) for place in places)
+
+    gain = compression**2 - 1
+    return as_matrix([[1 + gain * arms(x[0]), 0], [0, 1 + gain * arms(x[1])]])
+
+
+def intersection(M: Expr, N: Expr) -> Expr:
+    """The least metric that is as fine as both, by simultaneous reduction."""
+    I = Identity(M.ufl_shape[0])
+    L = cholesky(M)
+    C = sym(inv(L) * N * inv(L).T)
+    return sym(L * (C + I + absolute(C - I)) * L.T) / 2
+
+
+def definiteness(M: Expr) -> Expr:
+    """Positive exactly if every eigenvalue is: the least leading minor (Sylvester)."""
+    minors = min_value(M[0, 0], M[0, 0] * M[1, 1] - M[0, 1] * M[1, 0])
+    return min_value(minors, det(M))
+
+
+def inverse_and_volume(M: Expr) -> Expr:
+    """All that the energy needs of a metric: the entries of its inverse, then ``rho``."""
+    d, inverse = M.ufl_shape[0], inv(M)
+    return as_vector([*(inverse[i, j] for i in range(d) for j in range(d)), sqrt(det(M))])

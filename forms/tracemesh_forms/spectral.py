@@ -1,0 +1,49 @@
+"""Eigenvalues, absolute value and Cholesky factor of a symmetric 2×2 or 3×3 tensor."""
+
+from ufl import Identity, acos, as_matrix, cos, det, dev, inner, max_value, min_value, pi, sqrt, tr
+from ufl.core.expr import Expr
+
+TINY = 1e-100  # keeps 0/0 at zero; far below any scaled quantity
+
+
+def eigenvalues(H: Expr) -> list[Expr]:
+    """Eigenvalues, in ascending order."""
+    d = H.ufl_shape[0]
+    mean, D = tr(H) / d, dev(H)
+    if d == 2:
+        radius = sqrt(inner(D, D) / 2)
+        return [mean - radius, mean + radius]
+    radius = sqrt(inner(D, D) / 6)
+    angle = acos(max_value(-1, min_value(1, det(D / (radius + TINY)) / 2))) / 3
+    return [mean + 2 * radius * cos(angle + 2 * pi * k / 3) for k in (1, 2, 0)]
+
+
+def absolute(H: Expr) -> Expr:
+    """Spectral absolute value, as Newton's interpolant of ``abs`` at the eigenvalues.
+
+    The divided differences stay bounded where eigenvalues meet.
+    """
+
+    def slope(a: Expr, b: Expr) -> Expr:
+        return (a + b) / (abs(a) + abs(b) + TINY)
+
+    I = Identity(H.ufl_shape[0])
+    a, b, *rest = eigenvalues(H)
+    line = abs(a) * I + slope(a, b) * (H - a * I)
+    if not rest:
+        return line
+    c = rest[0]
+    # Nonzero only where a < 0 < c, and there c - a = |a| + |c|.
+    bend = (slope(b, c) - slope(a, b)) / (abs(a) + abs(c) + TINY)
+    return line + bend * (H - a * I) * (H - b * I)
+
+
+def cholesky(M: Expr) -> Expr:
+    """The lower triangular ``L`` with ``L Lᵀ = M``."""
+    d = M.ufl_shape[0]
+    L: list[list[Expr]] = [[0] * d for _ in range(d)]
+    for i in range(d):
+        for j in range(i + 1):
+            rest = M[i, j] - sum(L[i][k] * L[j][k] for k in range(j))
+            L[i][j] = sqrt(rest) if i == j else rest / L[j][j]
+    return as_matrix(L)
