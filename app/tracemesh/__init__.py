@@ -1,0 +1,63 @@
+"""Moving-mesh (r-)adaptation for FEniCSx.
+
+    mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
+    report = mover.move(carry=[u])
+
+Names load on first use, so that importing the package does not start MPI or DOLFINx.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tracemesh.errors import InputError, SolveError
+
+if TYPE_CHECKING:
+    from tracemesh.flow.densities import Huang, KolasinskiHuang, TraceLog
+    from tracemesh.flow.published import PublishedSchedule
+    from tracemesh.metrics.base import Metric
+    from tracemesh.metrics.kinds import (
+        ArcLengthMetric,
+        EigenMetric,
+        HessianMetric,
+        PrescribedMetric,
+    )
+    from tracemesh.mover.mover import MeshMover
+    from tracemesh.mover.report import Quality, Report
+
+__version__ = "0.1.0"
+__all__ = [
+    "ArcLengthMetric",
+    "EigenMetric",
+    "HessianMetric",
+    "Huang",
+    "InputError",
+    "KolasinskiHuang",
+    "MeshMover",
+    "Metric",
+    "PrescribedMetric",
+    "PublishedSchedule",
+    "Quality",
+    "Report",
+    "SolveError",
+    "TraceLog",
+]
+_HOMES = {
+    "flow.densities": ["Huang", "KolasinskiHuang", "TraceLog"],
+    "flow.published": ["PublishedSchedule"],
+    "metrics.base": ["Metric"],
+    "metrics.kinds": ["ArcLengthMetric", "EigenMetric", "HessianMetric", "PrescribedMetric"],
+    "mover.mover": ["MeshMover"],
+    "mover.report": ["Quality", "Report"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            importlib.import_module("tracemesh.environment").require_dolfinx()
+            return getattr(importlib.import_module(f"tracemesh.{home}"), name)
+    raise AttributeError(f"module 'tracemesh' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

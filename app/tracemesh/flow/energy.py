@@ -70,6 +70,7 @@ class Energy:
     def __init__(self, grid: Grid, boundary: Boundary, density: Density) -> None:
         self.grid, self.boundary = grid, boundary
         self._formula, self._parameters = unpack(density)
+        self.gamma = self._parameters[0]
         self.reference = boundary.home
         self.reference_volumes = grid.volumes(self.reference)
         self.domain_volume = total(grid.comm, self.reference_volumes.sum())

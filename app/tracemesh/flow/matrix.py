@@ -54,3 +54,9 @@ class VertexMatrix:
         self.mat.zeroEntries()
         self.mat.setValuesLocalCSR(*self._pattern, values, PETSc.InsertMode.ADD)
         self.mat.assemble()
+
+    def add_diagonal(self, blocks: Array) -> None:
+        """Add a d×d block at each owned node. Collective."""
+        nodes = np.arange(len(blocks) + 1, dtype=PETSc.IntType)
+        self.mat.setValuesBlockedLocalCSR(nodes, nodes[:-1], blocks.ravel(), PETSc.InsertMode.ADD)
+        self.mat.assemble()

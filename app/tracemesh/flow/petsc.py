@@ -67,3 +67,8 @@ def options(values: Mapping[str, Any], prefix: str = PREFIX) -> Iterator[None]:
             del database[key]
         for key, value in kept.items():
             database[key] = value or None
+
+
+def reason_name(reason: int) -> str:
+    """PETSc's name for the reason that a SNES stopped."""
+    return next(name for name, code in vars(PETSc.SNES.ConvergedReason).items() if code == reason)

@@ -13,12 +13,12 @@ from tracemesh.parallel import Array, total
 
 
 class Problem:
-    """Finds the shift ``u`` from the reference that lowers ``I + Σ k |u - anchor|² / 2``.
+    """Finds the shift ``u`` from the reference that lowers ``I + Σ (u - anchor)ᵀ k (u - anchor) / 2``.
 
     The springs ``k`` are a BDF stage's time derivative, or hold vertices on curved sides.
 
     Attributes:
-        springs: ``k`` at each owned node, or None.
+        springs: The d×d tensor ``k`` at each owned node, or None.
         anchor: The shift at which a node's spring is slack.
         row_scale: A factor for each node's equations, or None. With it the residual is no
             longer a gradient.
@@ -59,11 +59,15 @@ class Problem:
         """The coordinates of all nodes."""
         return self.energy.reference + self.energy.grid.fill_ghosts(shift)
 
+    def _pull(self, shift: Array) -> Array:
+        assert self.springs is not None
+        return np.einsum("nab,nb->na", self.springs, shift - self.anchor)
+
     def objective(self, shift: Array) -> float:
         """The energy with the springs'."""
         value = self.energy.value(self.position(shift))
         if self.springs is not None:
-            stretch = np.einsum("n,na->", self.springs, (shift - self.anchor) ** 2)
+            stretch = np.vdot(self._pull(shift), shift - self.anchor)
             value += total(self.energy.grid.comm, stretch) / 2
         return value
 
@@ -71,7 +75,7 @@ class Problem:
         """The constrained gradient of the objective."""
         residual = self.energy.gradient(self.position(shift))
         if self.springs is not None:
-            residual += self.springs[:, None] * (shift - self.anchor)
+            residual += self._pull(shift)
         if self.row_scale is not None:
             residual *= self.row_scale[:, None]
         return self.energy.boundary.project(residual)
@@ -90,8 +94,7 @@ class Problem:
         mat, d = self.matrix.mat, self.energy.grid.dim
         self.energy.assemble(self.matrix, self.position(self.shift_of(vector)), exact=self._exact)
         if self.springs is not None:
-            self._work.array[:] = np.repeat(self.springs, d)
-            mat.setDiagonal(self._work, PETSc.InsertMode.ADD)
+            self.matrix.add_diagonal(self.springs)
         if self.row_scale is not None:
             self._work.array[:] = np.repeat(self.row_scale, d)
             mat.diagonalScale(self._work)

@@ -8,7 +8,7 @@ from tracemesh.geometry import tags
 from tracemesh.geometry.features import Sheet, mix, split
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.surface import Surface
-from tracemesh.parallel import Array, anywhere, total
+from tracemesh.parallel import Array, anywhere, greatest, total
 
 
 def _area_normals(corners: Array) -> Array:
@@ -28,8 +28,8 @@ class Boundary:
     Attributes:
         nodes: The constrained nodes, ghosts included.
         projectors: For each, the projector onto the directions in which it may move.
-        curved: A mask of the owned nodes that slide on a curved piece.
-        outer: A mask of the nodes on the boundary of the domain.
+        bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
+            in the directions in which sliding cuts corners. Elsewhere 0.
         regions: Each cell's region, numbered from 0.
     """
 
@@ -47,18 +47,22 @@ class Boundary:
         self.regions = tags.numbered(grid, cell_tags, d, "cell_tags")[: len(grid.cells)]
         self._region_count = grid.comm.allreduce(self.regions.max(initial=0), max) + 1
         sheet = self._facets(tags.numbered(grid, facet_tags, d - 1, "facet_tags"))
-        fixed = tags.fixed_nodes(grid, rule, facet_tags, self.outer)
+        fixed = tags.fixed_nodes(grid, rule, facet_tags)
         fixed |= tags.pinned_nodes(grid, pinned, facet_tags)
 
         owned = grid.owned
         projectors = np.zeros((owned, d, d))
+        bending = np.zeros((owned, d, d))
         level = np.zeros(owned, int)  # how many constraints a node has
         self._piece = np.zeros(owned, np.int64)
         curved = np.zeros(owned, bool)
         sheets = []
         for constraints in range(1, d):
             pieces = split(grid, sheet, np.radians(feature_angle))
-            nodes, piece, directions, pointed = self._directions(sheet, pieces.piece, feature_angle)
+            nodes, piece, directions, turns, pointed = self._directions(
+                sheet, pieces.piece, feature_angle
+            )
+            bending[nodes] = turns
             along = directions[:, :, None] * directions[:, None, :]
             projectors[nodes] = np.eye(d) - along if constraints == 1 else along
             level[nodes], self._piece[nodes], curved[nodes] = constraints, piece, False
@@ -71,7 +75,7 @@ class Boundary:
         projectors[level == d] = 0
 
         # A node that is flat now may slide onto a bend, so whole pieces count as curved.
-        self.curved = np.zeros(owned, bool)
+        on_curves = np.zeros(owned, bool)
         self._surfaces = []
         for constraints, (sheet, piece) in enumerate(sheets, 1):
             sliding = level == constraints
@@ -81,11 +85,16 @@ class Boundary:
                 kept = np.isin(piece, bent)
                 surface = Surface(grid, sheet.corners[kept], piece[kept], grid.extent(x))
                 self._surfaces.append((nodes, surface))
-                self.curved[nodes] = True
-        self.has_curves = anywhere(grid.comm, self.curved)
+                on_curves[nodes] = True
+        self.has_curves = anywhere(grid.comm, on_curves)
+        self.bending = np.empty((0, d, d))
+        if self.has_curves:
+            bending /= max(greatest(grid.comm, bending[on_curves]), 1e-300)
+            bending = projectors @ (bending + 1e-4 * np.eye(d)) @ projectors
+            self.bending = bending * on_curves[:, None, None]
         self.nodes = np.flatnonzero(grid.fill_ghosts(level))
         self.projectors = grid.fill_ghosts(projectors)[self.nodes]
-        self._straight = np.flatnonzero((level > 0) & ~self.curved)
+        self._straight = np.flatnonzero((level > 0) & ~on_curves)
         self._straight_projectors = projectors[self._straight]
         self._volumes = self._region_volumes(grid.volumes(x))
 
@@ -96,8 +105,7 @@ class Boundary:
         behind = grid.across(self.regions).astype(np.int64) if self._region_count > 1 else own
         inner = ((behind != own) | (marks > 0)) & (grid.neighbours > grid.cell_ids[:, None])
         cells, sides = np.nonzero(outer | inner)
-        nodes = grid.cells[cells[:, None], (sides[:, None] + np.arange(1, grid.dim + 1)) % (grid.dim + 1)]
-        self.outer = grid.mark(nodes[outer[cells, sides]].ravel())
+        nodes = grid.facet_nodes(cells, sides)
         behind = np.where(outer, -1, behind)[cells, sides]
         labels = mix(mix(marks[cells, sides])) + mix(self.regions[cells]) + mix(behind + 1)
         return Sheet(grid.node_ids[nodes], self.home[nodes], labels)
@@ -109,8 +117,8 @@ class Boundary:
 
     def _directions(
         self, sheet: Sheet, piece: Array, feature_angle: float
-    ) -> tuple[Array, Array, Array, Array]:
-        """A sheet's owned nodes, with their piece, normal or tangent, and whether they are tips."""
+    ) -> tuple[Array, ...]:
+        """A sheet's owned nodes, each with its piece, normal or tangent, bending, and if it is a tip."""
         grid, width = self._grid, sheet.ids.shape[1]
         facets = width == grid.dim
         vectors = _area_normals(sheet.corners) if facets else np.diff(sheet.corners, axis=1)[:, 0]
@@ -122,13 +130,18 @@ class Boundary:
         ids, first, node = np.unique(ids, return_index=True, return_inverse=True)
         aligned = np.sum(vectors * vectors[first][node], axis=1) >= 0
         directions = np.zeros((len(ids), grid.dim))
-        np.add.at(directions, node, np.where(aligned[:, None], vectors, -vectors))
+        vectors = np.where(aligned[:, None], vectors, -vectors)
+        np.add.at(directions, node, vectors)
         directions = _unit(directions)
+        turns, bending = _unit(vectors) - directions[node], np.zeros((len(ids), grid.dim, grid.dim))
+        np.add.at(bending, node, turns[:, :, None] * turns[:, None, :])
+        if not facets:  # a ridge's tangent turns sideways, but it is sliding along it that cuts
+            bending = np.einsum("naa,bc->nbc", bending, np.eye(grid.dim))
         # The tip of a cone has no sharp edge, and neither has a point where two pieces touch.
         tilt = abs(np.sum(_unit(vectors) * directions[node], axis=1))
         odd = (tilt < np.cos(np.radians(feature_angle)) - 1e-9) | (piece != piece[first][node])
         tips = np.bincount(node, odd, len(ids)) > 0
-        return ids - grid.node_map.local_range[0], piece[first], directions, tips
+        return ids - grid.node_map.local_range[0], piece[first], directions, bending, tips
 
     def project(self, vectors: Array) -> Array:
         """Drop, in place, what the constraints forbid of vectors at the owned or at all nodes."""

@@ -158,6 +158,16 @@ class Grid:
         marks[nodes] = 1
         return self.add_ghosts(marks) > 0
 
+    def facet_nodes(self, cells: Array, sides: Array) -> Array:
+        """The nodes of facet ``sides[i]`` of ``cells[i]``."""
+        corners = (sides[:, None] + np.arange(1, self.dim + 1)) % (self.dim + 1)
+        return self.cells[cells[:, None], corners]
+
+    @functools.cached_property
+    def outer(self) -> Array:
+        """A mask of the nodes on the boundary."""
+        return self.mark(self.facet_nodes(*np.nonzero(self.neighbours < 0)).ravel())
+
     def across(self, values: Array) -> Array:
         """For each facet of each cell, the value that the cell behind it has (0 if none)."""
         own = np.broadcast_to(values if values.ndim == 2 else values[:, None], self.facets.shape)

@@ -1,5 +1,6 @@
 """Finds the cells that hold points, by a walk that passes from rank to rank."""
 
+import copy
 from dataclasses import dataclass
 
 import dolfinx
@@ -68,6 +69,8 @@ class Locator:
     def __init__(self, grid: Grid, regions: Array | None = None) -> None:
         self.grid, self._regions = grid, regions
         self._neighbours = grid.neighbours
+        # In cell heights. A shortcut begins in another point's cell, which may be behind a wall.
+        self._shortcut_from = 3.0 if regions is None else np.inf
         if regions is not None:
             same = grid.across(regions) == regions[:, None]
             self._neighbours = np.where(same, grid.neighbours, -1)
@@ -91,6 +94,13 @@ class Locator:
         places[lost] = searched
         return self._walk(x, points, places)
 
+    def within(self, x: Array, points: Array, places: Array) -> Located:
+        """Take ``points`` to be in the cells ``places``, wherever they are. Collective."""
+        walled = copy.copy(self)
+        walled._neighbours = np.full_like(self._neighbours, -1)
+        walled._shortcut_from = np.inf
+        return walled._walk(x, points, places)
+
     def _region_of(self, cell_ids: Array) -> Array:
         assert self._regions is not None
         post = self.grid.to_cell_owners(cell_ids)
@@ -102,7 +112,7 @@ class Locator:
         loops.call(
             "walk", grid.dim, len(points), grid.cells, self._neighbours, grid.first_cell,
             len(grid.cells), x, np.ascontiguousarray(points), places, weights,
-            np.full(grid.size, -1, np.int32), leave,
+            np.full(grid.size, -1, np.int32), self._shortcut_from, leave,
         )  # fmt: skip
         return weights
 

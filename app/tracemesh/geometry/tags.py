@@ -82,14 +82,14 @@ def pinned_nodes(grid: Grid, pinned: Pin | Sequence[Pin] | None, facet_tags: Any
     )
 
 
-def fixed_nodes(grid: Grid, rule: BoundaryRule, facet_tags: Any, outer: Array) -> Array:
-    """A mask of the nodes that the ``boundary`` argument holds; ``outer`` is the boundary."""
+def fixed_nodes(grid: Grid, rule: BoundaryRule, facet_tags: Any) -> Array:
+    """A mask of the nodes that the ``boundary`` argument holds."""
     for mode in rule.values() if isinstance(rule, Mapping) else [rule]:
         if not isinstance(mode, str) or mode not in ("slide", "fixed"):
             raise InputError(
                 f"boundary must be 'slide', 'fixed' or a dict of these by facet tag, not {mode!r}."
             )
     if not isinstance(rule, Mapping):
-        return outer & (rule == "fixed")
+        return grid.outer & (rule == "fixed")
     masks = [tagged_nodes(grid, facet_tags, tag) & (rule[tag] == "fixed") for tag in rule]
     return np.any([np.zeros(grid.size, bool), *masks], axis=0)

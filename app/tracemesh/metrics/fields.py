@@ -1,7 +1,7 @@
 """Turns a Function, a UFL expression or a callable into values and derivatives at vertices."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import basix
@@ -21,16 +21,18 @@ Source = dolfinx.fem.Function | ufl.core.expr.Expr | Callable[[Array], Array]
 class Frame:
     """The mesh at one epoch, with a link to the mesh that the user's fields live on."""
 
-    def __init__(self, locator: Locator, x: Array, volumes: Array | None = None) -> None:
+    def __init__(self, locator: Locator, x: Array) -> None:
         self.locator, self.grid, self.x = locator, locator.grid, x
-        self.volumes = self.grid.volumes(x) if volumes is None else volumes
+        self.volumes = self.grid.volumes(x)
+        self.fresh: set[int] = set()
         self._first: Frame | None = None
         self._hints = locator.node_cells
         self._stored: dict[object, Array] = {}
 
-    def moved(self, x: Array, volumes: Array | None = None) -> "Frame":
-        """A later frame over the same fields."""
-        frame = Frame(self.locator, x, volumes)
+    def moved(self, x: Array, fresh: Sequence[dolfinx.fem.Function] = ()) -> "Frame":
+        """A later frame over the same fields, but for ``fresh`` ones that now live on ``x``."""
+        frame = Frame(self.locator, x)
+        frame.fresh = {function.count() for function in fresh}
         frame._first, frame._hints = self._first or self, self._hints
         return frame
 
@@ -68,8 +70,8 @@ class Field:
         self._function = None  # the source, if it is a Lagrange function whose dofs are the nodes
         self._values: dolfinx.fem.Expression | None = None
         self._slopes: Callable[[], dolfinx.fem.Expression] | None = None
-        #: Whether the field is data on the first mesh, as against a formula that holds anywhere.
-        self._discrete = False
+        #: The functions in the field. Without any, it is a formula that holds on every mesh.
+        self._counts: set[int] = set()
         if isinstance(source, ufl.core.expr.Expr):
             self._prepare(source)
 
@@ -82,11 +84,10 @@ class Field:
             )
         if ufl.algorithms.extract_arguments(source) or source.ufl_free_indices:
             raise InputError("The metric's field holds a test or trial function, or a free index.")
-        elements = [f.ufl_element() for f in ufl.algorithms.extract_coefficients(source)]
-        self._discrete = bool(elements)
-        degree = max((e.embedded_superdegree for e in elements), default=0)
-        is_function = isinstance(source, dolfinx.fem.Function)
-        if is_function:
+        functions = ufl.algorithms.extract_coefficients(source)
+        self._counts = {function.count() for function in functions}
+        degree = max((f.ufl_element().embedded_superdegree for f in functions), default=0)
+        if isinstance(source, dolfinx.fem.Function):
             space = source.function_space
             layout = space.dofmap.dof_layout
             nodal = all(layout.entity_dofs(0, i) == [i] for i in range(grid.dim + 1))
@@ -111,7 +112,8 @@ class Field:
         A discrete field is differentiated on its own mesh: sampled on a finer one, its
         curvature would sit on the old edges.
         """
-        return frame.sample(self, compute) if self._discrete else compute(frame)
+        stored = self._counts and not self._counts & frame.fresh
+        return frame.sample(self, compute) if stored else compute(frame)
 
     def _at_corners(self, expression: dolfinx.fem.Expression, frame: Frame) -> Array:
         grid = self._grid

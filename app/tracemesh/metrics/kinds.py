@@ -63,20 +63,19 @@ class HessianMetric(_FieldMetric):
         super().__post_init__()
         checks.number("volume_ratio", self.volume_ratio, above=1, most=100)
 
-    def _curvature(self, field: Field, frame: Frame) -> Array:
-        d = frame.grid.dim
+    def _hessians(self, field: Field, frame: Frame) -> Array:
         gradient, spread = field.gradient(frame)
-        if spread == 0:
-            return np.zeros((len(gradient), d, d))
-        hessians = frame.gradient(gradient / spread)
-        absolute = pointwise(frame.grid.comm, forms.curvature, hessians.reshape(-1, d, d))
+        return frame.gradient(gradient / (spread or np.inf))
+
+    def _curvature(self, grid: Grid, hessians: Array) -> Array:
+        absolute = pointwise(grid.comm, forms.curvature, hessians.reshape(-1, grid.dim, grid.dim))
         return np.einsum("ncab->nab", absolute.reshape(hessians.shape))
 
     def _formula(self, comm: MPI.Comm, curvature: Array, weights: Array) -> Array:
         """The metric at each point, with α such that its mean volume is ``volume_ratio``."""
         d, owned = curvature.shape[1], curvature[: len(weights)]
         weights = weights / total(comm, weights.sum())
-        alpha = total(comm, weights @ np.einsum("naa->n", owned) ** 0.5) ** 2 / d
+        alpha = total(comm, weights @ abs(np.einsum("naa->n", owned)) ** 0.5) ** 2 / d
         if not alpha > 0:
             return curvature + np.eye(d)
         alpha /= self.volume_ratio**3
@@ -92,8 +91,26 @@ class HessianMetric(_FieldMetric):
         return pointwise(comm, forms.hessian_metric, curvature, alpha)
 
     def _tensors(self, field: Field, frame: Frame) -> Array:
-        curvature = field.derived(frame, lambda at: self._curvature(field, at))
+        curvature = field.derived(frame, lambda at: self._curvature(at.grid, self._hessians(field, at)))
         return self._formula(frame.grid.comm, curvature, frame.shares)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PublishedHessianMetric(HessianMetric):
+    """The Hessian metric as the paper's tables have it.
+
+    The Hessian is zero on the boundary, and the formula is applied cell by cell.
+    """
+
+    volume_ratio: float = 2.0
+    smoothing: int = 6
+
+    def _tensors(self, field: Field, frame: Frame) -> Array:
+        grid = frame.grid
+        hessians = field.derived(frame, lambda at: self._hessians(field, at))
+        hessians = np.where(grid.outer[:, None, None, None], 0, hessians)
+        curvature = self._curvature(grid, grid.cell_mean(hessians))
+        return grid.patch_mean(self._formula(grid.comm, curvature, frame.volumes), frame.volumes)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -62,7 +62,8 @@ INLINE double inside(const int d, const int32_t *cell, const double *x, const do
 
 INLINE void walk_in(const int d, int64_t n, const int32_t *cells, const int64_t *neighbours,
                     int64_t first, int64_t count, const double *x, const double *points,
-                    int64_t *place, double *weights, int32_t *shortcut, int leave) {
+                    int64_t *place, double *weights, int32_t *shortcut, double far,
+                    int leave) {
   uint32_t random = 12345 + leave;
   for (int64_t k = 0; k < n; k++) {
     const double *point = points + d * k;
@@ -70,7 +71,7 @@ INLINE void walk_in(const int d, int64_t n, const int32_t *cells, const int64_t 
     int64_t c = place[k] - first, next = -1;
     const int32_t *start = cells + (d + 1) * c;
     double least = inside(d, start, x, point, w);
-    if (least < -3) { /* Far to go: begin where a walk from an adjacent cell ended. */
+    if (least < -far) { /* Far to go: begin where a walk from an adjacent cell ended. */
       for (int i = 0; i <= d; i++) {
         const int64_t other = shortcut[start[i]];
         const double there = other < 0 ? least : inside(d, cells + (d + 1) * other, x, point, w);
@@ -106,9 +107,9 @@ INLINE void walk_in(const int d, int64_t n, const int32_t *cells, const int64_t 
  * wall (neighbour -1), or, if `leave` is nonzero, to the first cell of another rank. */
 EXPORT void walk(int d, int64_t n, int32_t *cells, int64_t *neighbours, int64_t first,
                  int64_t count, double *x, double *points, int64_t *place, double *weights,
-                 int32_t *shortcut, int leave) {
+                 int32_t *shortcut, double far, int leave) {
   BY_DIMENSION(walk_in, n, cells, neighbours, first, count, x, points, place, weights, shortcut,
-               leave);
+               far, leave);
 }
 
 EXPORT void run_points(uintptr_t kernel, int64_t n, double *in, int width, double *constants,

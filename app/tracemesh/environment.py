@@ -1,0 +1,39 @@
+"""Checks that DOLFINx and MPI are there and fit together, and says what to do if not."""
+
+import functools
+import os
+
+#: Where launchers tell a process how many were started, and which one it is.
+_LAUNCHERS = [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK")]
+
+
+def launched() -> tuple[int, int]:
+    """The number of processes and this one's rank, as the launcher gives them."""
+    for size, rank in _LAUNCHERS:
+        if size in os.environ:
+            return int(os.environ[size]), int(os.environ.get(rank, 0))
+    return 1, 0
+
+
+@functools.cache
+def require_dolfinx() -> None:
+    """Import MPI and then DOLFINx, or raise an ImportError of one sentence."""
+    foreign = ImportError(
+        "This mpirun belongs to another MPI than the one DOLFINx was built with: use the mpirun "
+        "of the same environment (with tracemesh[binary], the one beside the tracemesh command)."
+    )
+    try:
+        from mpi4py import MPI
+
+        import dolfinx
+        import petsc4py  # noqa: F401
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(
+            f"tracemesh needs DOLFINx 0.11 with petsc4py ({str(error).splitlines()[0]}): install "
+            "tracemesh with the extra [binary] on Linux x86-64, or fenics-dolfinx from conda or "
+            "Spack."
+        ) from error
+    if launched()[0] > 1 and MPI.COMM_WORLD.size == 1:
+        raise foreign
+    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+        raise ImportError(f"tracemesh needs DOLFINx 0.11, not {dolfinx.__version__}: upgrade it.")

@@ -1,0 +1,1 @@
+"""The mover: what a user's script talks to."""

@@ -1,0 +1,244 @@
+"""The mesh mover."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from tracemesh import checks
+from tracemesh.errors import InputError
+from tracemesh.flow.densities import Density, TraceLog
+from tracemesh.flow.energy import Energy
+from tracemesh.flow.petsc import chosen_options
+from tracemesh.flow.published import PublishedFlow, PublishedSchedule
+from tracemesh.flow.settle import Settling
+from tracemesh.geometry.boundary import Boundary
+from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.locate import Locator
+from tracemesh.geometry.tags import BoundaryRule, Pin
+from tracemesh.metrics.base import Metric
+from tracemesh.metrics.fields import Frame, Source
+from tracemesh.mover.initial import InitialData
+from tracemesh.mover.motion import Motion
+from tracemesh.mover.report import Quality, Report, measure
+from tracemesh.parallel import Array, anywhere, greatest, least, refuse, together
+from tracemesh.transfer.carry import Cargo
+
+#: Without a response time, a time step takes the mesh this share of the way to the metric.
+STEP_SHARE = 0.5
+
+
+class MeshMover:
+    """Moves the vertices of a mesh, in place, to where a metric wants them.
+
+    The topology stays, so spaces, forms, tags and the partition stay valid. The mesh as it is
+    now becomes the reference: its grading is kept, and its boundary is the one that vertices
+    slide on. Every method is collective.
+
+    Args:
+        mesh: Triangles or tetrahedra, with straight sides.
+        metric: Such as ``HessianMetric(u)``.
+        density: ``TraceLog()``, ``Huang()``, ``KolasinskiHuang()``, or a UFL function
+            ``T(A)`` that is least at the identity (or ``T(A, theta)``, at ``theta I``).
+        boundary: ``"slide"``, ``"fixed"``, or a dict of these by facet tag (the rest slides).
+        cell_tags: Interfaces between different tags keep their shape.
+        facet_tags: Tagged inner facets keep their shape; where a tag changes, vertices stay.
+        pinned: Vertices that stay: a predicate of ``x``, a facet tag, ``MeshTags``, a pair
+            ``(MeshTags, tag)``, or a list of these.
+        feature_angle: Facets that meet at this angle (degrees) or more form a corner or ridge.
+        volume_tolerance: How much sliding on curved sides may change a region's volume.
+        reference: ``"initial"``, or ``"uniform"`` to let the metric alone decide the sizes.
+        response_time: The time in which :meth:`step` closes all but 1/e of the gap to the
+            metric. By default each step closes half of it.
+        velocity_order: 1, or 2 for the BDF2 :attr:`velocity`.
+        schedule: A ``PublishedSchedule``, in place of the default one.
+        petsc_options: For the SNES, without a prefix. ``-tracemesh_…`` on the command line or
+            in ``PETSC_OPTIONS`` overrules them.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        metric: Metric,
+        *,
+        density: Density | None = None,
+        boundary: BoundaryRule = "slide",
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        pinned: Pin | Sequence[Pin] | None = None,
+        feature_angle: float = 30.0,
+        volume_tolerance: float = 0.005,
+        reference: str = "initial",
+        response_time: float | None = None,
+        velocity_order: int = 1,
+        schedule: PublishedSchedule | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(metric, Metric):
+            raise InputError(
+                f"metric must be a metric, such as HessianMetric(u), not a {type(metric).__name__}."
+            )
+        if schedule is not None and not isinstance(schedule, PublishedSchedule):
+            raise InputError(f"schedule must be None or a PublishedSchedule, not {schedule!r}.")
+        checks.number("feature_angle", feature_angle, least=0, most=90)
+        checks.number("volume_tolerance", volume_tolerance, least=1e-9)
+        checks.choice("reference", reference, ["initial", "uniform"])
+        checks.choice("velocity_order", velocity_order, [1, 2])
+        if response_time is not None:
+            checks.number("response_time", response_time, least=0)
+        options = chosen_options(petsc_options)
+
+        self._grid = grid = Grid(mesh)
+        self._response_time = response_time
+        self._boundary = Boundary(grid, boundary, cell_tags, facet_tags, pinned, feature_angle)
+        self._locator = Locator(grid)
+        self._sample = metric._bind(grid)
+        self._energy = Energy(grid, self._boundary, TraceLog() if density is None else density)
+        self._motion = Motion(grid, velocity_order)
+        self._flow = (
+            Settling(self._energy, options, volume_tolerance)
+            if schedule is None
+            else PublishedFlow(self._energy, schedule, options, volume_tolerance)
+        )
+        self._grading = None
+        if reference == "uniform":
+            sizes = grid.patch_sum(self._energy.reference_volumes) / grid.valence
+            self._grading = (sizes / greatest(grid.comm, sizes))[:, None, None] ** (2 / grid.dim)
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh that is moved."""
+        return self._grid.mesh
+
+    @property
+    def velocity(self) -> dolfinx.fem.Function:
+        """The mesh velocity of the last :meth:`step`: one vector P1 Function, kept up to date."""
+        return self._motion.velocity
+
+    def _frame(self) -> Frame:
+        """The mesh as it is now, checked if someone else has moved it."""
+        grid, x = self._grid, self._grid.coordinates()
+        if anywhere(grid.comm, x != self._motion.end):
+            self._check(x)
+            self._motion.rest(x)
+        return Frame(self._locator, x)
+
+    def _check(self, x: Array) -> None:
+        grid = self._grid
+        grid.check(x)
+        gaps = abs(self._boundary.snap(x[: grid.owned].copy()) - x[: grid.owned]).max(axis=1)
+        refuse(
+            grid.comm, ~(gaps <= 1e-8 * grid.extent(x)), lambda: x,
+            "The domain has changed shape since the mover was made, for one at {where}: "
+            "make a new MeshMover.",
+        )  # fmt: skip
+
+    def _metric(self, frame: Frame) -> Array:
+        grid, metric = self._grid, self._sample(frame)
+        entries = np.ascontiguousarray(metric.reshape(-1, grid.dim**2).T)
+        high, low = greatest(grid.comm, entries, 1), least(grid.comm, entries, 1)
+        if anywhere(grid.comm, ~np.isfinite(entries)):
+            raise InputError("The metric overflows: scale the field to numbers nearer 1.")
+        if np.max(high - low) <= 1e-12 * np.max(high):
+            # It prefers no place, though its anisotropy would shear the mesh along sliding sides.
+            metric = np.tile(np.eye(grid.dim), (grid.size, 1, 1))
+        return metric if self._grading is None else metric * self._grading
+
+    def _place(self, x: Array) -> None:
+        self.mesh.geometry.x[:, : self._grid.dim] = x
+
+    def move(
+        self,
+        *,
+        carry: Sequence[dolfinx.fem.Function] = (),
+        conserve: bool = False,
+        initial: Mapping[dolfinx.fem.Function, Source] | None = None,
+        tolerance: float = 0.05,
+        max_epochs: int = 100,
+        progress: Callable[[Report], None] | None = None,
+    ) -> Report:
+        """Move the mesh until it settles. If this raises, mesh and functions are as they were.
+
+        Args:
+            carry: Lagrange or DG functions that shall hold the same fields afterwards. Any
+                other function keeps its dof values, and so is dragged along.
+            conserve: Also keep the integral of each component of the carried functions.
+            initial: ``{u: formula}``: ``u`` is interpolated anew from a callable or a UFL
+                expression as the mesh moves. This adapts to initial data.
+            tolerance: The mesh has settled when the metric asks for less strain than this,
+                in the root mean square over the cells.
+            max_epochs: Stop after so many epochs, settled or not.
+            progress: Called on every rank after each epoch, with the report so far.
+        """
+        checks.number("tolerance", tolerance, least=0)
+        checks.number("max_epochs", max_epochs, least=1, whole=True)
+        cargo = Cargo(self._locator, self._boundary.regions, carry)
+        first = frame = self._frame()
+        fixed, report = self._flow.epochs, Report()
+        with InitialData(self._grid, initial) as data:
+            self._flow.begin()
+            for _ in range(fixed or max_epochs):
+                epoch = self._flow.epoch(frame, self._metric(data.on(frame)))
+                frame = epoch.frame
+                report.record(epoch, least(self._grid.comm, frame.volumes), tolerance)
+                if progress:
+                    with together(self._grid.comm):
+                        progress(report)
+                if report.stalled or (report.converged and not fixed):
+                    break
+            quality = measure(self._energy, frame.x, self._metric(data.on(frame)))
+            report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
+            if frame is not first:
+                cargo.carry(first.x, frame.x, conserve=conserve)
+            data.on(frame)  # it wins over carry
+        self._place(frame.x)
+        self._motion.rest(frame.x)
+        return report
+
+    def step(self, dt: float) -> bool:
+        """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
+
+        Functions keep their dof values, as an ALE scheme wants.
+
+        Returns:
+            False if the mesh had to stay where it was, since any move would flatten a cell.
+        """
+        checks.number("dt", dt, above=0)
+        frame, time = self._frame(), self._response_time
+        self._flow.begin(STEP_SHARE if time is None else -np.expm1(-dt / time) if time else 1.0)
+        epoch = self._flow.epoch(frame, self._metric(frame))
+        self._motion.advance(frame.x, epoch.frame.x, dt)
+        self._place(epoch.frame.x)
+        return not epoch.failure
+
+    def at(self, fraction: float) -> AbstractContextManager[None]:
+        """Within a ``with`` block, the mesh is where it was after ``fraction`` of the last step."""
+        checks.number("fraction", fraction, least=0, most=1)
+        return self._grid.placed(self._motion.at(fraction))
+
+    def quality(self) -> Quality:
+        """Measure the mesh as it is now, under the metric as it is now."""
+        frame = self._frame()
+        return measure(self._energy, frame.x, self._metric(frame))
+
+    def get_state(self) -> dict[str, Any]:
+        """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
+        x, motion = self._frame().x, self._motion
+        return {"x": x, "start": motion.start.copy(), "dt": motion.dt, "tether": self._flow.tether}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
+
+        The mesh moves there. :attr:`velocity` is valid again after the next step.
+        """
+        with together(self._grid.comm):
+            x, start = (np.array(state.get(key, ()), float, order="C") for key in ("x", "start"))
+            if not x.shape == start.shape == self._motion.end.shape:
+                raise InputError("The state is not from get_state() on this mesh and partition.")
+            dt, tether = float(state["dt"]), float(state["tether"])
+        self._check(x)
+        self._motion.rest(x)
+        self._motion.start, self._motion.dt, self._flow.tether = start, dt, tether
+        self._place(x)

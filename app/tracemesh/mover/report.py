@@ -1,0 +1,94 @@
+"""What a move did, and how good the mesh is."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tracemesh.flow.energy import Energy
+from tracemesh.flow.epoch import Epoch
+from tracemesh.parallel import Array, total
+
+
+@dataclass(frozen=True)
+class Quality:
+    """The paper's mesh measures, as root mean squares over the cells. Each is 1 at best.
+
+    Attributes:
+        q_eq: Equidistribution: a cell's volume in the metric over its share by the reference.
+        q_ali: Alignment: how far a cell, seen in the metric, is from its reference shape.
+        q_geo: The same without the metric: how far the cell has been stretched.
+        cells: The three measures on each cell that this rank owns, of shape ``(cells, 3)``.
+    """
+
+    q_eq: float
+    q_ali: float
+    q_geo: float
+    cells: Array = field(repr=False, compare=False)
+
+
+def measure(energy: Energy, x: Array, metric: Array) -> Quality:
+    """The quality of the mesh ``x`` under a nodal metric. Collective."""
+    energy.freeze(x, metric)
+    cells = energy.on_cells("quality", energy.reference)
+    cells[:, 0] *= energy.domain_volume
+    squares = total(energy.grid.comm, np.einsum("nq,nq->q", cells, cells))
+    q_eq, q_ali, q_geo = np.sqrt(squares / energy.grid.cell_count).tolist()
+    return Quality(q_eq, q_ali, q_geo, cells)
+
+
+@dataclass
+class Report:
+    """The outcome of :meth:`MeshMover.move`, the same on every rank.
+
+    Whatever it says, the mesh is valid.
+
+    Attributes:
+        converged: Whether the mesh has settled.
+        stalled: Whether the schedule could not go on.
+        reason: Why it stopped, in words.
+        epochs: How many times the metric was built and the energy lowered.
+        iterations: Accepted nonlinear steps in all.
+        energy: For each epoch, its frozen energy at its end.
+        energy_steps: For each epoch, that energy at its start and after its accepted steps.
+        min_volume: For each epoch, the least cell volume after it.
+        change: For each epoch, the root-mean-square strain that the metric still asked for.
+        details: For each epoch of the published schedule: ``rejections``, ``last_step``, and the
+            ``fraction`` of the shift that the inverse map took.
+        q_eq, q_ali, q_geo: The final mesh's :class:`Quality`.
+    """
+
+    converged: bool = False
+    stalled: bool = False
+    reason: str = "running"
+    epochs: int = 0
+    iterations: int = 0
+    energy: list[float] = field(default_factory=list, repr=False)
+    energy_steps: list[list[float]] = field(default_factory=list, repr=False)
+    min_volume: list[float] = field(default_factory=list, repr=False)
+    change: list[float] = field(default_factory=list, repr=False)
+    details: list[dict[str, float]] = field(default_factory=list, repr=False)
+    q_eq: float = np.nan
+    q_ali: float = np.nan
+    q_geo: float = np.nan
+
+    def record(self, epoch: Epoch, min_volume: float, tolerance: float) -> None:
+        """Add an epoch, and judge whether the mesh has settled."""
+        self.epochs += 1
+        self.iterations += epoch.iterations
+        self.energy.append(epoch.energies[-1] if epoch.energies else np.nan)
+        self.energy_steps.append(epoch.energies)
+        self.min_volume.append(min_volume)
+        self.change.append(float(epoch.change))
+        self.details.append(epoch.details)
+        self.stalled = bool(epoch.failure)
+        self.converged = bool(epoch.change <= tolerance) and not self.stalled
+        unsettled = f"not settled (the metric asks for a strain of {epoch.change:.2g} more)"
+        self.reason = (
+            f"stalled ({epoch.failure})" if self.stalled else "converged" if self.converged else unsettled
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"{self.reason} after {self.epochs} epochs: "
+            f"Q_eq {self.q_eq:.3f}, Q_ali {self.q_ali:.3f}, Q_geo {self.q_geo:.3f}"
+        )

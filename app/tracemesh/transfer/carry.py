@@ -1,0 +1,98 @@
+"""Interpolation, across ranks, of Lagrange and DG functions of any shape and degree."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+
+from tracemesh.errors import InputError
+from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.locate import Locator
+from tracemesh.parallel import Array
+from tracemesh.transfer.conserve import Component, restore_integral
+
+#: A discontinuous function is read this far inside a cell, so a dof on a facet keeps its side.
+INSET = 1e-6
+
+
+def _scalar_spaces(space: dolfinx.fem.FunctionSpace) -> Iterator[dolfinx.fem.FunctionSpace]:
+    if space.num_sub_spaces == 0:
+        yield space
+    for index in range(space.num_sub_spaces):
+        yield from _scalar_spaces(space.sub(index))
+
+
+def _components(grid: Grid, function: Any) -> list[Component]:
+    if not isinstance(function, dolfinx.fem.Function):
+        raise InputError(f"carry takes a list of Functions, not a {type(function).__name__}.")
+    if function.function_space.mesh.ufl_domain() is not grid.mesh.ufl_domain():
+        raise InputError(f"carry: '{function.name}' lives on another mesh than the one moved.")
+    if function.x.array.dtype != np.float64:
+        raise InputError(f"carry: '{function.name}' must hold real double-precision values.")
+    components = []
+    for space in _scalar_spaces(function.function_space):
+        element = space.ufl_element()
+        if (
+            element.is_quadrature
+            or element.reference_value_shape
+            or element.embedded_subdegree < 0
+            or space.element.needs_dof_transformations
+            or space.element.basix_element.interpolation_nderivs
+        ):
+            raise InputError(
+                f"carry: '{function.name}' has {element.family_name} elements, and only Lagrange "
+                "and DG ones can be carried: interpolate it into a DG space first."
+            )
+        dofs = space.dofmap.list[: len(grid.cells)]
+        components.append(Component(function.x, space.element.basix_element, dofs))
+    return components
+
+
+class Cargo:
+    """Functions that are checked now, and carried once the mesh has moved."""
+
+    def __init__(self, locator: Locator, regions: Array, functions: Sequence[Any]) -> None:
+        self._locator, self._regions, self._grid = locator, regions, locator.grid
+        if not isinstance(functions, list | tuple):
+            functions = [functions]
+        self._components = [c for f in functions for c in _components(self._grid, f)]
+
+    def carry(self, old: Array, new: Array, *, conserve: bool) -> None:
+        """Make the functions hold on ``new`` what they held on ``old``. Collective."""
+        groups: dict[int, list[Component]] = {}
+        for component in self._components:
+            component.vector.scatter_forward()
+            groups.setdefault(component.element.hash(), []).append(component)
+        # All is read before anything is written: two functions may share one vector.
+        results = []
+        for group in groups.values():
+            results += zip(group, self._interpolate(group, old, new), strict=True)
+        if conserve:
+            results = [(c, restore_integral(self._grid, c, old, new, v)) for c, v in results]
+        for component, values in results:
+            component.vector.array[component.dofs] = values
+            component.vector.scatter_forward()
+
+    def _interpolate(self, group: list[Component], old: Array, new: Array) -> list[Array]:
+        """Each component's new dof values, by cell."""
+        grid, element, dofs = self._grid, group[0].element, group[0].dofs
+        weights = np.column_stack([1 - element.points.sum(axis=1), element.points])
+        slots = shared = np.arange(len(dofs) * len(weights))
+        if element.interpolation_is_identity:  # a dof that cells share is looked up once
+            _, slots, shared = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
+        cells, corners = slots // len(weights), new[grid.cells[slots // len(weights)]]
+        points = np.einsum("nk,nka->na", weights[slots % len(weights)], corners)
+        locator, probes = self._locator, points
+        if element.sobolev_space == basix.SobolevSpace.L2:
+            locator = Locator(grid, self._regions)
+            probes = points + INSET * (corners.mean(axis=1) - points)
+        found = locator.locate(old, probes, cells + grid.first_cell)
+        if probes is not points:
+            found = locator.within(old, points, found.places())
+        table = element.tabulate(0, np.ascontiguousarray(found.weights[:, 1:]))[0, :, :, 0]
+        values = [np.einsum("nk,nk->n", table, c.vector.array[c.dofs[found.cells]]) for c in group]
+        at_points = found.collect(np.column_stack(values))[shared].T
+        at_points = at_points.reshape(len(group), len(dofs), len(weights))
+        return list(at_points @ element.interpolation_matrix.T)
