@@ -68,7 +68,7 @@ class Energy:
     """
 
     def __init__(self, grid: Grid, boundary: Boundary, density: Density) -> None:
-        self.grid, self.boundary = grid, boundary
+        self.grid, self.boundary, self.density = grid, boundary, density
         self._formula, self._parameters = unpack(density)
         self.gamma = self._parameters[0]
         self.reference = boundary.home

@@ -36,7 +36,9 @@ def _attempt(energy: Energy, frame: Frame, shift: Array) -> tuple[Frame | None, 
     if anywhere(comm, bad := ~(growth > 0)):
         return None, bad
     moved = plain_map(energy, frame, xi)
-    if anywhere(comm, bad := ~(moved.volumes > KEPT_VOLUME * frame.volumes / np.maximum(growth, 1))):
+    if anywhere(
+        comm, bad := ~(moved.volumes > KEPT_VOLUME * frame.volumes / np.maximum(growth, 1))
+    ):
         return None, bad
     evenness = _evenness(energy, moved)
     if anywhere(comm, bad := evenness < SLIVER):

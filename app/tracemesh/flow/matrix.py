@@ -10,6 +10,7 @@ from tracemesh.flow.petsc import destroy_with
 from tracemesh.geometry.boundary import Boundary
 from tracemesh.geometry.grid import Grid
 from tracemesh.native import loops
+from tracemesh.parallel import Array
 
 
 class VertexMatrix:
@@ -24,10 +25,14 @@ class VertexMatrix:
         self._rows = graph.indptr.astype(np.int32, copy=False)
         columns = graph.indices.astype(np.int32, copy=False)
         self._places = np.empty((len(grid.cells), (d + 1) ** 2), np.uint16)
-        loops.call("find_columns", d, len(grid.cells), grid.cells, self._rows, columns, self._places)
+        loops.call(
+            "find_columns", d, len(grid.cells), grid.cells, self._rows, columns, self._places
+        )
         blocks = (np.ones((len(columns), d, d), bool), columns, self._rows)
         pattern = scipy.sparse.bsr_array(blocks, shape=(d * grid.size,) * 2).tocsr()
-        self._pattern = [a.astype(PETSc.IntType, copy=False) for a in (pattern.indptr, pattern.indices)]
+        self._pattern = [
+            a.astype(PETSc.IntType, copy=False) for a in (pattern.indptr, pattern.indices)
+        ]
         self._slots = np.full(grid.size, -1, np.int32)
         self._slots[boundary.nodes] = np.arange(len(boundary.nodes))
 

@@ -9,6 +9,7 @@ import numpy as np
 from tracemesh import checks
 from tracemesh.errors import InputError
 from tracemesh.flow import bdf
+from tracemesh.flow.densities import Huang
 from tracemesh.flow.energy import Energy
 from tracemesh.flow.epoch import Epoch, norm, strain
 from tracemesh.flow.inverse import plain_map, safe_map
@@ -32,6 +33,9 @@ class PublishedSchedule:
         least_step: A stage that fails at this step ends the run.
         attempts: So does an epoch that needs more stages than this.
         solver: ``"direct-secant"``, or PETSc's ``"qn"`` or ``"newtonls"``.
+        balance: The balancing factors: ``"paper"``, or ``"huang"`` for ``det(M)^((gamma-1)/2)``,
+            with which the speed does not depend on the metric's scale. By default ``"huang"``
+            for Huang's density and in the x-view, as in the authors' code.
         view: ``"xi"``, or ``"x"`` to move the physical vertices directly.
     """
 
@@ -42,6 +46,7 @@ class PublishedSchedule:
     least_step: float = 2e-8
     attempts: int = 500
     solver: str = "direct-secant"
+    balance: str | None = None
     view: str = "xi"
 
     def __post_init__(self) -> None:
@@ -50,6 +55,7 @@ class PublishedSchedule:
         for name in ("epochs", "steps", "attempts"):
             checks.number(name, getattr(self, name), least=1, whole=True)
         checks.choice("solver", self.solver, ["direct-secant", "qn", "newtonls"])
+        checks.choice("balance", self.balance, [None, "paper", "huang"])
         checks.choice("view", self.view, ["xi", "x"])
 
 
@@ -59,7 +65,6 @@ OPTIONS = {
     "snes_max_it": 30,
     "snes_linesearch_type": "bt",
     "snes_qn_scale_type": "jacobian",
-    "snes_qn_type": "broyden",  # the balancing factors make the tangent unsymmetric
     "ksp_type": "preonly",
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
@@ -100,6 +105,13 @@ class PublishedFlow:
     def begin(self, share: float | None = None) -> None:
         """Nothing carries over between epochs; ``tau`` alone sets the speed."""
 
+    def _balance(self, determinants: Array) -> Array:
+        energy, schedule, d = self._energy, self._schedule, self._energy.grid.dim
+        usual = "huang" if schedule.view == "x" or isinstance(energy.density, Huang) else "paper"
+        if (schedule.balance or usual) == "huang":
+            return determinants ** ((energy.gamma - 1) / 2)
+        return (energy.theta**-0.5 * determinants ** (1 / d)) ** (-d / 4)
+
     def _force(self, position: Array) -> Array:
         return self._energy.boundary.project(self._energy.gradient(position)).ravel()
 
@@ -117,13 +129,12 @@ class PublishedFlow:
         """Freeze the metric, and follow the flow for one ``duration``. Collective."""
         energy, grid = self._energy, frame.grid
         energy.freeze(frame.x, metric, normalise=False)
-        determinants = np.linalg.det(metric[: grid.owned])
+        balance = self._balance(np.linalg.det(metric[: grid.owned]))
         fraction = 1.0
         if self._schedule.view == "x":
-            path = self._physical(frame, metric, determinants)
+            path = self._physical(frame, metric, balance)
             moved, shift = frame.moved(self.last_position), self.last_position - frame.x
         else:
-            balance = (energy.theta**-0.5 * determinants ** (1 / grid.dim)) ** (-grid.dim / 4)
             path = self._integrate(balance, np.zeros((grid.owned, grid.dim)))
             shift = grid.fill_ghosts(path.shift)
             moved = frame if path.failure else plain_map(energy, frame, self.last_position)
@@ -133,13 +144,17 @@ class PublishedFlow:
         if energy.boundary.drift(moved.volumes) > self._volume_tolerance:
             moved, failure = frame, "sliding on curved sides would pass volume_tolerance"
         # A slow flow moves little however far it has to go, so count the force that is left.
-        forces = [norm(energy, self._force(at)) for at in (self.last_position - shift, self.last_position)]
-        progress = 1 - forces[1] / forces[0] if path.iterations else float(forces[0] <= self._at_rest)
+        forces = [
+            norm(energy, self._force(at)) for at in (self.last_position - shift, self.last_position)
+        ]
+        progress = (
+            1 - forces[1] / forces[0] if path.iterations else float(forces[0] <= self._at_rest)
+        )
         change = norm(energy, strain(energy, shift)) / progress if progress > 0 else np.inf
         details = {"rejections": path.rejections, "last_step": path.step, "fraction": fraction}
         return Epoch(moved, path.energies, path.iterations, change, failure, details)
 
-    def _physical(self, frame: Frame, metric: Array, determinants: Array) -> bdf.Path:
+    def _physical(self, frame: Frame, metric: Array, balance: Array) -> bdf.Path:
         """The x-view: vertices move through the metric as it was interpolated on ``frame``."""
         energy, grid, locator = self._energy, frame.grid, frame.locator
 
@@ -150,5 +165,4 @@ class PublishedFlow:
 
         start = (frame.x - energy.reference)[: grid.owned]
         follow(start)
-        # This power makes the speed independent of the metric's scale.
-        return self._integrate(determinants ** ((energy.gamma - 1) / 2), start, accepted=follow)
+        return self._integrate(balance, start, accepted=follow)

@@ -149,7 +149,9 @@ class SteadySolver:
         reason = problem.snes.getConvergedReason()
         at_rest = norms[-1] <= problem.snes.getTolerances()[1]
         progress = 1.0 if at_rest else 1 - norms[-1] / norms[0]
-        failure = f"SNES ended with {reason_name(reason)}" if reason < 0 and reason != MAX_IT else ""
+        failure = (
+            f"SNES ended with {reason_name(reason)}" if reason < 0 and reason != MAX_IT else ""
+        )
         return Descent(
             problem.energy.grid.fill_ghosts(shift), values[:1] + values[-1:],
             problem.snes.getIterationNumber(), progress, failure,

@@ -115,9 +115,7 @@ class Boundary:
         grid = self._grid
         return grid.to_node_owners(node_ids).send(node_ids) - grid.node_map.local_range[0]
 
-    def _directions(
-        self, sheet: Sheet, piece: Array, feature_angle: float
-    ) -> tuple[Array, ...]:
+    def _directions(self, sheet: Sheet, piece: Array, feature_angle: float) -> tuple[Array, ...]:
         """A sheet's owned nodes, each with its piece, normal or tangent, bending, and if it is a tip."""
         grid, width = self._grid, sheet.ids.shape[1]
         facets = width == grid.dim

@@ -182,6 +182,8 @@ class Field:
         high, low = greatest(grid.comm, both, 1), least(grid.comm, both, 1)
         spread, size = high - low, np.maximum(high, -low)
         spacing = least(grid.comm, frame.volumes) ** (1 / grid.dim)
-        noise = 1e-13 * (size[:width].max() + size[width:].max() * greatest(grid.comm, abs(frame.x)))
+        noise = 1e-13 * (
+            size[:width].max() + size[width:].max() * greatest(grid.comm, abs(frame.x))
+        )
         linear = spread[width:].max() <= 1e-10 * size[width:].max() + noise / spacing
         return gradient, 0.0 if linear else float(max(spread[:width].max(), 1e-300))

@@ -67,7 +67,8 @@ class HessianMetric(_FieldMetric):
         gradient, spread = field.gradient(frame)
         return frame.gradient(gradient / (spread or np.inf))
 
-    def _curvature(self, grid: Grid, hessians: Array) -> Array:
+    def _curvature(self, field: Field, frame: Frame) -> Array:
+        grid, hessians = frame.grid, self._hessians(field, frame)
         absolute = pointwise(grid.comm, forms.curvature, hessians.reshape(-1, grid.dim, grid.dim))
         return np.einsum("ncab->nab", absolute.reshape(hessians.shape))
 
@@ -81,7 +82,9 @@ class HessianMetric(_FieldMetric):
         alpha /= self.volume_ratio**3
         # ln(volume) is convex in ln(alpha), so Newton's method cannot fail.
         for _ in range(50):
-            volume, slope = total(comm, weights @ pointwise(comm, forms.hessian_volume, owned, alpha))
+            volume, slope = total(
+                comm, weights @ pointwise(comm, forms.hessian_volume, owned, alpha)
+            )
             step = np.log(volume / self.volume_ratio) * volume / slope
             alpha *= np.exp(max(step, -10))
             if abs(step) < 1e-5:
@@ -91,7 +94,7 @@ class HessianMetric(_FieldMetric):
         return pointwise(comm, forms.hessian_metric, curvature, alpha)
 
     def _tensors(self, field: Field, frame: Frame) -> Array:
-        curvature = field.derived(frame, lambda at: self._curvature(at.grid, self._hessians(field, at)))
+        curvature = field.derived(frame, lambda at: self._curvature(field, at))
         return self._formula(frame.grid.comm, curvature, frame.shares)
 
 
@@ -99,18 +102,20 @@ class HessianMetric(_FieldMetric):
 class PublishedHessianMetric(HessianMetric):
     """The Hessian metric as the paper's tables have it.
 
-    The Hessian is zero on the boundary, and the formula is applied cell by cell.
+    The Hessian is zero on the boundary, and the metric passes once through the cells.
     """
 
     volume_ratio: float = 2.0
     smoothing: int = 6
 
+    def _hessians(self, field: Field, frame: Frame) -> Array:
+        return np.where(frame.grid.outer[:, None, None, None], 0, super()._hessians(field, frame))
+
     def _tensors(self, field: Field, frame: Frame) -> Array:
         grid = frame.grid
-        hessians = field.derived(frame, lambda at: self._hessians(field, at))
-        hessians = np.where(grid.outer[:, None, None, None], 0, hessians)
-        curvature = self._curvature(grid, grid.cell_mean(hessians))
-        return grid.patch_mean(self._formula(grid.comm, curvature, frame.volumes), frame.volumes)
+        return grid.patch_mean(
+            grid.cell_mean(super()._tensors(field, frame)), np.ones(len(grid.cells))
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,7 +142,9 @@ class _GradientMetric(_FieldMetric):
 
     def _tensors(self, field: Field, frame: Frame) -> Array:
         def tensors(at: Frame) -> Array:
-            return pointwise(at.grid.comm, type(self)._formula, self._gradient(field, at), self.beta)
+            return pointwise(
+                at.grid.comm, type(self)._formula, self._gradient(field, at), self.beta
+            )
 
         return field.derived(frame, tensors)
 
@@ -205,7 +212,9 @@ class PrescribedMetric(_FieldMetric):
                     f"A prescribed metric is a scalar or a {d}×{d} tensor, but this field has "
                     f"{values.shape[1]} components."
                 )
-            return values[:, :, None] * np.eye(d) if values.shape[1] == 1 else values.reshape(-1, d, d)
+            return (
+                values[:, :, None] * np.eye(d) if values.shape[1] == 1 else values.reshape(-1, d, d)
+            )
 
         def check(values: Array, nodes: Array) -> None:
             M = as_tensors(values)

@@ -25,7 +25,9 @@ class InitialData:
                 raise InputError("initial must map Functions to callables or UFL expressions.")
             if isinstance(formula, ufl.core.expr.Expr):
                 points = function.function_space.element.interpolation_points
-                formula = dolfinx.fem.Expression(formula, points, grid.comm, jit_options=JIT_OPTIONS)
+                formula = dolfinx.fem.Expression(
+                    formula, points, grid.comm, jit_options=JIT_OPTIONS
+                )
             self._entries.append((function, formula, function.x.array.copy()))
 
     def __enter__(self) -> "InitialData":

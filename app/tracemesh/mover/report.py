@@ -84,7 +84,11 @@ class Report:
         self.converged = bool(epoch.change <= tolerance) and not self.stalled
         unsettled = f"not settled (the metric asks for a strain of {epoch.change:.2g} more)"
         self.reason = (
-            f"stalled ({epoch.failure})" if self.stalled else "converged" if self.converged else unsettled
+            f"stalled ({epoch.failure})"
+            if self.stalled
+            else "converged"
+            if self.converged
+            else unsettled
         )
 
     def __str__(self) -> str:
