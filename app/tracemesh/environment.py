@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 
 #: Where launchers tell a process how many were started, and which one it is.
 _LAUNCHERS = [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK")]
@@ -13,6 +14,12 @@ def launched() -> tuple[int, int]:
         if size in os.environ:
             return int(os.environ[size]), int(os.environ.get(rank, 0))
     return 1, 0
+
+
+def rank() -> int:
+    """This process's rank, without starting MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return (mpi.COMM_WORLD.rank if mpi else 0) or launched()[1]
 
 
 @functools.cache

@@ -5,6 +5,9 @@ from ufl.core.expr import Expr
 
 from tracemesh_forms.spectral import absolute, cholesky
 
+#: The half-width of the woven metric's arms, times its compression.
+WOVEN_WIDTH = 0.8
+
 
 def curvature(H: Expr) -> Expr:
     """``|H|`` of a recovered Hessian, which need not be exactly symmetric."""
@@ -46,7 +49,7 @@ def woven_metric(x: Expr, junctions: int, compression: Expr) -> Expr:
 
     def arms(s: Expr) -> Expr:
         places = [(i + 1) / (junctions + 1) for i in range(junctions)]
-        return sum(exp(-(((s - place) * compression / 0.8) ** 4)) for place in places)
+        return sum(exp(-(((s - place) * compression / WOVEN_WIDTH) ** 4)) for place in places)
 
     gain = compression**2 - 1
     return as_matrix([[1 + gain * arms(x[0]), 0], [0, 1 + gain * arms(x[1])]])

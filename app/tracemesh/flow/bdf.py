@@ -8,6 +8,9 @@ import numpy as np
 from tracemesh.flow.problem import Problem
 from tracemesh.parallel import Array
 
+#: Steps that are accepted after a rejection before the step grows again.
+PATIENCE = 4
+
 
 @dataclass
 class Path:
@@ -41,12 +44,12 @@ def integrate(
     """Follow ``u' = -mobility ∂I/∂u`` for ``duration``. Collective.
 
     The first step is BDF1. A stage that fails, or that raises the energy, is tried again with
-    half the step; after a success the step may double. ``accepted`` sees each new state, and
+    half the step; after a few successes the step may double. ``accepted`` sees each new state, and
     may freeze the energy anew.
     """
     energy = problem.energy
     path = Path(start, greatest_step, [energy.value(problem.position(start))])
-    before, last_step, left = start, np.inf, duration
+    before, last_step, left, wait = start, np.inf, duration, 0
     for _ in range(attempts):
         step = path.step = min(path.step, left)
         ratio = step / last_step
@@ -61,7 +64,7 @@ def integrate(
         solved = problem.snes.getConvergedReason() > 0
         value = energy.value(problem.position(shift)) if solved else np.inf
         if not value <= path.energies[-1] + 1e-10 * abs(path.energies[-1]):
-            path.rejections += 1
+            path.rejections, wait = path.rejections + 1, PATIENCE
             if step <= least_step:
                 path.failure = "a stage failed at the least step"
                 return path
@@ -76,6 +79,7 @@ def integrate(
         before, path.shift, last_step, left = path.shift, shift, step, left - step
         if left <= 1e-9 * duration:
             return path
-        path.step = min(2 * step, greatest_step)
+        wait -= 1
+        path.step = step if wait > 0 else min(2 * step, greatest_step)
     path.failure = f"the epoch needed more than {attempts} attempts"
     return path

@@ -75,10 +75,11 @@ class PublishedFlow:
     """Runs the epochs of a :class:`PublishedSchedule`.
 
     Attributes:
-        last_position: The last accepted ξ (or x), under the energy that is still frozen.
+        stalled_at: The last accepted ξ of an epoch that did not finish, or None.
     """
 
     tether = 0.0
+    stalled_at: Array | None = None
 
     def __init__(
         self,
@@ -122,7 +123,7 @@ class PublishedFlow:
             greatest_step=schedule.duration / schedule.steps, least_step=schedule.least_step,
             attempts=schedule.attempts, **more,
         )  # fmt: skip
-        self.last_position = self.problem.position(path.shift)
+        self._end = self.problem.position(path.shift)
         return path
 
     def epoch(self, frame: Frame, metric: Array) -> Epoch:
@@ -133,20 +134,19 @@ class PublishedFlow:
         fraction = 1.0
         if self._schedule.view == "x":
             path = self._physical(frame, metric, balance)
-            moved, shift = frame.moved(self.last_position), self.last_position - frame.x
+            moved, shift = frame.moved(self._end), self._end - frame.x
         else:
             path = self._integrate(balance, np.zeros((grid.owned, grid.dim)))
             shift = grid.fill_ghosts(path.shift)
-            moved = frame if path.failure else plain_map(energy, frame, self.last_position)
+            self.stalled_at = self._end if path.failure else None
+            moved = frame if path.failure else plain_map(energy, frame, self._end)
             if anywhere(grid.comm, ~(moved.volumes > 0)):
                 moved, fraction = safe_map(energy, frame, shift, 0.5)
         failure = path.failure or ("" if fraction else "the inverse map inverts a cell")
         if energy.boundary.drift(moved.volumes) > self._volume_tolerance:
             moved, failure = frame, "sliding on curved sides would pass volume_tolerance"
         # A slow flow moves little however far it has to go, so count the force that is left.
-        forces = [
-            norm(energy, self._force(at)) for at in (self.last_position - shift, self.last_position)
-        ]
+        forces = [norm(energy, self._force(at)) for at in (self._end - shift, self._end)]
         progress = (
             1 - forces[1] / forces[0] if path.iterations else float(forces[0] <= self._at_rest)
         )

@@ -30,6 +30,7 @@ class Settling:
     """
 
     epochs = None  # as many as it takes
+    stalled_at = None  # no ξ mesh outlasts its epoch
 
     def __init__(
         self, energy: Energy, petsc_options: Mapping[str, Any], volume_tolerance: float

@@ -113,6 +113,11 @@ class MeshMover:
         return self._grid.mesh
 
     @property
+    def reference_coordinates(self) -> Array:
+        """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
+        return self._boundary.home.copy()
+
+    @property
     def velocity(self) -> dolfinx.fem.Function:
         """The mesh velocity of the last :meth:`step`: one vector P1 Function, kept up to date."""
         return self._motion.velocity
@@ -222,6 +227,19 @@ class MeshMover:
         """Measure the mesh as it is now, under the metric as it is now."""
         frame = self._frame()
         return measure(self._energy, frame.x, self._metric(frame))
+
+    def compression(self) -> Array:
+        """The paper's q_K and Π on each owned cell, of shape ``(cells, 2)``.
+
+        After a stall of the published schedule, they are those of its last accepted ξ mesh.
+        """
+        frame, energy, xi = self._frame(), self._energy, self._flow.stalled_at
+        energy.freeze(frame.x, self._metric(frame), normalise=False)
+        return energy.on_cells("compression", energy.reference if xi is None else xi)
+
+    def metric_tensors(self) -> Array:
+        """The metric at the mesh's geometry nodes, of shape ``(nodes, d, d)``."""
+        return self._metric(self._frame())
 
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""

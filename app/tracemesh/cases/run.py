@@ -1,0 +1,111 @@
+"""Runs a case into a folder."""
+
+import platform
+import resource
+import time
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+import tracemesh
+from tracemesh.cases import folder as folders
+from tracemesh.cases import schema, static
+from tracemesh.cases.case import Case
+from tracemesh.errors import SolveError
+from tracemesh.io.atomic import write_json, write_text
+from tracemesh.models.base import Model
+from tracemesh.models.burgers import Burgers
+from tracemesh.models.loop import Loop, Stopped
+from tracemesh.models.two_phase import TwoPhase
+from tracemesh.native import loops
+from tracemesh.parallel import greatest, on_root
+from tracemesh.progress import say, table
+
+
+def versions() -> dict[str, str]:
+    """Of all that shapes a result."""
+    return {
+        "tracemesh": tracemesh.__version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+
+
+def build_model(case: Case, mesh: dolfinx.mesh.Mesh) -> Model:
+    """The model of a time-dependent case. Collective."""
+    if case.model == "burgers":
+        return Burgers(mesh, case["burgers"], case.adaptivity)
+    return TwoPhase(mesh, case["fluids"], case.adaptivity)
+
+
+def _loop_figures(loop: Loop) -> dict[str, Any]:
+    record, quality = loop.record, loop.model.mover and loop.model.mover.quality()
+    measures = {key: getattr(quality, key) for key in static.MEASURES if hasattr(quality, key)}
+    return measures | {
+        "t": record.t,
+        "steps": record.step,
+        "held_steps": record.held_steps,
+        "unknowns": loop.model.unknowns,
+        "timings": record.timings,
+        "history": record.history,
+    }
+
+
+def run(
+    case: Case, folder: Path, comm: MPI.Comm, *, resume: bool = False, overwrite: bool = False
+) -> dict[str, Any]:
+    """Run a case, and return its summary, which is written even if the solve fails. Collective."""
+    began = time.perf_counter()
+    header = on_root(
+        comm, lambda: folders.inspect(folder, case, resume=resume, overwrite=overwrite)
+    )
+    loops.load(comm)
+    mesh, settings = case["mesh"].build(comm), case.settings
+    cells = case["mesh"].cell_count
+    say(f"{case.name}: {cells:,} cells on {comm.size} rank{'s' * (comm.size > 1)}")
+
+    def claim() -> None:
+        """Called once the input has passed every check."""
+        on_root(comm, lambda: folders.clear(folder, results=header is None))
+        on_root(comm, lambda: write_text(folder / folders.CASE, schema.as_toml(settings)))
+
+    def summarise(status: str, figures: dict[str, Any]) -> dict[str, Any]:
+        summary = {"case": case.name, "status": status, "ranks": comm.size, "cells": cells}
+        summary |= {"versions": versions(), "settings": settings}
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        summary["peak_megabytes"] = greatest(
+            comm, peak / 1024 ** (1 + (platform.system() == "Darwin"))
+        )
+        summary |= figures | {"timings": figures["timings"] | {"wall": time.perf_counter() - began}}
+        on_root(comm, lambda: write_json(folder / folders.SUMMARY, summary))
+        return summary
+
+    if "time" not in case.sections:
+        adapt = static.run_woven if case.model == "woven" else static.run_function
+        figures, whole = adapt(mesh, case[case.model], case.adaptivity)
+        claim()
+        on_root(comm, lambda: static.write(folder, whole))
+        return summarise("stalled" if figures["report"]["stalled"] else "done", figures)
+
+    loop = Loop(build_model(case, mesh), case["time"], case["output"], folder, settings)
+    if header:
+        loop.restore(header)
+        say(f"resuming at t = {loop.record.t:.6g}")
+    else:
+        loop.start()
+    claim()
+    try:
+        loop.run()
+    except (SolveError, Stopped) as error:
+        summarise("stopped" if isinstance(error, Stopped) else "failed", _loop_figures(loop))
+        raise
+    first, last = loop.record.history[0], loop.record.history[-1]
+    say(table([("", "start", "end"), *((key, first[key], last[key]) for key in last)]))
+    return summarise("done", _loop_figures(loop))

@@ -1,0 +1,1 @@
+"""Files and text: meshes, time series, checkpoints and expressions."""

@@ -1,0 +1,41 @@
+"""Brings a distributed mesh to rank 0 in its input order, for a picture or a serial file."""
+
+from collections.abc import Mapping
+
+import dolfinx
+import meshio
+import numpy as np
+
+from tracemesh.parallel import Array, Post
+
+
+def _on_root(mesh: dolfinx.mesh.Mesh, places: Array, rows: Array) -> Array:
+    post = Post(mesh.comm, np.zeros(len(places), int))
+    return post.send(rows)[np.argsort(post.send(places))]
+
+
+def gather_nodes(mesh: dolfinx.mesh.Mesh, nodal: Array) -> Array:
+    """Rows by geometry node, on rank 0; elsewhere none. Collective."""
+    owned = mesh.geometry.index_map().size_local
+    return _on_root(mesh, np.asarray(mesh.geometry.input_global_indices)[:owned], nodal[:owned])
+
+
+def gather_cells(mesh: dolfinx.mesh.Mesh, cellwise: Array) -> Array:
+    """Rows by cell, on rank 0; elsewhere none. Collective."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return _on_root(mesh, np.asarray(mesh.topology.original_cell_index)[:owned], cellwise[:owned])
+
+
+def gather(
+    mesh: dolfinx.mesh.Mesh, point_data: Mapping[str, Array], cell_data: Mapping[str, Array]
+) -> meshio.Mesh:
+    """The whole mesh on rank 0; elsewhere an empty one. Collective."""
+    inputs = np.asarray(mesh.geometry.input_global_indices)
+    cells = gather_cells(mesh, inputs[mesh.geometry.dofmaps[0]])
+    cells = np.searchsorted(gather_nodes(mesh, inputs), cells)
+    return meshio.Mesh(
+        gather_nodes(mesh, mesh.geometry.x),
+        [(("triangle", "tetra")[mesh.topology.dim - 2], cells)],
+        {name: gather_nodes(mesh, values) for name, values in point_data.items()},
+        {name: [gather_cells(mesh, values)] for name, values in cell_data.items()},
+    )

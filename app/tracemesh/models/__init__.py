@@ -1,0 +1,1 @@
+"""Solvers on a moving mesh, and the time loop that they share."""

@@ -1,0 +1,115 @@
+"""The settings from which a run makes its metric and its mover."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import dolfinx
+
+from tracemesh import checks
+from tracemesh.flow.densities import Density, Huang, KolasinskiHuang, TraceLog
+from tracemesh.flow.published import PublishedSchedule
+from tracemesh.metrics import kinds
+from tracemesh.metrics.base import Metric
+from tracemesh.metrics.fields import Source
+from tracemesh.mover.mover import MeshMover
+
+METRICS: dict[str, Any] = {
+    "hessian": kinds.HessianMetric,
+    "published-hessian": kinds.PublishedHessianMetric,
+    "arc-length": kinds.ArcLengthMetric,
+    "eigen": kinds.EigenMetric,
+    "prescribed": kinds.PrescribedMetric,
+}
+DENSITIES = {"trace-log": TraceLog, "huang": Huang, "kolasinski-huang": KolasinskiHuang}
+
+
+def _given(settings: Any, kind: Any) -> dict[str, Any]:
+    """The settings that are set, and that ``kind`` takes."""
+    values = {f.name: getattr(settings, f.name, None) for f in dataclasses.fields(kind)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class MetricSettings:
+    """``[metric]``. A key that is not set keeps the metric's own default."""
+
+    kind: str = "hessian"
+    smoothing: int | None = None
+    volume_ratio: float | None = None
+    beta: float | None = None
+    length: float | None = None
+    size_ratio: float | None = None
+    anisotropy: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("kind", self.kind, [*METRICS, "none"])
+        self.build(lambda x: x[0])
+
+    def build(self, source: Source) -> Metric:
+        """The metric of a field. That of kind ``none`` is constant."""
+        if self.kind == "none":
+            return kinds.PrescribedMetric(1.0, smoothing=0)
+        metric = METRICS[self.kind](source, **_given(self, METRICS[self.kind]))
+        if self.size_ratio is None and self.anisotropy is None:
+            return metric
+        return metric.limited(size_ratio=self.size_ratio, anisotropy=self.anisotropy)
+
+
+@dataclass(frozen=True)
+class MoverSettings:
+    """``[mover]``."""
+
+    density: str = "trace-log"
+    gamma: float | None = None
+    mu: float | None = None
+    boundary: str = "slide"
+    schedule: str = "default"
+    tolerance: float = 0.05
+    max_epochs: int = 100
+    response_time: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("density", self.density, DENSITIES)
+        checks.choice("boundary", self.boundary, ["slide", "fixed"])
+        checks.choice("schedule", self.schedule, ["default", "published"])
+        checks.number("tolerance", self.tolerance, least=0)
+        checks.number("max_epochs", self.max_epochs, least=1, whole=True)
+        checks.number("response_time", self.response_time or 0, least=0)
+        self.build_density()
+
+    def build_density(self) -> Density:
+        """The density with its parameters."""
+        return DENSITIES[self.density](**_given(self, DENSITIES[self.density]))
+
+
+@dataclass(frozen=True)
+class Adaptivity:
+    """The sections of a case that say how the mesh moves."""
+
+    metric: MetricSettings = MetricSettings()
+    mover: MoverSettings = MoverSettings()
+    published: PublishedSchedule = PublishedSchedule()
+    petsc: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def stopping(self) -> dict[str, Any]:
+        """The arguments of ``move`` that say when to stop."""
+        return {"tolerance": self.mover.tolerance, "max_epochs": self.mover.max_epochs}
+
+    def build(self, mesh: dolfinx.mesh.Mesh, metric: Metric, **more: Any) -> MeshMover:
+        """A mover with these settings, unless ``more`` says otherwise."""
+        settings: dict[str, Any] = {
+            "density": self.mover.build_density(),
+            "boundary": self.mover.boundary,
+            "response_time": self.mover.response_time,
+            "schedule": self.published if self.mover.schedule == "published" else None,
+            "petsc_options": self.petsc,
+        }
+        return MeshMover(mesh, metric, **settings | more)
+
+    def follow(self, mesh: dolfinx.mesh.Mesh, source: Source, **more: Any) -> MeshMover | None:
+        """A mover that follows a field in time, or None for a fixed mesh."""
+        if self.metric.kind == "none":
+            return None
+        return self.build(mesh, self.metric.build(source), **more)

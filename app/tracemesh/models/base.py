@@ -1,0 +1,114 @@
+"""What the time loop needs of a model, and the state that it saves and restores."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from tracemesh.mover.mover import MeshMover
+from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.parallel import Array, total
+
+
+class Integrals:
+    """Named functionals, compiled once."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, **forms: ufl.Form) -> None:
+        self._comm = mesh.comm
+        self._forms = {k: dolfinx.fem.form(f, jit_options=JIT_OPTIONS) for k, f in forms.items()}
+
+    def __call__(self) -> dict[str, float]:
+        """Their values now. Collective."""
+        shares = [dolfinx.fem.assemble_scalar(form) for form in self._forms.values()]
+        return dict(zip(self._forms, total(self._comm, shares).tolist(), strict=True))
+
+
+def dimension(space: dolfinx.fem.FunctionSpace) -> int:
+    """The number of dofs on all ranks."""
+    return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+
+
+def mesh_velocity(mesh: dolfinx.mesh.Mesh, mover: MeshMover | None) -> dolfinx.fem.Function:
+    """The mover's velocity, or zero, so that moving and fixed meshes share their forms."""
+    if mover is not None:
+        return mover.velocity
+    return dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (2,))))
+
+
+class Model(ABC):
+    """A time-dependent problem. Every method is collective.
+
+    Attributes:
+        mover: None on a fixed mesh.
+        functions: With ``numbers`` and the mover's state, all that the next step depends on.
+        unknowns: How many a step solves for.
+        advice: What to change if a step fails.
+    """
+
+    mesh: dolfinx.mesh.Mesh
+    mover: MeshMover | None
+    functions: list[dolfinx.fem.Function]
+    numbers: dict[str, float]
+    unknowns: int
+    advice = "lower time.dt, or raise mesh.n"
+
+    @abstractmethod
+    def start(self) -> None:
+        """Set the initial data, and adapt the mesh to them."""
+
+    @abstractmethod
+    def solve(self, t: float, dt: float, *, afresh: bool) -> None:
+        """Go from ``t`` to ``t + dt``; the mesh has just made that step.
+
+        With ``afresh``, use nothing of earlier steps but the state.
+        """
+
+    @abstractmethod
+    def measure(self, t: float) -> dict[str, float]:
+        """A row of the history."""
+
+    @abstractmethod
+    def fields(self) -> list[dolfinx.fem.Function]:
+        """What a frame shows."""
+
+
+class State:
+    """A copy of all that a model's next step depends on."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._values = [function.x.array.copy() for function in model.functions]
+        self._motion = model.mover.get_state() if model.mover else {}
+        self._numbers = copy.copy(model.numbers)
+
+    def _arrays(self) -> list[tuple[Array, Array]]:
+        """Each array, as rows, with the rows of each cell."""
+        model, nodes = self._model, self._model.mesh.geometry.dofmaps[0]
+        dofmaps = [function.function_space.dofmap for function in model.functions]
+        arrays = [(v.reshape(-1, m.bs), m.list) for v, m in zip(self._values, dofmaps, strict=True)]
+        return arrays + [(v, nodes) for v in self._motion.values() if np.ndim(v)]
+
+    def pack(self) -> tuple[dict[str, Any], Array]:
+        """The numbers, and a table with a row for each cell."""
+        columns = [a[m].reshape(len(m), m.shape[1] * a.shape[1]) for a, m in self._arrays()]
+        motion = {key: value for key, value in self._motion.items() if not np.ndim(value)}
+        return {"model": self._numbers, "motion": motion}, np.hstack(columns)
+
+    def unpack(self, numbers: dict[str, Any], table: Array) -> None:
+        """Take over what :meth:`pack` gave, on any partition."""
+        for array, rows in self._arrays():
+            width = rows.shape[1] * array.shape[1]
+            array[rows], table = table[:, :width].reshape(array[rows].shape), table[:, width:]
+        self._numbers, self._motion = numbers["model"], self._motion | numbers["motion"]
+
+    def restore(self) -> None:
+        """Put the model in this state."""
+        model = self._model
+        for function, values in zip(model.functions, self._values, strict=True):
+            function.x.array[:] = values
+        model.numbers.update(self._numbers)
+        if model.mover:
+            model.mover.set_state(self._motion)

@@ -1,0 +1,1 @@
+"""The studies of `tracemesh reproduce`, which set our figures beside the paper's."""
