@@ -1,4 +1,4 @@
-"""The two ways in which tracemesh fails. Both are raised on every rank."""
+"""The ways in which tracemesh fails. Each is raised on every rank."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A solve failed."""
+
+
+class Stopped(Exception):
+    """A signal has ended a run, after a checkpoint. The argument is the signal's number."""

@@ -18,8 +18,7 @@ from tracemesh.models.loop import Output, Time
 from tracemesh.models.two_phase import Fluids
 
 VERSION = 1
-SHARED = {
-    "mesh": Box,
+MOVING: dict[str, type] = {
     "metric": MetricSettings,
     "mover": MoverSettings,
     "published": PublishedSchedule,
@@ -65,7 +64,16 @@ class Case:
         return {"version": VERSION, "model": self.model} | sections | {"petsc": self.petsc}
 
 
-def _check_keys(table: dict[str, Any], kinds: dict[str, type]) -> None:
+def _pop_petsc(table: dict[str, Any]) -> dict[str, Any]:
+    petsc = table.pop("petsc", {})
+    if not (
+        isinstance(petsc, dict) and all(isinstance(v, str | int | float) for v in petsc.values())
+    ):
+        raise InputError('petsc must be a section of options, such as snes_monitor = "".')
+    return petsc
+
+
+def _sections(table: dict[str, Any], kinds: dict[str, type]) -> dict[str, Any]:
     valid = [f"{name}.{f.name}" for name, kind in kinds.items() for f in dataclasses.fields(kind)]
     for name, section in table.items():
         if not isinstance(section, dict):
@@ -77,6 +85,7 @@ def _check_keys(table: dict[str, Any], kinds: dict[str, type]) -> None:
                 raise schema.unknown(f"{name}.{key}", valid)
         if name not in kinds:
             raise schema.unknown(name, kinds)
+    return {key: schema.build(kind, key, table.get(key, {})) for key, kind in kinds.items()}
 
 
 def _check_fit(case: Case, ranks: int) -> None:
@@ -101,22 +110,21 @@ def load(name: str, overrides: Sequence[str] = (), ranks: int = 1) -> Case:
     table = schema.read_toml(path)
     for assignment in overrides:
         schema.override(table, assignment)
-    version, model, petsc = (
-        table.pop("version", VERSION),
-        table.pop("model", None),
-        table.pop("petsc", {}),
-    )
+    version, model = table.pop("version", VERSION), table.pop("model", None)
     checks.number("version", version, least=1, whole=True)
     if version > VERSION:
         raise InputError(f"{path} has format version {version}: upgrade tracemesh.")
     checks.choice("model", model, SECTIONS)
-    if not isinstance(petsc, dict) or not all(
-        isinstance(v, str | int | float) for v in petsc.values()
-    ):
-        raise InputError('petsc must be a section of options, such as snes_monitor = "".')
-    kinds = SHARED | SECTIONS[model]
-    _check_keys(table, kinds)
-    sections = {key: schema.build(kind, key, table.get(key, {})) for key, kind in kinds.items()}
-    case = Case(path.stem, model, sections, petsc)
+    petsc = _pop_petsc(table)
+    case = Case(path.stem, model, _sections(table, {"mesh": Box} | SECTIONS[model] | MOVING), petsc)
     _check_fit(case, ranks)
     return case
+
+
+def load_adaptivity(overrides: Sequence[str], petsc: dict[str, Any]) -> Adaptivity:
+    """The sections that say how a mesh moves, from overrides alone."""
+    table: dict[str, Any] = {}
+    for assignment in overrides:
+        schema.override(table, assignment)
+    petsc = _pop_petsc(table) | petsc
+    return Adaptivity(**_sections(table, MOVING), petsc=petsc)

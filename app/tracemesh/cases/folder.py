@@ -7,22 +7,18 @@ from typing import Any
 
 from tracemesh.cases import schema
 from tracemesh.cases.case import Case
-from tracemesh.cases.static import MESH
 from tracemesh.errors import InputError
 from tracemesh.io import checkpoint, series
 from tracemesh.io.atomic import PARTIAL, check_writable
-from tracemesh.models.loop import CHECKPOINT, HISTORY
+from tracemesh.io.names import CASE, CHECKPOINT, FILES, FRAMES, SUMMARY
 
-CASE, SUMMARY = "settings.toml", "summary.json"
-PICTURES = ["mesh.png", "history.png", "snapshots.png", "movie.gif"]
-FILES = [CASE, SUMMARY, MESH, CHECKPOINT, HISTORY, series.INDEX, *PICTURES]
 #: Sections that a resumed run may change.
 FREE = ("time", "output", "petsc")
 
 
 def holds_a_run(folder: Path) -> bool:
     """Whether anything that a run writes is there."""
-    return any((folder / name).exists() for name in [*FILES, series.FRAMES])
+    return any((folder / name).exists() for name in FILES)
 
 
 def default_folder(name: str, *, reuse: bool) -> Path:
@@ -76,9 +72,9 @@ def inspect(folder: Path, case: Case, *, resume: bool, overwrite: bool) -> dict[
 
 def clear(folder: Path, *, results: bool) -> None:
     """Remove half-written files, and with ``results`` all that a run wrote. Others stay."""
-    for name in FILES if results else [SUMMARY]:
-        (folder / name).unlink(missing_ok=True)
-    if results and (folder / series.FRAMES).exists():
+    if results and (folder / FRAMES).exists():
         series.keep_frames(folder, [])
-    for path in [*folder.glob(PARTIAL + "*"), *(folder / series.FRAMES).glob(PARTIAL + "*")]:
+    for name in reversed(FILES) if results else [SUMMARY]:
+        (folder / name).unlink(missing_ok=True)
+    for path in [*folder.glob(PARTIAL + "*"), *(folder / FRAMES).glob(PARTIAL + "*")]:
         shutil.rmtree(path) if path.is_dir() else path.unlink()

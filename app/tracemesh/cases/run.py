@@ -16,11 +16,12 @@ import tracemesh
 from tracemesh.cases import folder as folders
 from tracemesh.cases import schema, static
 from tracemesh.cases.case import Case
-from tracemesh.errors import SolveError
+from tracemesh.errors import SolveError, Stopped
 from tracemesh.io.atomic import write_json, write_text
+from tracemesh.io.names import CASE, SUMMARY
 from tracemesh.models.base import Model
 from tracemesh.models.burgers import Burgers
-from tracemesh.models.loop import Loop, Stopped
+from tracemesh.models.loop import Loop
 from tracemesh.models.two_phase import TwoPhase
 from tracemesh.native import loops
 from tracemesh.parallel import greatest, on_root
@@ -74,7 +75,7 @@ def run(
     def claim() -> None:
         """Called once the input has passed every check."""
         on_root(comm, lambda: folders.clear(folder, results=header is None))
-        on_root(comm, lambda: write_text(folder / folders.CASE, schema.as_toml(settings)))
+        on_root(comm, lambda: write_text(folder / CASE, schema.as_toml(settings)))
 
     def summarise(status: str, figures: dict[str, Any]) -> dict[str, Any]:
         summary = {"case": case.name, "status": status, "ranks": comm.size, "cells": cells}
@@ -84,7 +85,7 @@ def run(
             comm, peak / 1024 ** (1 + (platform.system() == "Darwin"))
         )
         summary |= figures | {"timings": figures["timings"] | {"wall": time.perf_counter() - began}}
-        on_root(comm, lambda: write_json(folder / folders.SUMMARY, summary))
+        on_root(comm, lambda: write_json(folder / SUMMARY, summary))
         return summary
 
     if "time" not in case.sections:

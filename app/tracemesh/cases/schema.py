@@ -62,7 +62,7 @@ def unknown(key: str, valid: Collection[str]) -> InputError:
     same = [v for v in valid if v.rpartition(".")[2] == key.rpartition(".")[2]]
     nearest = difflib.get_close_matches(key, valid, 1, 0.8) or same
     nearest = nearest or difflib.get_close_matches(key, valid, 1, 0)
-    return InputError(f"This case has no key {key!r}. Did you mean {nearest[0]}?")
+    return InputError(f"There is no setting {key!r}. Did you mean {nearest[0]}?")
 
 
 def _typed(key: str, value: Any, hint: Any) -> Any:

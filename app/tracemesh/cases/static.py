@@ -17,6 +17,7 @@ from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.io import expression
 from tracemesh.io.atomic import replacing
 from tracemesh.io.gather import gather
+from tracemesh.io.names import MESH
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.models.base import Integrals
 from tracemesh.mover.mover import MeshMover
@@ -25,7 +26,6 @@ from tracemesh.parallel import Array
 from tracemesh.progress import say, table
 from tracemesh_forms.metrics import WOVEN_WIDTH, woven_metric
 
-MESH = "mesh.vtu"
 MEASURES = {"l2_error": "L2 error", "q_eq": "Q_eq", "q_ali": "Q_ali", "q_geo": "Q_geo"}
 
 

@@ -8,9 +8,8 @@ import meshio
 import numpy as np
 
 from tracemesh.io.atomic import replacing, write_text
+from tracemesh.io.names import FRAMES, SERIES
 from tracemesh.parallel import on_root, together
-
-INDEX, FRAMES = "series.pvd", "frames"
 
 
 def _document(kind: str, body: Sequence[str]) -> str:
@@ -52,7 +51,7 @@ def write_index(folder: Path, times: Sequence[float]) -> None:
     body = [
         f'<DataSet timestep="{t!r}" file="{FRAMES}/{i:05d}.pvtu"/>' for i, t in enumerate(times)
     ]
-    write_text(folder / INDEX, _document("Collection", body))
+    write_text(folder / SERIES, _document("Collection", body))
 
 
 def keep_frames(folder: Path, times: Sequence[float]) -> None:

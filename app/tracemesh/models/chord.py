@@ -49,6 +49,7 @@ class Chord:
         self._lu.setType("lu")
         self._lu.setFactorSolverType("mumps")
         self._lu.setFactorSetUpSolverType()
+        self._lu.getFactorMatrix().setMumpsIcntl(7, 0)  # in 2D, minimum degree fills least
         self._lu.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivots that come later
         self.stale = True
         self.iterations = self.factorisations = 0

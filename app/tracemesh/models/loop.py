@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from tracemesh import checks
-from tracemesh.errors import InputError, SolveError
+from tracemesh.errors import InputError, SolveError, Stopped
 from tracemesh.io import checkpoint, series
 from tracemesh.io.atomic import write_csv
+from tracemesh.io.names import CHECKPOINT, HISTORY
 from tracemesh.models.base import Model, State
 from tracemesh.parallel import greatest, on_root
 from tracemesh.progress import Bar
 
-CHECKPOINT, HISTORY = "checkpoint.bin", "history.csv"
 #: Solvers drop what they have kept every so many steps, and a run is saved only there. So a
 #: resumed run repeats the unbroken one's arithmetic.
 CYCLE = 20
@@ -78,10 +78,6 @@ class Record:
     history: list[dict[str, float]] = field(default_factory=list)
     frames: list[float] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
-
-
-class Stopped(Exception):
-    """A signal has ended the run, after a checkpoint. The argument is its number."""
 
 
 @contextmanager

@@ -11,10 +11,11 @@ from typing import Any
 from mpi4py import MPI
 
 from tracemesh.cases.case import Case, load
-from tracemesh.cases.folder import CASE, SUMMARY, difference
+from tracemesh.cases.folder import difference
 from tracemesh.cases.run import run
 from tracemesh.cases.schema import read_toml
 from tracemesh.io.atomic import write_csv
+from tracemesh.io.names import CASE, SUMMARY
 from tracemesh.parallel import on_root
 from tracemesh.plotting.canvas import picture
 from tracemesh.progress import say

@@ -1,0 +1,7 @@
+"""``python -m tracemesh``."""
+
+import sys
+
+from tracemesh.cli import main
+
+sys.exit(main())

@@ -1,0 +1,125 @@
+"""The commands that run on every rank."""
+
+import copy
+import dataclasses
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tracemesh.cases import files, static
+from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.cases.case import load, load_adaptivity
+from tracemesh.cases.folder import default_folder
+from tracemesh.cases.run import run as run_case
+from tracemesh.errors import InputError, SolveError
+from tracemesh.io import expression, meshfile
+from tracemesh.io.domain import Domain
+from tracemesh.models.adaptivity import Adaptivity
+from tracemesh.parallel import on_root
+from tracemesh.plotting import canvas, results, scenes
+from tracemesh.progress import say, table
+
+COMM = MPI.COMM_WORLD
+
+
+def _stalled(figures: dict[str, Any], written: Path) -> None:
+    if figures.get("report", {}).get("stalled"):
+        raise SolveError(
+            f"The mover {figures['report']['reason']}. {written} has the last valid mesh: for a "
+            "gentler metric, raise metric.smoothing or set metric.size_ratio."
+        )
+
+
+def run(arguments: Namespace) -> None:
+    """``run``."""
+    case = on_root(COMM, lambda: load(arguments.case, arguments.set, COMM.size))
+    case = dataclasses.replace(case, petsc=case.petsc | arguments.petsc)
+    reuse = arguments.resume or arguments.overwrite
+    folder = arguments.out or on_root(COMM, lambda: default_folder(case.name, reuse=reuse))
+    summary = run_case(case, folder, COMM, resume=arguments.resume, overwrite=arguments.overwrite)
+    say(f"\nresults are in {folder}")
+
+    def draw() -> None:
+        for name, task in results.pictures(folder, None, movie=False).items():
+            say(canvas.picture(folder / name, task) or f"wrote {folder / name}")
+
+    if not arguments.no_plot:
+        on_root(COMM, draw)
+    _stalled(summary, folder)
+
+
+def _open(arguments: Namespace, *more: str) -> tuple[Domain, Any, Any, Adaptivity]:
+    """The mesh, the formula or None, the metric's field, and the settings."""
+    formula = None if arguments.function is None else expression.parse(arguments.function)
+    adaptivity = load_adaptivity([*arguments.set, *more], arguments.petsc)
+    tags = not getattr(arguments, "ignore_tags", False)
+    domain = Domain(arguments.mesh, COMM, field=arguments.field, tags=tags)
+    function = formula and files.in_file_coordinates(domain, formula)
+    source = function if arguments.field is None else domain.function(arguments.field)
+    return domain, function, source, adaptivity
+
+
+def adapt(arguments: Namespace) -> None:
+    """``adapt``."""
+    out, boundary = arguments.out, arguments.boundary
+    picture = out.with_suffix(".png") if arguments.plot is True else arguments.plot
+    domain, function, source, adaptivity = _open(
+        arguments, *[f"mover.boundary={boundary}"] * bool(boundary)
+    )
+    on_root(COMM, lambda: meshfile.check_output(out, arguments.mesh, overwrite=arguments.overwrite))
+    if picture:
+        on_root(COMM, lambda: canvas.check_picture(picture))
+    before = copy.deepcopy(domain.contents) if picture else None
+    chosen = {
+        key: getattr(arguments, key) for key in ("feature_angle", "volume_tolerance", "reference")
+    }
+    mover = files.build_mover(domain, source, adaptivity, **chosen)
+    carried = [domain.function(name) for name in domain.fields]
+    figures = static.adapt(
+        mover, function, carry=carried, conserve=arguments.conserve, **adaptivity.stopping
+    )
+    domain.collect()
+
+    def write() -> None:
+        lost = meshfile.write(out, domain.contents, arguments.mesh)
+        say(f"\nwrote {out}" + f", whose format cannot hold {', '.join(lost)}" * bool(lost))
+        if picture:
+            panels = []
+            for title, contents in (("before", before), ("after", domain.contents)):
+                if function:
+                    points = np.pad(contents.points, [(0, 0), (0, 3 - contents.points.shape[1])])
+                    contents.point_data["function"] = function(
+                        points.T - [[0], [0], [domain.height]]
+                    )
+                panels.append(results.file_panel(contents, title, arguments.field or "function"))
+            say(
+                canvas.picture(picture, lambda file: scenes.draw(panels, file))
+                or f"wrote {picture}"
+            )
+
+    on_root(COMM, write)
+    _stalled(figures, out)
+
+
+def quality(arguments: Namespace) -> None:
+    """``quality``."""
+    domain, function, source, adaptivity = _open(arguments)
+    mover = None if source is None else files.build_mover(domain, source, adaptivity)
+    rows = files.describe(domain, mover)
+    if function:
+        rows["L2 error"] = interpolation_error(domain.mesh, function)
+    say(table(rows.items()))
+
+
+def reproduce(arguments: Namespace) -> None:
+    """``reproduce``."""
+    from tracemesh.studies.report import reproduce
+
+    if arguments.petsc:
+        raise InputError("reproduce takes no PETSc options: pass them to `tracemesh run`.")
+    folder = arguments.out or Path("results", "paper-quick" if arguments.quick else "paper")
+    say(f"wrote {reproduce(arguments.study, folder, COMM, quick=arguments.quick)}")

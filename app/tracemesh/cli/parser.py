@@ -1,0 +1,134 @@
+"""The command line. Nothing heavy is imported here, so that ``--help`` answers at once."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from tracemesh import __version__
+from tracemesh.cases.builtins import BUILT_IN
+from tracemesh.environment import rank
+from tracemesh.errors import InputError
+
+STUDIES = ["quality", "woven", "burgers", "rayleigh-taylor", "two-phase-checks"]
+_PETSC = re.compile(r"-(tracemesh_)?(snes|ksp|pc|mg|mat|sub|npc|log|options)_\w+")
+_MESH = "a Gmsh, XDMF, VTU, VTK or Medit file"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if rank() == 0:
+            super()._print_message(message, file)
+
+
+def _add_set(parser: argparse.ArgumentParser, example: str) -> None:
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE",
+        help=f"change a setting, such as {example}; may be repeated",
+    )  # fmt: skip
+
+
+def _add_source(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    parser.add_argument("mesh", type=Path, metavar="MESH", help=_MESH)
+    source = parser.add_mutually_exclusive_group(required=required)
+    source.add_argument("--function", metavar="EXPR", help='such as "tanh(50*(y - x^2))"')
+    source.add_argument("--field", metavar="NAME", help="point or cell data in the file")
+    _add_set(parser, "metric.volume_ratio=4")
+
+
+def _build() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="tracemesh",
+        description="Moves the vertices of a mesh to where a solution needs them.",
+        epilog="Every command runs the same under mpirun. PETSc options such as -snes_monitor "
+        "reach the mover's solver.",
+    )
+    parser.add_argument("--version", action="version", version=f"tracemesh {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    run = command("run", "run a built-in case or a case file")
+    run.add_argument("case", metavar="CASE", help=f"a TOML file, or {', '.join(BUILT_IN)}")
+    _add_set(run, "mesh.n=80")
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in results/")
+    again = run.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    run.add_argument("--no-plot", action="store_true", help="draw no pictures")
+    run.add_argument(
+        "--print", dest="print_case", action="store_true", help="print the case file and stop"
+    )
+
+    adapt = command("adapt", "adapt a mesh file to a formula or to one of its fields")
+    _add_source(adapt, required=True)
+    adapt.add_argument("-o", "--out", type=Path, required=True, metavar="OUT", help=_MESH)
+    adapt.add_argument(
+        "--plot", nargs="?", const=True, type=Path, metavar="PNG",
+        help="draw before and after; default: beside OUT",
+    )  # fmt: skip
+    adapt.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
+    adapt.add_argument(
+        "--feature-angle",
+        type=float,
+        default=30.0,
+        metavar="DEGREES",
+        help="facets that meet at this angle or more form a corner; default: 30",
+    )
+    adapt.add_argument(
+        "--volume-tolerance",
+        type=float,
+        default=0.005,
+        metavar="SHARE",
+        help="how much sliding on curved sides may change a volume; default: 0.005",
+    )
+    adapt.add_argument(
+        "--reference",
+        choices=["initial", "uniform"],
+        default="initial",
+        help="keep the mesh's grading (default), or let the metric alone decide",
+    )
+    adapt.add_argument("--conserve", action="store_true", help="keep each field's integral")
+    adapt.add_argument("--ignore-tags", action="store_true", help="let tagged shapes move too")
+    adapt.add_argument("--overwrite", action="store_true", help="allow OUT to be MESH")
+
+    _add_source(command("quality", "check a mesh file, and measure it"), required=False)
+
+    plot = command("plot", "draw a run's folder, or a mesh file")
+    plot.add_argument("result", type=Path, metavar="RESULT", help=f"a run's folder, or {_MESH}")
+    plot.add_argument("--field", metavar="NAME", help="the data to colour by")
+    plot.add_argument(
+        "-o", "--out", type=Path, help="a folder for a run's pictures, a PNG for a mesh's"
+    )
+
+    reproduce = command("reproduce", "run the paper's studies, and write a report")
+    reproduce.add_argument(
+        "--study", action="append", choices=STUDIES, help="may be repeated; default: all"
+    )
+    reproduce.add_argument("--quick", action="store_true", help="small sizes: under two minutes")
+    reproduce.add_argument("--out", type=Path, metavar="DIR", help="default: results/paper")
+    return parser
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The arguments, with PETSc's options in ``petsc``."""
+    own: list[str] = []
+    petsc: dict[str, str] = {}
+    rest = list(words)
+    while rest:
+        word = rest.pop(0)
+        if word == "--function" and rest:  # a formula may begin with a minus sign
+            own.append(f"{word}={rest.pop(0)}")
+        elif _PETSC.fullmatch(word):
+            valued = rest and not re.match(r"--?[a-zA-Z]", rest[0])
+            petsc[word[1:].removeprefix("tracemesh_")] = rest.pop(0) if valued else ""
+        else:
+            own.append(word)
+    arguments = _build().parse_args(own)
+    arguments.petsc = petsc
+    return arguments

@@ -1,0 +1,90 @@
+"""Pictures of a DOLFINx mesh. Every function is collective, and rank 0 draws.
+
+With ``file`` (``.png`` or ``.jpg``) no display is needed; without, a window opens. A 3D mesh is
+cut in half.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import dolfinx
+import numpy as np
+
+from tracemesh import checks
+from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.locate import Locator
+from tracemesh.io.gather import gather, gather_nodes
+from tracemesh.metrics.fields import Field, Frame, Source
+from tracemesh.mover.mover import MeshMover
+from tracemesh.parallel import on_root
+from tracemesh.plotting.canvas import check_picture
+from tracemesh.plotting.scenes import Panel, draw
+
+File = str | Path | None
+
+
+def _show(mesh: dolfinx.mesh.Mesh, panels: Sequence[Panel], file: File) -> None:
+    def show() -> None:
+        if file is not None:
+            check_picture(Path(file))
+        draw(panels, None if file is None else Path(file))
+
+    on_root(mesh.comm, show)
+
+
+def _panel(mesh: dolfinx.mesh.Mesh, field: Source | None, title: str = "") -> Panel:
+    grid = Grid(mesh)
+    if field is None:
+        return Panel(gather(mesh, {}, {}), title)
+    values = Field(grid, field).values(Frame(Locator(grid), grid.coordinates()))
+    values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+    name = getattr(field, "name", "field")
+    return Panel(gather(mesh, {name: values}, {}), title, name)
+
+
+def plot_mesh(mesh: dolfinx.mesh.Mesh, field: Source | None = None, *, file: File = None) -> None:
+    """The mesh, coloured by the size of a Function, a UFL expression or a callable."""
+    _show(mesh, [_panel(mesh, field)], file)
+
+
+def plot_before_after(mover: MeshMover, field: Source | None = None, *, file: File = None) -> None:
+    """The mesh that the mover was made on, beside the mesh as it is now with a field."""
+    before = gather(mover.mesh, {}, {})
+    before.points[:, : mover.mesh.geometry.dim] = gather_nodes(
+        mover.mesh, mover.reference_coordinates
+    )
+    _show(mover.mesh, [Panel(before, "before"), _panel(mover.mesh, field, "after")], file)
+
+
+def plot_quality(mover: MeshMover, *, file: File = None) -> None:
+    """Each cell's Q_eq, Q_ali and Q_geo."""
+    measures = dict(zip(["Q_eq", "Q_ali", "Q_geo"], mover.quality().cells.T, strict=True))
+    whole = gather(mover.mesh, {}, measures)
+    _show(mover.mesh, [Panel(whole, "", name) for name in measures], file)
+
+
+def plot_metric(mover: MeshMover, *, count: int = 300, file: File = None) -> None:
+    """The cell shapes that the metric asks for, as about ``count`` ellipses over the mesh.
+
+    All are scaled by one factor. In 3D they are three rings of an ellipsoid, near the cut.
+    """
+    checks.number("count", count, least=1, whole=True)
+    mesh, d = mover.mesh, mover.mesh.geometry.dim
+    whole, tensors = gather(mesh, {}, {}), gather_nodes(mesh, mover.metric_tensors())
+    lines = None
+    if len(tensors):
+        points = whole.points
+        sides = np.sort(np.ptp(points, axis=0))
+        spacing = np.sqrt(sides[1] * sides[2] / count)
+        # The vertex nearest to each point of a lattice.
+        boxes = np.rint((points - points.mean(axis=0)) / spacing)
+        order = np.argsort(np.linalg.norm(points - points.mean(axis=0) - spacing * boxes, axis=1))
+        chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]
+        values, axes = np.linalg.eigh(tensors[chosen])
+        radii = axes * (0.45 * spacing * np.sqrt(values.min() / values))[:, None]
+        angles = np.linspace(0, 2 * np.pi, 25)
+        planes = [[0, 1]] if d == 2 else [[0, 1], [1, 2], [0, 2]]
+        rings = np.einsum("napk,kt->npta", radii[:, :, planes], [np.cos(angles), np.sin(angles)])
+        rings = np.pad(rings, [(0, 0)] * 3 + [(0, 3 - d)]) + points[chosen, None, None]
+        lines = rings.reshape(-1, len(angles), 3)
+    _show(mesh, [Panel(whole, lines=lines)], file)

@@ -1,0 +1,131 @@
+"""Draws whole meshes side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tracemesh.plotting.canvas import finish, plotter
+
+#: Pixels along a panel's longer side, and the greatest width of a picture.
+SIDE, WIDTH = 900, 1800
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A mesh to draw.
+
+    Attributes:
+        grid: A PyVista or a meshio mesh.
+        field: The point or cell data to colour by.
+        limits: The ends of the colour scale, in place of the field's range.
+        view: The part of a plane mesh to show: ``(x0, x1, y0, y1)``.
+        lines: Curves to draw over the mesh, of shape ``(curves, points, 3)``.
+    """
+
+    grid: Any
+    title: str = ""
+    field: str | None = None
+    edges: bool = True
+    limits: tuple[float, float] | None = None
+    view: tuple[float, float, float, float] | None = None
+    lines: np.ndarray | None = None
+
+
+def _points(grid: Any) -> np.ndarray:
+    return np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
+
+
+def _is_plane(grid: Any) -> bool:
+    sides = np.ptp(_points(grid), axis=0)
+    return bool(sides[2] <= 1e-9 * sides.max())
+
+
+def _view(panel: Panel) -> np.ndarray:
+    points = _points(panel.grid)[:, :2]
+    bounds = np.column_stack([points.min(axis=0), points.max(axis=0)])
+    return bounds if panel.view is None else np.reshape(panel.view, (2, 2))
+
+
+def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
+    import pyvista
+
+    grid, plane = pyvista.wrap(panel.grid), _is_plane(panel.grid)
+    if not plane:  # whole cells on one side of the middle, so that their shapes show
+        axis = np.argmin(np.ptp(grid.points, axis=0)[::-1].round(9) / grid.length)
+        normal = np.eye(3)[2 - axis]
+        grid = grid.extract_cells((grid.cell_centers().points - grid.center) @ normal < 0)
+    bar = {
+        "title": f"{panel.field}{' ' * index}",  # panels with one title would share one bar
+        "color": "black", "n_labels": 2, "fmt": "%.3g", "label_font_size": 14,
+        "title_font_size": 14, "width": 0.6, "height": 40 / size[1], "position_x": 0.2,
+        "position_y": 4 / size[1],
+    }  # fmt: skip
+    colours = {"color": "white"} if panel.field is None else {"scalars": panel.field}
+    canvas.add_mesh(
+        grid, cmap="coolwarm", clim=panel.limits, lighting=not plane, ambient=0.35,
+        scalar_bar_args=bar, **colours,
+    )  # fmt: skip
+    if panel.edges:
+        straight = grid.linear_copy()
+        edges = (
+            straight if plane else straight.extract_surface(algorithm=None)
+        ).extract_all_edges()
+        cells_a_pixel = edges.n_cells / (size[0] * size[1])
+        opacity = float(np.clip(0.1 / cells_a_pixel**0.5, 0.15, 0.8))
+        canvas.add_mesh(edges, color="black", opacity=opacity, line_width=1, lighting=False)
+    if panel.lines is not None:
+        pairs = np.stack([panel.lines[:, :-1], panel.lines[:, 1:]], axis=2).reshape(-1, 3)
+        canvas.add_mesh(pyvista.line_segments_from_points(pairs), color="crimson", line_width=2)
+    canvas.add_text(panel.title, position="upper_edge", font_size=9, color="black")
+    if not plane:
+        canvas.view_vector(normal + 0.35, viewup=np.roll(normal, -1))
+        return
+    view, camera = _view(panel), canvas.camera
+    centre, sides = view.mean(axis=1), np.ptp(view, axis=1)
+    canvas.enable_parallel_projection()
+    # Room for the title above, and for the colour bar below.
+    pixel = max(sides[0] / (size[0] - 20), sides[1] / (size[1] - 90))
+    z = grid.center[2]
+    camera.focal_point = (centre[0], centre[1] - 10 * pixel, z)
+    camera.position, camera.up = (centre[0], centre[1] - 10 * pixel, z + grid.length), (0, 1, 0)
+    camera.parallel_scale = pixel * size[1] / 2
+    canvas.reset_camera_clipping_range()
+
+
+def _layout(panels: Sequence[Panel], side: int) -> tuple[tuple[int, int], tuple[int, int]]:
+    """Rows and columns, and a panel's size."""
+    sides = np.ptp(_view(panels[0]), axis=1) if _is_plane(panels[0].grid) else np.ones(2)
+    aspect = np.clip(sides[0] / sides[1], 0.25, 8)
+    columns = (
+        1
+        if aspect > 2
+        else min(len(panels), 3 if aspect > 0.7 and len(panels) != 4 else 2 if aspect > 0.7 else 6)
+    )
+    width = min(side * aspect if aspect < 1 else side * aspect**0.4, WIDTH / columns)
+    return (-(-len(panels) // columns), columns), (int(width), int((width - 20) / aspect) + 90)
+
+
+def draw(panels: Sequence[Panel], file: Path | None) -> None:
+    """Draw to a file, or in a window."""
+    shape, size = _layout(panels, SIDE)
+    with plotter(shape, size, window=file is None) as canvas:
+        for index, panel in enumerate(panels):
+            canvas.subplot(*divmod(index, shape[1]))
+            _draw(canvas, panel, size, index)
+        finish(canvas, file)
+
+
+def images(panels: Sequence[Any], side: int) -> list[np.ndarray]:
+    """An image of each panel. Each entry is called to make its panel."""
+    shape, size = _layout([panels[0]()], side)
+    result = []
+    with plotter(shape, size) as canvas:
+        for make in panels:
+            canvas.clear()
+            _draw(canvas, make(), size, 0)
+            canvas.render()
+            result.append(canvas.screenshot())
+    return result
