@@ -47,6 +47,10 @@ class Fluids:
         checks.choice("sides", self.sides, ["slip", "no-slip"])
         checks.choice("measures", self.measures, ["tips", "bubble"])
 
+    def profile(self, x: Array) -> Array:
+        """φ at t = 0."""
+        return np.tanh(expression.parse(self.interface)(x) / (2**0.5 * self.epsilon))
+
 
 class _Levels:
     """A function with its last value, and its BDF2 time derivative."""
@@ -112,13 +116,11 @@ class TwoPhase(Model):
         self.phi = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 2)), name="phi")
         self._shape = dolfinx.fem.Function(self.phi.function_space)
         # For each dof of phi: the dofs of φ and μ, and of the velocity's components.
-        self._phase_dofs, self._flow_dofs = (
-            np.zeros((len(self.phi.x.array), 2), "i") for _ in "ab"
-        )
+        self.phase_dofs, self.flow_dofs = (np.zeros((len(self.phi.x.array), 2), "i") for _ in "ab")
         for i in range(2):
             cells = self.phi.function_space.dofmap.list
-            self._phase_dofs[cells, i] = phase_space.sub(i).dofmap.list
-            self._flow_dofs[cells, i] = flow_space.sub(0).sub(i).dofmap.list
+            self.phase_dofs[cells, i] = phase_space.sub(i).dofmap.list
+            self.flow_dofs[cells, i] = flow_space.sub(0).sub(i).dofmap.list
         self.mover = adaptivity.follow(mesh, self.phi, velocity_order=2)
         self.functions = [
             self.phi,
@@ -154,9 +156,9 @@ class TwoPhase(Model):
             forms.mixture(phi, viscosities), force + flow_source, ufl.TestFunctions(flow_space),
         )  # fmt: skip
         self.solvers = [
-            Chord(phase_form, self.phase.now, [], self._phase_dofs[:, 0].copy()),
+            Chord(phase_form, self.phase.now, [], self.phase_dofs[:, 0].copy()),
             Chord(
-                flow_form, self.flow.now, _walls(flow_space, fluids.sides), self._flow_dofs.ravel()
+                flow_form, self.flow.now, _walls(flow_space, fluids.sides), self.flow_dofs.ravel()
             ),
         ]
         self._masses = Integrals(mesh, phi=self.phi * dx, shape=self._shape * dx)
@@ -174,28 +176,24 @@ class TwoPhase(Model):
         self._least_speed = 1e-3 * np.sqrt(pull)
 
     def start(self) -> None:
-        distance, width = expression.parse(self._fluids.interface), 2**0.5 * self._fluids.epsilon
-
-        def profile(x: Array) -> Array:
-            return np.tanh(distance(x) / width)
-
+        profile = self._fluids.profile
         self.phi.interpolate(profile)
         if anywhere(self.mesh.comm, np.isnan(self.phi.x.array)):
             raise InputError("fluids.interface is NaN somewhere: make it finite in the whole box.")
         if self.mover:
             self.mover.move(initial={self.phi: profile}, **self._adaptivity.stopping)
-        self.phase.now.x.array[self._phase_dofs[:, 0]] = self.phi.x.array
+        self.phase.now.x.array[self.phase_dofs[:, 0]] = self.phi.x.array
         self.numbers["mass"] = self._masses()["phi"]
 
     def keep_mass(self) -> None:
         """Shift the interface by what the advective form has lost; pure fluid stays as it is."""
         phi = self.phi.x.array
-        phi[:] = self.phase.now.x.array[self._phase_dofs[:, 0]]
+        phi[:] = self.phase.now.x.array[self.phase_dofs[:, 0]]
         self._shape.x.array[:] = np.maximum(1 - phi**2, 0) ** 2 + 1e-12
         masses = self._masses()
         lost = self.numbers["mass"] - masses["phi"]
         phi += lost / masses["shape"] * self._shape.x.array
-        self.phase.now.x.array[self._phase_dofs[:, 0]] = phi
+        self.phase.now.x.array[self.phase_dofs[:, 0]] = phi
         self.numbers["mass_correction"] += lost
 
     def solve(self, t: float, dt: float, *, afresh: bool) -> None:
@@ -208,12 +206,12 @@ class TwoPhase(Model):
         self.keep_mass()
         if greatest(self.mesh.comm, abs(self.phi.x.array)) > 3:
             raise SolveError("φ has left the range from -1 to 1 far behind")
-        speed = greatest(self.mesh.comm, abs(self.flow.now.x.array[self._flow_dofs]))
+        speed = greatest(self.mesh.comm, abs(self.flow.now.x.array[self.flow_dofs]))
         self.solvers[1].solve(tolerance * max(speed, self._least_speed))
         self.numbers["last_dt"] = dt
 
     def measure(self, t: float) -> dict[str, float]:
-        contour = measure_contour(self.phi, self.flow.now.x.array[self._flow_dofs[:, 1]])
+        contour = measure_contour(self.phi, self.flow.now.x.array[self.flow_dofs[:, 1]])
         row = {"spike_y": contour["low"], "bubble_y": contour["high"]}
         if self._fluids.measures == "bubble":
             row = {
@@ -226,10 +224,10 @@ class TwoPhase(Model):
 
     def fields(self) -> list[dolfinx.fem.Function]:
         mu, p = (dolfinx.fem.Function(self.phi.function_space, name=name) for name in ("mu", "p"))
-        mu.x.array[:] = self.phase.now.x.array[self._phase_dofs[:, 1]]
+        mu.x.array[:] = self.phase.now.x.array[self.phase_dofs[:, 1]]
         p.interpolate(self.flow.now.sub(1))
         means = self._means()
         p.x.array[:] -= means["p"] / means["area"]
         u = dolfinx.fem.Function(self.phase.now.function_space, name="u")
-        u.x.array[self._phase_dofs] = self.flow.now.x.array[self._flow_dofs]
+        u.x.array[self.phase_dofs] = self.flow.now.x.array[self.flow_dofs]
         return [self.phi, mu, u, p]

@@ -35,7 +35,7 @@ def draw_charts(charts: Sequence[Chart], file: Path, columns: int = 3) -> None:
                 span = np.percentile(np.concatenate(list(chart.curves.values())), [0, 99.5])
                 axes.hist(curve, 60, range=span, alpha=0.55, label=name)
             else:
-                axes.plot(*curve, label=name)
+                axes.plot(*curve)[0].set_label(name)
         if chart.logarithmic:
             axes.set_yscale("log")
         if any(chart.curves):

@@ -10,6 +10,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from tracemesh.cases.case import Case, load
 from tracemesh.cases.folder import difference
 from tracemesh.cases.run import run
@@ -21,6 +23,11 @@ from tracemesh.plotting.canvas import picture
 from tracemesh.progress import say
 
 Summary = dict[str, Any]
+
+
+def column(summary: Summary, key: str) -> np.ndarray:
+    """One measure of a run's history."""
+    return np.array([row[key] for row in summary["history"]], float)
 
 
 def _cell(value: Any) -> str:
@@ -65,10 +72,13 @@ class Workspace:
                 work(resume)
         return on_root(self.comm, finished) or {}
 
+    def case(self, built_in: str, settings: Mapping[str, Any]) -> Case:
+        """A built-in case with other settings."""
+        return load(built_in, [f"{key}={value}" for key, value in settings.items()], self.comm.size)
+
     def run(self, name: str, built_in: str, settings: Mapping[str, Any]) -> Summary:
         """What ``tracemesh run BUILT_IN --set …`` gives."""
-        case = load(built_in, [f"{key}={value}" for key, value in settings.items()], self.comm.size)
-        folder = self.path(name)
+        case, folder = self.case(built_in, settings), self.path(name)
         return self.kept(
             name,
             case,
