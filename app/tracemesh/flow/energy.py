@@ -124,6 +124,8 @@ class Energy:
 
     def is_feasible(self, unknown: Array) -> bool:
         """Whether every cell keeps its orientation."""
+        if unknown is self.reference:
+            return True
         kept = self.grid.volumes(unknown) > 1e-12 * self.reference_volumes
         return not total(self.grid.comm, not kept.all())
 

@@ -30,38 +30,30 @@ class VertexMatrix:
         )
         blocks = (np.ones((len(columns), d, d), bool), columns, self._rows)
         pattern = scipy.sparse.bsr_array(blocks, shape=(d * grid.size,) * 2).tocsr()
-        self._pattern = [
-            a.astype(PETSc.IntType, copy=False) for a in (pattern.indptr, pattern.indices)
-        ]
+        self._entries = pattern.nnz
         self._slots = np.full(grid.size, -1, np.int32)
         self._slots[boundary.nodes] = np.arange(len(boundary.nodes))
 
-        lengths = np.diff(self._rows)
-        summed = grid.add_ghosts(lengths.astype(float))[: grid.owned]
-        ghosts = np.bincount(columns[self._rows[grid.owned] :], minlength=grid.size)
-        remote = (ghosts[: grid.owned] + summed - lengths[: grid.owned]).astype(PETSc.IntType)
-        near = np.minimum(summed, grid.owned).astype(PETSc.IntType)
-        remote = np.minimum(remote, grid.node_map.size_global - grid.owned)
+        numbers = (d * grid.node_ids[:, None] + np.arange(d)).ravel().astype(PETSc.IntType)
         size = (d * grid.owned, d * grid.node_map.size_global)
-        entries = (np.repeat(d * near, d), np.repeat(d * remote, d)) if grid.owned else 0
-        self.mat = PETSc.Mat().createAIJ((size, size), d, entries, comm=grid.comm)
-        numbering = PETSc.LGMap().create(grid.node_ids.astype(PETSc.IntType), d, comm=grid.comm)
-        self.mat.setLGMap(numbering, numbering)
-        destroy_with(self, self.mat, numbering)
+        self.mat = PETSc.Mat().create(grid.comm)
+        self.mat.setSizes((size, size), d)
+        self.mat.setType("aij")
+        self.mat.setPreallocationCOO(np.repeat(numbers, np.diff(pattern.indptr)), numbers[pattern.indices])
+        self._owned = grid.node_ids[: grid.owned].astype(PETSc.IntType)
+        destroy_with(self, self.mat)
 
     def assemble(self, kernel_arguments: list[Any]) -> None:
         """Fill the matrix from an element kernel. Collective."""
-        values = np.zeros(len(self._pattern[1]))
+        values = np.zeros(self._entries)
         loops.call(
             "add_matrix", *kernel_arguments, self._slots, self._projectors, self._rows,
             self._places, values,
         )  # fmt: skip
-        self.mat.zeroEntries()
-        self.mat.setValuesLocalCSR(*self._pattern, values, PETSc.InsertMode.ADD)
-        self.mat.assemble()
+        self.mat.setValuesCOO(values)
 
     def add_diagonal(self, blocks: Array) -> None:
         """Add a d×d block at each owned node. Collective."""
         nodes = np.arange(len(blocks) + 1, dtype=PETSc.IntType)
-        self.mat.setValuesBlockedLocalCSR(nodes, nodes[:-1], blocks.ravel(), PETSc.InsertMode.ADD)
+        self.mat.setValuesBlockedCSR(nodes, self._owned, blocks.ravel(), PETSc.InsertMode.ADD)
         self.mat.assemble()

@@ -22,6 +22,7 @@ class Problem:
         anchor: The shift at which a node's spring is slack.
         row_scale: A factor for each node's equations, or None. With it the residual is no
             longer a gradient.
+        last_residual: False if a solve is one step, of whose residual nothing will be read.
     """
 
     def __init__(self, energy: Energy, settings: Mapping[str, Any], *, exact: bool) -> None:
@@ -30,6 +31,9 @@ class Problem:
         self.matrix = VertexMatrix(grid, energy.boundary)
         self.springs: Array | None = None
         self.row_scale: Array | None = None
+        self.last_residual = True
+        self._key: tuple[int, int] | None = None
+        self._from_rest, self._point = False, (energy.reference, energy.reference)
         self.anchor = np.zeros((grid.owned, grid.dim))
         self._shift, self._residual = self.matrix.mat.createVecs()
         self._work = self._shift.duplicate()
@@ -63,46 +67,62 @@ class Problem:
         assert self.springs is not None
         return np.einsum("nab,nb->na", self.springs, shift - self.anchor)
 
-    def objective(self, shift: Array) -> float:
+    def _at(self, vector: PETSc.Vec) -> tuple[Array, Array]:
+        """The shift and the position of a vector. The SNES asks about each several times."""
+        key = (vector.id, vector.stateGet())
+        if key != self._key:
+            shift = self.shift_of(vector)
+            unmoved = self._from_rest and self._key is None
+            self._key, self._point = key, (shift, self.energy.reference if unmoved else self.position(shift))
+        return self._point
+
+    def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
         """The energy with the springs'."""
-        value = self.energy.value(self.position(shift))
+        shift, position = self._at(vector)
+        value = self.energy.value(position)
         if self.springs is not None:
             stretch = np.vdot(self._pull(shift), shift - self.anchor)
             value += total(self.energy.grid.comm, stretch) / 2
+        self.values.append(value)
         return value
 
-    def residual(self, shift: Array) -> Array:
-        """The constrained gradient of the objective."""
-        residual = self.energy.gradient(self.position(shift))
-        if self.springs is not None:
-            residual += self._pull(shift)
-        if self.row_scale is not None:
-            residual *= self.row_scale[:, None]
-        return self.energy.boundary.project(residual)
-
-    def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
-        self.values.append(self.objective(self.shift_of(vector)))
-        return self.values[-1]
-
     def _on_residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        shift = self.shift_of(vector)
-        feasible = self.energy.is_feasible(self.position(shift))
-        out.array[:] = self.residual(shift).ravel() if feasible else np.inf
+        """The constrained gradient of the objective."""
+        if self.norms and not self.last_residual:
+            return
+        shift, position = self._at(vector)
+        if self.energy.is_feasible(position):
+            residual = self.energy.gradient(position)
+            if self.springs is not None:
+                residual += self._pull(shift)
+            if self.row_scale is not None:
+                residual *= self.row_scale[:, None]
+            out.array[:] = self.energy.boundary.project(residual).ravel()
+        else:
+            out.array[:] = np.inf
         self.norms.append(out.norm())
 
     def _on_tangent(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         mat, d = self.matrix.mat, self.energy.grid.dim
-        self.energy.assemble(self.matrix, self.position(self.shift_of(vector)), exact=self._exact)
+        self.energy.assemble(self.matrix, self._at(vector)[1], exact=self._exact)
         if self.springs is not None:
             self.matrix.add_diagonal(self.springs)
         if self.row_scale is not None:
             self._work.array[:] = np.repeat(self.row_scale, d)
             mat.diagonalScale(self._work)
 
+    def newton_shift(self, ksp: PETSc.KSP) -> Array:
+        """The full step from the reference, by a linear solver of the caller's. Collective."""
+        self._shift.array[:], self.norms = 0, []
+        self._on_residual(self.snes, self._shift, self._residual)
+        self._on_tangent(self.snes, self._shift)
+        ksp.solve(self._residual, self._shift)
+        return -self.shift_of(self._shift)
+
     def solve(self, guess: Array | None = None) -> Array:
         """Run the SNES, and return the shift that it ends on. Collective."""
         self._shift.array[:] = 0 if guess is None else guess.ravel()
-        self.norms, self.values = [], []
+        self.norms, self.values, self._key, self._from_rest = [], [], None, guess is None
         with options(self.settings):
             self.snes.solve(None, self._shift)
         return self.shift_of(self._shift)

@@ -92,6 +92,7 @@ class PublishedFlow:
             raise InputError("The x-view cannot slide on curved sides: fix them, or use view='xi'.")
         self._energy, self._schedule, self.epochs = energy, schedule, schedule.epochs
         self._volume_tolerance = volume_tolerance
+        self.shift = np.zeros_like(energy.reference)
         grid = energy.grid
         defaults = OPTIONS | {"snes_atol": 1e-6 * energy.domain_volume ** (1 / grid.dim)}
         if schedule.solver != "direct-secant":

@@ -17,6 +17,10 @@ WEAKEST, STRONGEST, RIGID = 1e-2, 1e5, 1e10
 TIGHTENINGS = 5
 #: Epochs without a new least change, after which the relaxation is halved.
 PATIENCE = 4
+#: Above this strain an epoch's metric is soon outdated, so a rough solve serves as well.
+FAR = 0.15
+#: Multigrid cycles of a rough solve. It starts from the last shift, so the work adds up.
+FAR_CYCLES, STEP_CYCLES = 3, 2
 
 
 class Settling:
@@ -26,7 +30,8 @@ class Settling:
     would pass ``volume_tolerance``, a tether draws them back toward where they began.
 
     Attributes:
-        tether: The tether's stiffness: the only state that lasts from one time step to the next.
+        tether: The tether's stiffness.
+        shift: The last time step's shift. Only these two last from one step to the next.
     """
 
     epochs = None  # as many as it takes
@@ -37,13 +42,16 @@ class Settling:
     ) -> None:
         self._energy, self._volume_tolerance = energy, volume_tolerance
         self._solver = SteadySolver(energy, petsc_options)
-        self.tether = 0.0
+        self.tether, self.shift = 0.0, np.zeros_like(energy.reference)
 
     def begin(self, share: float | None = None) -> None:
         """Start a move, or a time step that goes ``share`` of the way."""
         self._stepping = share is not None
         self._solver.prepare(forget=self._stepping)
         self._relaxation = self._ceiling = self._fraction = share or 1.0
+        self._size = np.inf
+        if not self._stepping:
+            self.shift = np.zeros_like(self.shift)
         self._last_strain: Array | None = None
         self._best, self._waited, self._crawled = np.inf, 0, 0
         self.tether = 0.9 * self.tether if self.tether > WEAKEST / 10 else 0.0
@@ -56,7 +64,11 @@ class Settling:
             problem.springs = stiffness * self._solver.stiffness[:, None, None] * boundary.bending
             # Shifting ξ one way moves the physical vertex the other way.
             problem.anchor = (frame.x - boundary.home)[:owned] * (0 if hold else 0.25)
-        return self._solver.descend(refresh=not self._stepping)
+        if self._stepping:
+            return self._solver.descend(self.shift[:owned], STEP_CYCLES, judge=False)
+        if self._size > FAR:
+            return self._solver.descend(self.shift[:owned], FAR_CYCLES)
+        return self._solver.descend()
 
     def _relax(self, stretch: Array, size: float) -> None:
         """Take less of each shift when the mesh swings to and fro, or circles."""
@@ -85,9 +97,11 @@ class Settling:
                 return Epoch(frame, descent.energies, iterations, 0 if at_rest else np.inf, failure)
             if not self._stepping:
                 stretch = strain(energy, descent.shift)
-                size = norm(energy, stretch)
+                size = self._size = norm(energy, stretch)
                 # A short step looks settled too, so count what the solve left undone.
                 change = size / descent.progress if descent.progress > 0 else np.inf
+                if descent.asked is not None:
+                    change = max(change, norm(energy, strain(energy, descent.asked)))
                 if attempt == 0:
                     self._relax(stretch, size)
             start = min(self._relaxation, 2 * self._fraction)
@@ -100,7 +114,7 @@ class Settling:
             self.tether = min(max(4 * self.tether, WEAKEST), STRONGEST)
         else:
             moved, fraction = frame, 0.0
-        self._fraction = fraction
+        self._fraction, self.shift = fraction, descent.shift
         self._crawled = self._crawled + 1 if fraction < 0.02 else 0
         stuck = fraction == 0 or self._crawled >= 5
         failure = "any further move would flatten a cell" if stuck else ""

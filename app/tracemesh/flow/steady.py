@@ -1,5 +1,6 @@
 """The default schedule's inner solve: straight for the steady state of the flow."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from tracemesh.flow.energy import Energy
-from tracemesh.flow.petsc import PREFIX, destroy_with, options, reason_name
+from tracemesh.flow.petsc import PREFIX, destroy_with, options, reason_name, weak
 from tracemesh.flow.problem import Problem
-from tracemesh.parallel import Array, total
+from tracemesh.parallel import Array, anywhere, total
 
 #: One iteration an epoch: the metric changes with the mesh, so more are wasted.
 NONLINEAR = {
@@ -22,7 +23,9 @@ NONLINEAR = {
     "snes_stol": 0,
 }
 LINEAR = {
-    "ksp_type": "cg",
+    "ksp_type": "fcg",
+    "ksp_fcg_mmax": 3,
+    "ksp_fcg_nprealloc": 4,
     "ksp_rtol": 5e-2,
     "ksp_norm_type": "natural",
     "ksp_max_it": 200,
@@ -37,6 +40,7 @@ LINEAR = {
 STALE = 6
 #: Forces this much weaker than those of a shift by one cell drown in the energy's round-off.
 AT_REST = 1e-8
+REFEREE = "tracemeshreferee_"
 MAX_IT = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
 
 
@@ -49,6 +53,7 @@ class Descent:
         energies: The energy before, and after each accepted step.
         progress: The share of the residual that went away.
         failure: Why the solve could not go on, or "".
+        asked: The shift that a sound solver finds, if the user has chosen another.
     """
 
     shift: Array
@@ -56,10 +61,17 @@ class Descent:
     iterations: int
     progress: float
     failure: str = ""
+    asked: Array | None = None
 
 
 class _Multigrid:
-    """GAMG that keeps its coarse operators until told. Its smoother reads the current matrix."""
+    """GAMG that keeps its coarse operators until told. Its smoother reads the current matrix.
+
+    Attributes:
+        guess: Returned in place of the next cycle, so that flexible CG searches along it first.
+    """
+
+    guess: Array | None = None
 
     def __init__(self, problem: Problem) -> None:
         self._pc = PETSc.PC().create(problem.energy.grid.comm)
@@ -78,7 +90,10 @@ class _Multigrid:
             self.stale = False
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._pc.apply(residual, out)
+        if self.guess is None:
+            self._pc.apply(residual, out)
+        else:
+            out.array[:], self.guess = self.guess.ravel(), None
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self._pc.view(viewer)
@@ -106,6 +121,12 @@ class SteadySolver:
             pc.setType("python")
             pc.setPythonContext(self._multigrid)
         self._coarse_is_reference: bool | None = None
+        # A user who changes the solver gets it as it is set, with no shortcuts.
+        self._tuned = all(re.search("monitor|view|converged_reason", key) for key in petsc_options)
+        self._watched, self._referee = bool(petsc_options), None
+        self._budget = 0
+        if self._tuned:
+            self.problem.snes.getKSP().addConvergenceTest(weak(self._spent), prepend=True)
         self.linear_iterations = 0
 
     def prepare(self, *, forget: bool) -> None:
@@ -138,10 +159,41 @@ class SteadySolver:
         if "snes_atol" not in problem.settings:
             problem.snes.setTolerances(atol=AT_REST * force)
 
-    def descend(self, *, refresh: bool) -> Descent:
-        """Lower the frozen energy. ``refresh`` lets the coarse operators follow. Collective."""
+    def _spent(self, _: PETSc.KSP, iterations: int, __: float) -> int:
+        return PETSc.KSP.ConvergedReason.CONVERGED_ITS if 0 < self._budget <= iterations else 0
+
+    def _plan(self, guess: Array | None, cycles: int) -> None:
+        assert self._multigrid is not None
+        useful = guess is not None and anywhere(self.problem.energy.grid.comm, guess)
+        self._multigrid.guess = guess if useful else None
+        self._budget = cycles + useful
+        kinds = PETSc.KSP.NormType
+        self.problem.snes.getKSP().setNormType(kinds.NONE if cycles else kinds.NATURAL)
+
+    def _asked(self) -> Array:
+        """A weak solver takes short steps, which must not pass for a settled mesh."""
+        if self._referee is None:
+            self._referee = ksp = PETSc.KSP().create(self.problem.energy.grid.comm)
+            destroy_with(self, ksp)
+            ksp.setOptionsPrefix(REFEREE)
+            ksp.setOperators(self.problem.matrix.mat)
+        with options(LINEAR | {"ksp_rtol": 1e-2}, REFEREE):
+            self._referee.setFromOptions()
+            return self.problem.newton_shift(self._referee)
+
+    def descend(self, guess: Array | None = None, cycles: int = 0, *, judge: bool = True) -> Descent:
+        """Lower the frozen energy. Collective.
+
+        Args:
+            guess: A shift that may be near the right one. It needs ``cycles``.
+            cycles: So many multigrid cycles, in place of a tolerance.
+            judge: Whether ``progress`` will be read after a step.
+        """
         problem = self.problem
-        if self._multigrid and refresh and self.linear_iterations > STALE:
+        if self._tuned:
+            self._plan(guess, cycles)
+            problem.last_residual = judge or self._watched
+        if self._multigrid and judge and self.linear_iterations > STALE:
             self._multigrid.stale, self._coarse_is_reference = True, False
         shift = problem.solve()
         self.linear_iterations = problem.snes.getKSP().getIterationNumber()
@@ -152,7 +204,9 @@ class SteadySolver:
         failure = (
             f"SNES ended with {reason_name(reason)}" if reason < 0 and reason != MAX_IT else ""
         )
+        asked = shift if self._tuned or at_rest or not judge else self._asked()
         return Descent(
             problem.energy.grid.fill_ghosts(shift), values[:1] + values[-1:],
             problem.snes.getIterationNumber(), progress, failure,
+            None if asked is shift else problem.energy.grid.fill_ghosts(asked),
         )  # fmt: skip

@@ -12,6 +12,7 @@ import ufl
 from tracemesh.errors import InputError
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.locate import Located, Locator
+from tracemesh.native import loops
 from tracemesh.native.kernels import JIT_OPTIONS
 from tracemesh.parallel import Array, greatest, least, refuse, together
 
@@ -37,9 +38,9 @@ class Frame:
         return frame
 
     @functools.cached_property
-    def shares(self) -> Array:
-        """The volume that belongs to each owned node."""
-        return self.grid.patch_sum(self.volumes)[: self.grid.owned] / (self.grid.dim + 1)
+    def patches(self) -> Array:
+        """The volume of the cells round each node."""
+        return self.grid.patch_sum(self.volumes)
 
     @functools.cached_property
     def _located(self) -> Located:
@@ -59,7 +60,11 @@ class Frame:
 
     def gradient(self, nodal: Array) -> Array:
         """The volume-weighted mean of the cell gradients round each node."""
-        return self.grid.patch_mean(self.grid.cell_gradient(self.x, nodal), self.volumes)
+        grid, width = self.grid, int(np.prod(nodal.shape[1:]))
+        sums = np.zeros((grid.size, width * grid.dim))
+        rows = np.ascontiguousarray(nodal)
+        loops.call("add_gradients", grid.dim, len(grid.cells), grid.cells, self.x, rows, width, sums)
+        return (grid.add_ghosts(sums) / self.patches[:, None]).reshape(*nodal.shape, grid.dim)
 
 
 class Field:

@@ -87,7 +87,7 @@ class HessianMetric(_FieldMetric):
             )
             step = np.log(volume / self.volume_ratio) * volume / slope
             alpha *= np.exp(max(step, -10))
-            if abs(step) < 1e-5:
+            if abs(step) < 1e-2:  # what is left is about its square
                 break
         # A jump would otherwise ask for cells so thin that round-off decides their shape.
         alpha = max(alpha, 1e-10 * greatest(comm, curvature))
@@ -95,7 +95,7 @@ class HessianMetric(_FieldMetric):
 
     def _tensors(self, field: Field, frame: Frame) -> Array:
         curvature = field.derived(frame, lambda at: self._curvature(field, at))
-        return self._formula(frame.grid.comm, curvature, frame.shares)
+        return self._formula(frame.grid.comm, curvature, frame.patches[: frame.grid.owned])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

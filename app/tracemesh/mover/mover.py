@@ -244,7 +244,8 @@ class MeshMover:
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
         x, motion = self._frame().x, self._motion
-        return {"x": x, "start": motion.start.copy(), "dt": motion.dt, "tether": self._flow.tether}
+        arrays = {"x": x, "start": motion.start.copy(), "shift": self._flow.shift.copy()}
+        return arrays | {"dt": motion.dt, "tether": self._flow.tether}
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
@@ -252,11 +253,12 @@ class MeshMover:
         The mesh moves there. :attr:`velocity` is valid again after the next step.
         """
         with together(self._grid.comm):
-            x, start = (np.array(state.get(key, ()), float, order="C") for key in ("x", "start"))
-            if not x.shape == start.shape == self._motion.end.shape:
+            x, start, shift = (np.array(state.get(key, ()), float, order="C") for key in ("x", "start", "shift"))
+            if not x.shape == start.shape == shift.shape == self._motion.end.shape:
                 raise InputError("The state is not from get_state() on this mesh and partition.")
             dt, tether = float(state["dt"]), float(state["tether"])
         self._check(x)
         self._motion.rest(x)
-        self._motion.start, self._motion.dt, self._flow.tether = start, dt, tether
+        self._motion.start, self._motion.dt = start, dt
+        self._flow.tether, self._flow.shift = tether, shift
         self._place(x)

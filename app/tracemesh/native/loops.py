@@ -22,7 +22,8 @@ from tracemesh.errors import InputError
 from tracemesh.parallel import on_root, together
 
 #: Nothing that ties the code to one processor: a cluster's nodes share the cache.
-FLAGS = ["-O3", "-g0", "-fno-math-errno"]
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
+FLAGS += ["-freciprocal-math", "-fassociative-math"]
 SOURCE = Path(__file__).with_name("loops.c")
 _C_TYPES = {"d": "double[]", "i": "int32_t[]", "l": "int64_t[]", "H": "uint16_t[]"}
 _ffi = cffi.FFI()
