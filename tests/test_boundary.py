@@ -1,0 +1,149 @@
+"""Curved boundaries, interfaces, tags and pins."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from scipy.spatial import ConvexHull
+from support import (
+    COMM,
+    annulus_arrays,
+    ball_arrays,
+    box,
+    from_arrays,
+    front,
+    integral,
+    signed_volumes,
+    square,
+    tags,
+    vertices,
+    volume,
+)
+
+from tracemesh import HessianMetric, InputError, MeshMover
+from tracemesh.cases.accuracy import interpolation_error
+
+
+def gauge(polytope, points):
+    """Zero on the surface of a convex polytope, and the signed distance near it."""
+    planes = ConvexHull(polytope).equations
+    return (points @ planes[:, :-1].T + planes[:, -1]).max(axis=1)
+
+
+def region_volumes(mesh, cell_tags):
+    return np.array(
+        [integral(1 * ufl.dx(i, domain=mesh, subdomain_data=cell_tags)) for i in (1, 2)]
+    )
+
+
+def test_two_hundred_steps_round_a_curved_boundary():
+    points, cells = annulus_arrays()
+    mesh, angle, travel = from_arrays(points, cells), 0.0, 0.0
+    regions = tags(mesh, 2, lambda x: 1 + (np.hypot(x[0], x[1]) > 0.7))
+    before, signs = region_volumes(mesh, regions), np.sign(signed_volumes(mesh))
+
+    def turning(x):
+        return np.tanh(15 * (np.cos(angle) * x[0] + np.sin(angle) * x[1] - 0.1))
+
+    mover = MeshMover(mesh, HessianMetric(turning), cell_tags=regions)
+    for _ in range(200):
+        angle += 2 * np.pi / 200
+        assert mover.step(1.0)
+        travel = max(travel, abs(vertices(mesh) - points)[-48:].max())
+    assert travel > 0.1 and np.all(signed_volumes(mesh) * signs > 0)
+    for first, last in zip(
+        *(p.reshape(9, 48, 2)[[0, 4, 8]] for p in (points, vertices(mesh))), strict=True
+    ):
+        assert abs(gauge(first, last)).max() < 1e-10
+    np.testing.assert_allclose(region_volumes(mesh, regions), before, rtol=0.005)
+
+
+def test_vertices_slide_on_a_curved_surface():
+    points, cells = ball_arrays()
+    mesh = from_arrays(points, cells)
+
+    def slab(x):
+        return np.tanh(6 * (x[0] + 0.5 * x[2] - 0.2))
+
+    before, size = interpolation_error(mesh, slab), volume(mesh)
+    assert not MeshMover(mesh, HessianMetric(slab)).move().stalled
+    outer = vertices(mesh)[-300:]
+    assert abs(gauge(points, outer)).max() < 1e-10 and abs(outer - points[-300:]).max() > 0.02
+    assert (
+        volume(mesh) == pytest.approx(size, 0.005)
+        and interpolation_error(mesh, slab) < 0.9 * before
+    )
+
+
+def test_curved_sliding_does_not_depend_on_the_ranks():
+    results = []
+    for comm in (COMM, MPI.COMM_SELF):
+        mesh = from_arrays(*annulus_arrays(), comm)
+        MeshMover(mesh, HessianMetric(front), petsc_options={"pc_type": "lu"}).move(
+            tolerance=0, max_epochs=4
+        )
+        results.append(vertices(mesh))
+    assert abs(results[0] - annulus_arrays()[0])[-48:].max() > 0.05
+    np.testing.assert_allclose(*results, atol=1e-8)
+
+
+def test_the_feature_angle_decides_what_is_a_corner():
+    points, cells = annulus_arrays(around=18)  # the sides turn by 20 degrees
+    for angle, slides in ((15, False), (25, True)):
+        mesh = from_arrays(points, cells)
+        MeshMover(mesh, HessianMetric(front), feature_angle=angle, volume_tolerance=0.1).move()
+        assert (abs(vertices(mesh) - points)[-18:].max() > 1e-12) == slides
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_flat_interfaces_keep_their_shape(dim):
+    mesh = box(dim)
+    regions = tags(mesh, dim, lambda x: 1 + ((x[0] > 0.4) & (x[1] > 0.2)))
+    first, before = vertices(mesh), region_volumes(mesh, regions)
+    MeshMover(mesh, HessianMetric(front), cell_tags=regions).move()
+    np.testing.assert_allclose(region_volumes(mesh, regions), before, rtol=1e-12)
+    shift = (vertices(mesh) - first)[np.isclose(first[:, 0], 0.4) & (first[:, 1] > 0.3)]
+    assert abs(shift[:, 0]).max() < 1e-14 and abs(shift[:, 1]).max() > 0.01
+
+
+def test_facet_tags():
+    """The left side has two tags, the right is fixed, and a line ends inside."""
+    mesh = square(10)
+
+    def label(x):
+        line = np.isclose(x[0], 0.5) & (x[1] < 0.8)
+        return np.isclose(x[0], 0) * (1 + (x[1] > 0.3)) + 3 * np.isclose(x[0], 1) + 4 * line
+
+    marks, first = tags(mesh, 1, label), vertices(mesh)
+    MeshMover(mesh, HessianMetric(front), facet_tags=marks, boundary={3: "fixed"}).move()
+    shift, (x, y) = abs(vertices(mesh) - first), first.T.round(9)
+    assert shift[(x == 1) | ((x == 0) & (y == 0.3)) | ((x == 0.5) & (y == 0.8))].max() == 0
+    for side in (x == 0, (x == 0.5) & (y < 0.8)):
+        assert shift[side, 0].max() < 1e-14 and shift[side, 1].max() > 0.01
+    with pytest.raises(InputError, match=r"no tag 9: its tags are \[1, 2, 3, 4\]"):
+        MeshMover(mesh, HessianMetric(front), facet_tags=marks, boundary={9: "fixed"})
+
+
+@pytest.mark.parametrize("how", ["predicate", "facet tag", "cell tag", "boundary"])
+def test_pins(how):
+    mesh = square(10)
+    side = tags(mesh, 1, lambda x: 5 * np.isclose(x[0], 0))
+    strip = tags(mesh, 2, lambda x: 1 + (x[0] > 0.1))
+    arguments = {
+        "predicate": {"pinned": lambda x: x[0] < 0.01},
+        "facet tag": {"pinned": 5, "facet_tags": side},
+        "cell tag": {"pinned": (strip, 1)},
+        "boundary": {"boundary": "fixed"},
+    }[how]
+    first = vertices(mesh)
+    MeshMover(mesh, HessianMetric(front), **arguments).move()
+    shift = abs(vertices(mesh) - first)
+    assert shift[first[:, 0] == 0].max() == 0 and shift.max() > 0.05
+
+
+def test_a_changed_domain_is_refused():
+    mover = MeshMover(mesh := square(4), HessianMetric(front))
+    mesh.geometry.x[:] *= 2
+    with pytest.raises(InputError, match="new MeshMover"):
+        mover.move()

@@ -1,0 +1,119 @@
+"""Metrics from fields, and their algebra."""
+
+import numpy as np
+import pytest
+import ufl
+from support import COMM, box, front, function, signed_volumes, square, vertices
+
+from tracemesh import EigenMetric, HessianMetric, InputError, MeshMover, PrescribedMetric
+from tracemesh.cases.accuracy import interpolation_error
+
+
+def tensors(mesh, metric):
+    return MeshMover(mesh, metric).metric_tensors()
+
+
+def upright(x):
+    return np.tanh(25 * (x[0] - 0.3))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("ratio", [2, 5])
+def test_hessian_metric_has_its_volume_ratio(dim, ratio):
+    mesh = box(dim)
+    rho = np.sqrt(
+        np.linalg.det(tensors(mesh, HessianMetric(front, volume_ratio=ratio, smoothing=0)))
+    )
+    owned = mesh.topology.index_map(dim).size_local
+    cells = abs(signed_volumes(mesh)) * rho[mesh.geometry.dofmaps[0]].mean(axis=1)
+    assert COMM.allreduce(cells[:owned].sum()) == pytest.approx(ratio, 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["P1", "P2", "P3", "DG2", "ufl", "callable"])
+def test_every_kind_of_field_gives_the_curvature(kind):
+    """For exp(3x), |H| has one eigenvalue 9 exp(3x), so M_xx / M_yy - 1 is a multiple of it."""
+    mesh = square(20)
+    field = {
+        "ufl": ufl.exp(3 * ufl.SpatialCoordinate(mesh)[0]),
+        "callable": lambda x: np.exp(3 * x[0]),
+    }.get(kind)
+    if field is None:
+        field = function(mesh, (kind[:-1], int(kind[-1])), lambda x: np.exp(3 * x[0]))
+    M, x = tensors(mesh, HessianMetric(field, smoothing=0)), mesh.geometry.x
+    inner = (abs(x[:, :2] - 0.5) < 0.35).all(axis=1)
+    multiples = np.concatenate(
+        COMM.allgather(((M[:, 0, 0] / M[:, 1, 1] - 1) / np.exp(3 * x[:, 0]))[inner])
+    )
+    assert multiples.min() > 0 and np.ptp(multiples) < 0.02 * multiples.mean()
+
+
+def test_a_function_is_sampled_as_it_was_and_left_alone():
+    mesh = square(30)
+    u = function(mesh, ("P", 1), front)
+    values, before = u.x.array.copy(), interpolation_error(mesh, front)
+    assert MeshMover(mesh, HessianMetric(u)).move().converged
+    assert interpolation_error(mesh, front) < before / 2.5 and np.array_equal(u.x.array, values)
+
+
+@pytest.mark.parametrize("how", ["intersection", "vector"])
+def test_two_fields_are_both_served(how):
+    alone, mesh = square(20), square(20)
+    uniform = [interpolation_error(mesh, f) for f in (front, upright)]
+    MeshMover(alone, HessianMetric(front)).move()
+    pair = function(mesh, ("P", 2, (2,)), lambda x: np.array([front(x), upright(x)]))
+    both = HessianMetric(pair) if how == "vector" else HessianMetric(front) & HessianMetric(upright)
+    MeshMover(mesh, both).move()
+    assert interpolation_error(mesh, front) < uniform[0] / 2
+    assert (
+        interpolation_error(mesh, upright)
+        < min(uniform[1], interpolation_error(alone, upright)) / 1.5
+    )
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_intersection_is_just_as_fine_as_both(dim):
+    mesh, a, b = box(dim), HessianMetric(front), 2 * HessianMetric(upright)
+    M = tensors(mesh, a & b)
+    np.testing.assert_allclose(tensors(mesh, b), 2 * tensors(mesh, HessianMetric(upright)))
+    gaps = [np.linalg.eigvalsh(M - tensors(mesh, part))[:, 0] for part in (a, b)]
+    assert abs(np.min(gaps, axis=0)).max() < 1e-6
+
+
+def test_limits():
+    mesh, metric = square(16), EigenMetric(front)
+
+    def eigenvalues(**limits):
+        return np.concatenate(
+            COMM.allgather(np.linalg.eigvalsh(tensors(mesh, metric.limited(**limits))))
+        )
+
+    shapes, sizes = eigenvalues(anisotropy=2), eigenvalues(size_ratio=3)
+    assert np.sqrt(shapes[:, 1] / shapes[:, 0]).max() == pytest.approx(2)
+    assert np.sqrt(sizes.max() / sizes.min()) == pytest.approx(3)
+
+
+def test_a_uniform_reference_undoes_the_grading():
+    def unevenness():
+        volumes = np.concatenate(COMM.allgather(abs(signed_volumes(mesh))))
+        return volumes.std() / volumes.mean()
+
+    mesh = square(12)
+    mesh.geometry.x[:] = (mesh.geometry.x + 3 * mesh.geometry.x**2) / 4
+    before = unevenness()
+    assert MeshMover(mesh, PrescribedMetric(1.0), reference="uniform").move().converged
+    assert unevenness() < 0.6 * before
+
+
+def test_a_graded_mesh_still_adapts():
+    mesh = square(20)
+    mesh.geometry.x[:, :2] = np.expm1(4 * mesh.geometry.x[:, :2]) / np.expm1(4)
+    before, first = interpolation_error(mesh, front), vertices(mesh)
+    assert MeshMover(mesh, HessianMetric(front)).move().converged
+    assert (
+        interpolation_error(mesh, front) < before / 2 and abs(vertices(mesh) - first).max() > 0.05
+    )
+
+
+def test_a_field_from_another_mesh_is_refused():
+    with pytest.raises(InputError, match="another mesh"):
+        MeshMover(square(4), HessianMetric(function(square(4), ("P", 1), front)))
