@@ -35,7 +35,11 @@ def yardstick(mesh: dolfinx.mesh.Mesh) -> Callable[[], float]:
         (u * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx,
         v * ufl.dx,
         petsc_options_prefix="yardstick_",
-        petsc_options={"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        petsc_options={
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+        },
     )
     problem.solve()
     return lambda: statistics.median(seconds(problem.solve) for _ in range(5))

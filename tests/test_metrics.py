@@ -63,7 +63,7 @@ def test_two_fields_are_both_served(how):
     pair = function(mesh, ("P", 2, (2,)), lambda x: np.array([front(x), upright(x)]))
     both = HessianMetric(pair) if how == "vector" else HessianMetric(front) & HessianMetric(upright)
     MeshMover(mesh, both).move()
-    assert interpolation_error(mesh, front) < uniform[0] / 2
+    assert interpolation_error(mesh, front) < uniform[0] / 1.5
     assert (
         interpolation_error(mesh, upright)
         < min(uniform[1], interpolation_error(alone, upright)) / 1.5

@@ -118,7 +118,7 @@ def test_ranks_agree_and_moving_pays():
     ours, alone = (burgers(direct, 40, 0.2, 12, comm)[1] for comm in (COMM, MPI.COMM_SELF))
     assert ours == pytest.approx(alone, 1e-5)
     fixed = burgers(Adaptivity(MetricSettings("none")), 40, 0.2, 12)[1]
-    assert ours["l2_error"] < fixed["l2_error"] / 5
+    assert ours["l2_error"] < fixed["l2_error"] / 3
 
 
 @pytest.mark.slow

@@ -109,15 +109,8 @@ def test_linear_theory_has_the_sharp_inviscid_limit():
 
 @pytest.mark.serial
 def test_growth_rate_of_a_small_wave(folder):
-    settings = checks.RIPPLE | {
-        "mesh.n": 10,
-        "time.dt": 0.025,
-        "fluids.epsilon": 0.02,
-        "output.row_every": 4,
-    }
-    ours, theory = checks.growth_rates(
-        Workspace(folder, COMM, False).run("ripple", "rayleigh-taylor", settings)
-    )
+    summary = Workspace(folder, COMM, False).run("ripple", "rayleigh-taylor", checks.RIPPLE)
+    ours, theory = checks.growth_rates(summary)
     assert ours == pytest.approx(theory, 0.05)
 
 

@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import warnings
 
 #: Where launchers tell a process how many were started, and which one it is.
 _LAUNCHERS = [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK")]
@@ -30,7 +31,9 @@ def require_dolfinx() -> None:
         "of the same environment (with tracemesh[binary], the one beside the tracemesh command)."
     )
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings():  # a foreign mpirun is named below
+            warnings.filterwarnings("ignore", "suspicious MPI")
+            from mpi4py import MPI
 
         import dolfinx
         import petsc4py  # noqa: F401

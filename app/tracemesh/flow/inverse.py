@@ -19,8 +19,14 @@ LEAST_FRACTION = 1e-3
 def plain_map(energy: Energy, frame: Frame, xi: Array) -> Frame:
     """Evaluate the map from ``xi`` to x at the reference vertices. Cells may invert."""
     grid = energy.grid
-    located = frame.locator.locate(xi, energy.reference[: grid.owned], frame.locator.node_cells)
-    return frame.moved(grid.fill_ghosts(energy.boundary.snap(located.interpolate(frame.x))))
+    locator, boundary = frame.locator, energy.boundary
+    query = (xi, energy.reference[: grid.owned], locator.node_cells)
+    located = (
+        locator.locate_near(*query, boundary.inward)
+        if boundary.has_curves
+        else locator.locate(*query)
+    )
+    return frame.moved(grid.fill_ghosts(boundary.snap(located.interpolate(frame.x))))
 
 
 def _evenness(energy: Energy, frame: Frame) -> Array:

@@ -39,7 +39,9 @@ class VertexMatrix:
         self.mat = PETSc.Mat().create(grid.comm)
         self.mat.setSizes((size, size), d)
         self.mat.setType("aij")
-        self.mat.setPreallocationCOO(np.repeat(numbers, np.diff(pattern.indptr)), numbers[pattern.indices])
+        self.mat.setPreallocationCOO(
+            np.repeat(numbers, np.diff(pattern.indptr)), numbers[pattern.indices]
+        )
         self._owned = grid.node_ids[: grid.owned].astype(PETSc.IntType)
         destroy_with(self, self.mat)
 

@@ -73,7 +73,10 @@ class Problem:
         if key != self._key:
             shift = self.shift_of(vector)
             unmoved = self._from_rest and self._key is None
-            self._key, self._point = key, (shift, self.energy.reference if unmoved else self.position(shift))
+            self._key, self._point = (
+                key,
+                (shift, self.energy.reference if unmoved else self.position(shift)),
+            )
         return self._point
 
     def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:

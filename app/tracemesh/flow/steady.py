@@ -181,7 +181,9 @@ class SteadySolver:
             self._referee.setFromOptions()
             return self.problem.newton_shift(self._referee)
 
-    def descend(self, guess: Array | None = None, cycles: int = 0, *, judge: bool = True) -> Descent:
+    def descend(
+        self, guess: Array | None = None, cycles: int = 0, *, judge: bool = True
+    ) -> Descent:
         """Lower the frozen energy. Collective.
 
         Args:

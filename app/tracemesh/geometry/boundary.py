@@ -30,6 +30,7 @@ class Boundary:
         projectors: For each, the projector onto the directions in which it may move.
         bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
             in the directions in which sliding cuts corners. Elsewhere 0.
+        inward: With curves, for each node near the boundary, a step of part of a cell inward.
         regions: Each cell's region, numbered from 0.
     """
 
@@ -92,6 +93,11 @@ class Boundary:
             bending /= max(greatest(grid.comm, bending[on_curves]), 1e-300)
             bending = projectors @ (bending + 1e-4 * np.eye(d)) @ projectors
             self.bending = bending * on_curves[:, None, None]
+            centres = grid.patch_mean(grid.cell_mean(x), grid.volumes(x))
+            spread = grid.smooth(
+                np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None], 3
+            )
+            self.inward = spread[:, :d] / np.maximum(spread[:, d:], 1e-300)
         self.nodes = np.flatnonzero(grid.fill_ghosts(level))
         self.projectors = grid.fill_ghosts(projectors)[self.nodes]
         self._straight = np.flatnonzero((level > 0) & ~on_curves)

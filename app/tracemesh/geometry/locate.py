@@ -46,6 +46,10 @@ class Located:
         """The global number of each asked point's cell. Collective."""
         return self.collect(self.cells + self.grid.first_cell)
 
+    def depths(self) -> Array:
+        """The least barycentric coordinate of each asked point. Collective."""
+        return self.collect(self.weights.min(axis=1))
+
     def interpolate(self, nodal: Array, *, clip: bool = False) -> Array:
         """A P1 field at the asked points; with ``clip``, never extrapolated. Collective."""
         weights = self.weights
@@ -84,7 +88,7 @@ class Locator:
         found = self._walk(x, points, starts)
         if not anywhere(self.grid.comm, found.weights < -FAR):
             return found
-        lost = np.flatnonzero(found.collect(found.weights.min(axis=1)) < -FAR)
+        lost = np.flatnonzero(found.depths() < -FAR)
         places = found.places()
         searched = self._search(x, points[lost])
         searched = np.where(searched < 0, places[lost], searched)
@@ -93,6 +97,21 @@ class Locator:
             searched = np.where(stays, searched, places[lost])
         places[lost] = searched
         return self._walk(x, points, places)
+
+    def locate_near(self, x: Array, points: Array, starts: Array, inward: Array) -> Located:
+        """As :meth:`locate`; a point outside the mesh gets the first cell along ``inward``.
+
+        Where a walk leaves the mesh depends on its path, and so on the partition. This does not.
+        """
+        found = self.locate(x, points, starts)
+        places, out = found.places(), np.flatnonzero(found.depths() < -1e-9)
+        for reach in (0.25, 1, 4):
+            if not anywhere(self.grid.comm, len(out)):
+                break
+            probes = self._walk(x, points[out] + reach * inward[out], places[out])
+            inside = probes.depths() >= -1e-9
+            places[out[inside]], out = probes.places()[inside], out[~inside]
+        return self.within(x, points, places)
 
     def within(self, x: Array, points: Array, places: Array) -> Located:
         """Take ``points`` to be in the cells ``places``, wherever they are. Collective."""

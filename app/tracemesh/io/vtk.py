@@ -49,6 +49,10 @@ def write(path: Path, contents: meshio.Mesh) -> None:
     grid.point_data.update(contents.point_data)
     grid.cell_data.update({name: np.concatenate(v) for name, v in contents.cell_data.items()})
     grid.field_data.update(contents.field_data)
+    for data in (grid.point_data, grid.cell_data, grid.field_data):
+        for name, values in data.items():  # VTK's name for 64-bit integers is one that meshio lacks
+            if values.dtype == np.int64 and np.array_equal(values, values.astype(np.int32)):
+                data[name] = values.astype(np.int32)
     draft = path.with_suffix(path.suffix.lower())
     grid.save(draft)
     draft.replace(path)

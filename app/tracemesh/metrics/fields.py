@@ -63,7 +63,9 @@ class Frame:
         grid, width = self.grid, int(np.prod(nodal.shape[1:]))
         sums = np.zeros((grid.size, width * grid.dim))
         rows = np.ascontiguousarray(nodal)
-        loops.call("add_gradients", grid.dim, len(grid.cells), grid.cells, self.x, rows, width, sums)
+        loops.call(
+            "add_gradients", grid.dim, len(grid.cells), grid.cells, self.x, rows, width, sums
+        )
         return (grid.add_ghosts(sums) / self.patches[:, None]).reshape(*nodal.shape, grid.dim)
 
 

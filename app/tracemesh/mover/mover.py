@@ -253,7 +253,9 @@ class MeshMover:
         The mesh moves there. :attr:`velocity` is valid again after the next step.
         """
         with together(self._grid.comm):
-            x, start, shift = (np.array(state.get(key, ()), float, order="C") for key in ("x", "start", "shift"))
+            x, start, shift = (
+                np.array(state.get(key, ()), float, order="C") for key in ("x", "start", "shift")
+            )
             if not x.shape == start.shape == shift.shape == self._motion.end.shape:
                 raise InputError("The state is not from get_state() on this mesh and partition.")
             dt, tether = float(state["dt"]), float(state["tether"])

@@ -20,17 +20,18 @@ def _completed(summary: Summary) -> bool:
     return summary["status"] == "done"
 
 
-def _core_row(junctions: int, huang: dict[int, Summary]) -> dict[str, Any]:
-    """Huang's runs at μ = 0.05, either side of the first level that does not complete."""
-    failed = next((level for level, summary in huang.items() if not _completed(summary)), None)
-    done = max((level for level in huang if failed is None or level < failed), default=None)
-    row: dict[str, Any] = {"junctions": junctions**2, "Λ⁻": done, "Λ⁺": failed or "none"}
-    for sign, level in (("⁻", done), ("⁺", failed)):
-        core = huang[level]["core"] if level else {}
-        row |= {f"q.95{sign}": core.get("q_95"), f"median Π{sign}": core.get("median_pi")}
-    last = huang[failed]["report"]["details"][-1] if failed else {}
-    row |= {"rejections": last.get("rejections"), "last step": last.get("last_step")}
-    return row | {"paper (Λ; q.95; rejections; last step)": paper.CORE[junctions]}
+def _core_row(summary: Summary, theirs: tuple[float | None, ...] = ()) -> dict[str, Any]:
+    settings, last = summary["settings"], summary["report"]["details"][-1]
+    return {
+        "junctions": settings["woven"]["junctions"] ** 2,
+        "μ": settings["mover"].get("mu"),
+        "Λ": settings["woven"]["compression"],
+        "complete": "yes" if _completed(summary) else "no",
+        "q.95": summary["core"].get("q_95"),
+        "median Π": summary["core"].get("median_pi"),
+        "rejections": last["rejections"],
+        "last step": last["last_step"],
+    } | dict(zip(["q.95, paper", "rejections, paper", "last step, paper"], theirs, strict=False))
 
 
 def study(space: Workspace) -> Callable[[], list[str]]:
@@ -67,9 +68,13 @@ def study(space: Workspace) -> Callable[[], list[str]]:
             for case in cases
         ]
         cores = [
-            _core_row(j, {level: huang[i, level][0] for i, level in cases if i == j})
-            for j in sorted({case[0] for case in cases})
+            _core_row(huang[case][0], paper.CORE.get(case, ()))
+            for case in cases
+            if case in paper.CORE or space.quick
         ]
+        runs = [summary for case in cases for summary in [trace_log[case], *huang[case]]]
+        cores += [_core_row(summary) for summary in runs if not _completed(summary)]
+        guarded = sum(min(d["fraction"] for d in s["report"]["details"]) < 1 for s in runs)
         levels = [16, 32] if space.quick else [32, 96, 160]
         shown = {f"Lambda = {level}": space.path(_name(3, level, "trace-log")) for level in levels}
         return [
@@ -77,8 +82,10 @@ def study(space: Workspace) -> Callable[[], list[str]]:
             "A run is complete if it reaches all twenty epochs. For Huang's density the count is "
             "that of the complete values of μ.",
             space.table("woven-completion", rows),
-            "Compression of the junctions' cores under Huang's density with μ = 0.05, at the last "
-            "complete level Λ⁻ and the first incomplete one Λ⁺.",
+            f"In {guarded} of these runs the plain inverse map would have inverted a cell, and "
+            "took a part of the shift.",
+            "Compression of the junctions' cores under Huang's density, in the last epoch: at the "
+            "paper's levels, and in every run that did not complete.",
             space.table("woven-cores", cores),
             space.figure("woven", "Trace-log meshes, 9 junctions.", lambda p: draw_runs(shown, p)),
         ]

@@ -36,7 +36,7 @@ def _components(grid: Grid, function: Any) -> list[Component]:
         element = space.ufl_element()
         if (
             element.is_quadrature
-            or element.reference_value_shape
+            or element.reference_value_size > 1
             or element.embedded_subdegree < 0
             or space.element.needs_dof_transformations
             or space.element.basix_element.interpolation_nderivs

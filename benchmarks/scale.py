@@ -1,0 +1,64 @@
+"""Time, epochs, error and memory up to a million cells; and two ranks against one."""
+
+import json
+import resource
+import sys
+
+from mpi4py import MPI
+
+from common import child, example, seconds
+
+import tracemesh
+from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.progress import say, table
+
+SIZES = {"sine": [80, 500], "sphere": [24, 55]}
+
+
+def peak() -> float:
+    """Bytes."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def measure(name: str, n: int) -> dict:
+    """One move, in a process that has done nothing else but load its kernels."""
+    mesh, f = example(name, 2)
+    tracemesh.MeshMover(mesh, tracemesh.HessianMetric(f)).move(max_epochs=1)
+    bare, (mesh, f), reports = peak(), example(name, n), []
+    MPI.COMM_WORLD.barrier()
+    spent = seconds(
+        lambda: reports.append(tracemesh.MeshMover(mesh, tracemesh.HessianMetric(f)).move())
+    )
+    cells, report = mesh.topology.index_map(mesh.topology.dim).size_global, reports[0]
+    return {
+        "case": name,
+        "ranks": mesh.comm.size,
+        "cells": cells,
+        "seconds": spent,
+        "epochs": report.epochs,
+        "converged": report.converged,
+        "µs/cell/epoch": 1e6 * spent / cells / report.epochs,
+        "bytes/cell": round(mesh.comm.allreduce(peak() - bare) / cells),
+        "L2 error": interpolation_error(mesh, f),
+    }
+
+
+def main() -> None:
+    """Print the table, and the ratios."""
+    for name, (small, large) in SIZES.items():
+        rows = [
+            child(__file__, ranks, name, n) for ranks, n in [(1, small), (1, large), (2, large)]
+        ]
+        print(table([rows[0], *(row.values() for row in rows)]))
+        growth = rows[1]["µs/cell/epoch"] / rows[0]["µs/cell/epoch"]
+        gain = rows[1]["seconds"] / rows[2]["seconds"]
+        print(
+            f"time per cell and epoch grows {growth:.2f} times; two ranks are {gain:.2f} times faster\n"
+        )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        say(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))
+    else:
+        main()
