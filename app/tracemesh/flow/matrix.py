@@ -13,46 +13,80 @@ from tracemesh.native import loops
 from tracemesh.parallel import Array
 
 
+def _blocks(pattern: scipy.sparse.csr_array, d: int) -> tuple[Array, Array]:
+    """The row starts and columns of a pattern with a d×d block for each of its entries."""
+    blocks = (np.ones((pattern.nnz, d, d), bool), pattern.indices, pattern.indptr)
+    full = scipy.sparse.bsr_array(blocks, shape=np.multiply(d, pattern.shape)).tocsr()
+    return full.indptr.astype(PETSc.IntType, copy=False), full.indices.astype(PETSc.IntType, copy=False)
+
+
+def _patterns(grid: Grid) -> tuple[scipy.sparse.csr_array, ...]:
+    """Pairs of vertices that share a cell, in three parts. Collective.
+
+    They are: on any rank, those of two of this rank's own; on any rank, those of one of its own
+    and another's, by global number; and on this rank, those with a ghost.
+    """
+
+    def pattern(rows: Array, columns: Array, *shape: int) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+
+    owned, first = grid.owned, grid.node_map.local_range[0]
+    rim = grid.cells[(grid.cells >= owned).any(axis=1)]
+    i, j = np.repeat(rim, grid.dim + 1, axis=1).ravel(), np.tile(rim, grid.dim + 1).ravel()
+    ghostly = (i >= owned) | (j >= owned)
+    shared = pattern(i[ghostly], j[ghostly], grid.size, grid.size)
+    i, j = (grid.node_ids[index] for index in shared.nonzero())
+    post = grid.to_node_owners(i)
+    i, j = post.send(i) - first, post.send(j)
+    own = (j >= first) & (j < first + owned)
+    inner = grid.graph[:owned, :owned].astype(bool) + pattern(i[own], j[own] - first, owned, owned)
+    inner.sort_indices()
+    return inner, pattern(i[~own], j[~own], owned, grid.node_map.size_global), shared
+
+
 class VertexMatrix:
     """``Q K Q + s (I - Q)``, where Q projects each vertex onto its free directions.
 
-    No coordinates are rotated, so sides of any direction slide alike.
+    No coordinates are rotated, so sides of any direction slide alike. The loop over the cells
+    adds straight into PETSc's storage; only entries with a ghost go through ``setValues``.
     """
 
     def __init__(self, grid: Grid, boundary: Boundary) -> None:
-        d, graph = grid.dim, grid.graph
-        self._projectors = boundary.projectors
-        self._rows = graph.indptr.astype(np.int32, copy=False)
-        columns = graph.indices.astype(np.int32, copy=False)
-        self._places = np.empty((len(grid.cells), (d + 1) ** 2), np.uint16)
-        loops.call(
-            "find_columns", d, len(grid.cells), grid.cells, self._rows, columns, self._places
-        )
-        blocks = (np.ones((len(columns), d, d), bool), columns, self._rows)
-        pattern = scipy.sparse.bsr_array(blocks, shape=(d * grid.size,) * 2).tocsr()
-        self._entries = pattern.nnz
-        self._slots = np.full(grid.size, -1, np.int32)
-        self._slots[boundary.nodes] = np.arange(len(boundary.nodes))
+        d, (inner, outer, shared) = grid.dim, _patterns(grid)
+        rows = np.concatenate([inner.indptr, inner.nnz + shared.indptr[1:]], dtype=np.int32)
+        columns = np.concatenate([inner.indices, shared.indices], dtype=np.int32)
+        places = np.empty((len(grid.cells), (d + 1) ** 2), np.uint16)
+        loops.call("find_columns", d, len(grid.cells), grid.cells, grid.owned, rows, columns, places)
+        slots = np.full(grid.size, -1, np.int32)
+        slots[boundary.nodes] = np.arange(len(boundary.nodes))
+        values = np.zeros(d * d * len(columns))
+        self._table = [slots, boundary.projectors, grid.owned, rows, places, values]
+        own_values, self._shared_values = np.split(values, [d * d * inner.nnz])
 
         numbers = (d * grid.node_ids[:, None] + np.arange(d)).ravel().astype(PETSc.IntType)
-        size = (d * grid.owned, d * grid.node_map.size_global)
-        self.mat = PETSc.Mat().create(grid.comm)
-        self.mat.setSizes((size, size), d)
-        self.mat.setType("aij")
-        self.mat.setPreallocationCOO(
-            np.repeat(numbers, np.diff(pattern.indptr)), numbers[pattern.indices]
-        )
+        starts, shared_columns = _blocks(shared, d)
+        filled = np.flatnonzero(np.diff(starts))
+        self._shared = np.append(starts[filled], starts[-1]), numbers[shared_columns]
+        self._shared_rows = numbers[filled]
         self._owned = grid.node_ids[: grid.owned].astype(PETSc.IntType)
+
+        arrays: Any = (*_blocks(inner, d), own_values)
+        if grid.comm.size > 1:
+            arrays = arrays, (*_blocks(outer, d), np.zeros(d * d * outer.nnz))
+        size = (d * grid.owned, d * grid.node_map.size_global)
+        self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=grid.comm)
+        self.mat.setBlockSize(d)
+        self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
         destroy_with(self, self.mat)
 
     def assemble(self, kernel_arguments: list[Any]) -> None:
         """Fill the matrix from an element kernel. Collective."""
-        values = np.zeros(self._entries)
-        loops.call(
-            "add_matrix", *kernel_arguments, self._slots, self._projectors, self._rows,
-            self._places, values,
-        )  # fmt: skip
-        self.mat.setValuesCOO(values)
+        self.mat.zeroEntries()
+        self._shared_values[:] = 0
+        loops.call("add_matrix", *kernel_arguments, *self._table)
+        add = PETSc.InsertMode.ADD
+        self.mat.setValuesIJV(*self._shared, self._shared_values, add, self._shared_rows)
+        self.mat.assemble()
 
     def add_diagonal(self, blocks: Array) -> None:
         """Add a d×d block at each owned node. Collective."""

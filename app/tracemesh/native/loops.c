@@ -167,15 +167,21 @@ EXPORT void add_vector(int d, uintptr_t kernel, int64_t n, int32_t *cells, doubl
   BY_DIMENSION(add_vector_in, kernel, n, cells, x, nodal, data, size, constants, out);
 }
 
-/* For each pair of a cell's vertices, its place within its row of the vertex graph. */
-EXPORT void find_columns(int d, int64_t n, int32_t *cells, int32_t *rows, int32_t *columns,
-                         uint16_t *out) {
-  for (int64_t c = 0; c < n; c++, cells += d + 1)
+/* The row of the table that holds the pair (i, j). Pairs of owned vertices come first. */
+INLINE int64_t row_of(int32_t i, int32_t j, int32_t owned) {
+  return i < owned && j < owned ? i : (int64_t)owned + i;
+}
+
+/* For each pair of each cell's vertices, its place in its row of the table. */
+EXPORT void find_columns(int d, int64_t n, int32_t *cells, int32_t owned, int32_t *rows,
+                         int32_t *columns, uint16_t *places) {
+  for (const int32_t *cell = cells; cell < cells + (d + 1) * n; cell += d + 1)
     for (int i = 0; i <= d; i++)
       for (int j = 0; j <= d; j++) {
-        int k = 0;
-        while (columns[rows[cells[i]] + k] != cells[j]) k++;
-        *out++ = k;
+        const int32_t *row = columns + rows[row_of(cell[i], cell[j], owned)];
+        uint16_t place = 0;
+        while (row[place] != cell[j]) place++;
+        *places++ = place;
       }
 }
 
@@ -200,7 +206,7 @@ INLINE void constrain(const int d, double *A, int i, const double *Q) {
 INLINE void add_matrix_in(const int d, uintptr_t kernel, int64_t n, const int32_t *cells,
                           const double *x, const double *nodal, const double *data, int size,
                           const double *constants, const int32_t *slot, const double *projectors,
-                          const int32_t *rows, const uint16_t *places, double *out) {
+                          int32_t owned, const int32_t *rows, const uint16_t *places, double *out) {
   const int m = d * (d + 1);
   for (int64_t c = 0; c < n; c++) {
     const int32_t *cell = cells + (d + 1) * c;
@@ -209,22 +215,24 @@ INLINE void add_matrix_in(const int d, uintptr_t kernel, int64_t n, const int32_
     run_cell(d, kernel, c, cell, x, nodal, d, data, size, constants, A);
     for (int i = 0; i <= d; i++)
       if (slot[cell[i]] >= 0) constrain(d, A, i, projectors + d * d * slot[cell[i]]);
-    for (int i = 0; i <= d; i++) {
-      const int64_t begin = rows[cell[i]], length = rows[cell[i] + 1] - begin;
-      for (int j = 0; j <= d; j++, places++)
+    for (int i = 0; i <= d; i++)
+      for (int j = 0; j <= d; j++, places++) {
+        const int32_t *row = rows + row_of(cell[i], cell[j], owned);
+        const int64_t begin = row[0], length = row[1] - begin;
         for (int a = 0; a < d; a++)
           for (int b = 0; b < d; b++)
             out[d * (d * begin + a * length + *places) + b] += A[(d * i + a) * m + d * j + b];
-    }
+      }
   }
 }
 
 /* Adds into the values of a CSR matrix that has a full d x d block for each pair of vertices. */
 EXPORT void add_matrix(int d, uintptr_t kernel, int64_t n, int32_t *cells, double *x, double *nodal,
                        double *data, int size, double *constants, int32_t *slot,
-                       double *projectors, int32_t *rows, uint16_t *places, double *out) {
+                       double *projectors, int32_t owned, int32_t *rows, uint16_t *places,
+                       double *out) {
   BY_DIMENSION(add_matrix_in, kernel, n, cells, x, nodal, data, size, constants, slot, projectors,
-               rows, places, out);
+               owned, rows, places, out);
 }
 
 INLINE void add_gradients_in(const int d, int64_t n, const int32_t *cells, const double *x,

@@ -1,0 +1,33 @@
+BIN := .venv/bin
+PYTHON ?= $$(tools/find-python)
+# One thread a rank, or the ranks fight for the cores.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: setup demo lint test test-slow bench
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || { python="$(PYTHON)" && "$$python" -m venv .venv; }
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[binary,test]"
+	touch $@
+
+demo: setup
+	$(BIN)/mpirun -n 2 $(BIN)/tracemesh run sine
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test: lint
+	$(BIN)/pytest -q
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
+	$(BIN)/mpirun -n 3 $(BIN)/pytest -q
+
+test-slow: setup
+	$(BIN)/pytest -q -m slow
+
+bench: setup
+	$(BIN)/python benchmarks/run.py
