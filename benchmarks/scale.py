@@ -52,9 +52,7 @@ def main() -> None:
         print(table([rows[0], *(row.values() for row in rows)]))
         growth = rows[1]["µs/cell/epoch"] / rows[0]["µs/cell/epoch"]
         gain = rows[1]["seconds"] / rows[2]["seconds"]
-        print(
-            f"time per cell and epoch grows {growth:.2f} times; two ranks are {gain:.2f} times faster\n"
-        )
+        print(f"time per cell and epoch: {growth:.2f} times; two ranks: {gain:.2f} times faster\n")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from scipy.spatial import ConvexHull
+
 from support import (
     COMM,
     annulus_arrays,
@@ -20,7 +21,6 @@ from support import (
     vertices,
     volume,
 )
-
 from tracemesh import HessianMetric, InputError, MeshMover
 from tracemesh.cases.accuracy import interpolation_error
 

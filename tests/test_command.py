@@ -6,11 +6,11 @@ import re
 import numpy as np
 import pytest
 from PIL import Image
+
+import tracemesh
 from support import ROOT, box, execute, front
 from test_files import FRONT, write_ring
 from test_runs import run, summary
-
-import tracemesh
 from tracemesh import plotting
 from tracemesh.cli import main
 from tracemesh.cli.parser import STUDIES

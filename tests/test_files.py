@@ -7,8 +7,8 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from support import COMM, annulus_arrays, cube, function, integral, square, tags
 
+from support import COMM, annulus_arrays, cube, function, integral, square, tags
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cli import main
 from tracemesh.io import meshfile

@@ -7,9 +7,9 @@ import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from support import cube, square
 
 import tracemesh
+from support import cube, square
 from tracemesh.flow.energy import Energy
 from tracemesh.flow.matrix import VertexMatrix
 from tracemesh.geometry.boundary import Boundary

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import ufl
-from support import COMM, box, front, function, signed_volumes, square, vertices
 
+from support import COMM, box, front, function, signed_volumes, square, vertices
 from tracemesh import EigenMetric, HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
 

@@ -8,6 +8,8 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+
+import tracemesh
 from support import (
     COMM,
     box,
@@ -20,8 +22,6 @@ from support import (
     vertices,
     volume,
 )
-
-import tracemesh
 from tracemesh import HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cases.case import load

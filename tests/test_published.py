@@ -4,8 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from support import COMM, front, signed_volumes, square, vertices
 
+from support import COMM, front, signed_volumes, square, vertices
 from tracemesh import HessianMetric, MeshMover, PublishedSchedule
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.flow.secant import CompactTangent

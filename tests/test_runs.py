@@ -10,9 +10,9 @@ import time
 import numpy as np
 import pytest
 import pyvista
+
 from support import COMM, execute, launch
 from test_files import refused
-
 from tracemesh import SolveError
 from tracemesh.cases.builtins import BUILT_IN
 from tracemesh.cases.case import load

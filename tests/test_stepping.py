@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from support import COMM, front, function, square, vertices
 
+from support import COMM, front, function, square, vertices
 from tracemesh import HessianMetric, MeshMover
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.models.adaptivity import Adaptivity, MetricSettings

@@ -5,8 +5,8 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import annulus_arrays, box, from_arrays, front, function, integral, square, tags
 
+from support import annulus_arrays, box, from_arrays, front, function, integral, square, tags
 from tracemesh import HessianMetric, InputError, MeshMover
 
 

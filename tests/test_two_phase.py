@@ -8,9 +8,9 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+
 from support import COMM, function, integral, square
 from test_stepping import Swaying, advance
-
 from tracemesh.models.adaptivity import Adaptivity, MetricSettings
 from tracemesh.models.contour import measure_contour
 from tracemesh.models.two_phase import Fluids, TwoPhase

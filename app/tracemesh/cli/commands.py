@@ -73,7 +73,7 @@ def adapt(arguments: Namespace) -> None:
     on_root(COMM, lambda: meshfile.check_output(out, arguments.mesh, overwrite=arguments.overwrite))
     if picture:
         on_root(COMM, lambda: canvas.check_picture(picture))
-    before = copy.deepcopy(domain.contents) if picture else None
+    before = copy.deepcopy(domain.contents) if picture else domain.contents
     chosen = {
         key: getattr(arguments, key) for key in ("feature_angle", "volume_tolerance", "reference")
     }

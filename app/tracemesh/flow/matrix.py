@@ -17,7 +17,9 @@ def _blocks(pattern: scipy.sparse.csr_array, d: int) -> tuple[Array, Array]:
     """The row starts and columns of a pattern with a d×d block for each of its entries."""
     blocks = (np.ones((pattern.nnz, d, d), bool), pattern.indices, pattern.indptr)
     full = scipy.sparse.bsr_array(blocks, shape=np.multiply(d, pattern.shape)).tocsr()
-    return full.indptr.astype(PETSc.IntType, copy=False), full.indices.astype(PETSc.IntType, copy=False)
+    return full.indptr.astype(PETSc.IntType, copy=False), full.indices.astype(
+        PETSc.IntType, copy=False
+    )
 
 
 def _patterns(grid: Grid) -> tuple[scipy.sparse.csr_array, ...]:
@@ -56,7 +58,9 @@ class VertexMatrix:
         rows = np.concatenate([inner.indptr, inner.nnz + shared.indptr[1:]], dtype=np.int32)
         columns = np.concatenate([inner.indices, shared.indices], dtype=np.int32)
         places = np.empty((len(grid.cells), (d + 1) ** 2), np.uint16)
-        loops.call("find_columns", d, len(grid.cells), grid.cells, grid.owned, rows, columns, places)
+        loops.call(
+            "find_columns", d, len(grid.cells), grid.cells, grid.owned, rows, columns, places
+        )
         slots = np.full(grid.size, -1, np.int32)
         slots[boundary.nodes] = np.arange(len(boundary.nodes))
         values = np.zeros(d * d * len(columns))

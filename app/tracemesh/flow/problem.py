@@ -13,7 +13,7 @@ from tracemesh.parallel import Array, total
 
 
 class Problem:
-    """Finds the shift ``u`` from the reference that lowers ``I + Σ (u - anchor)ᵀ k (u - anchor) / 2``.
+    """Finds the shift ``u`` of ξ that lowers ``I + Σ (u - anchor)ᵀ k (u - anchor) / 2``.
 
     The springs ``k`` are a BDF stage's time derivative, or hold vertices on curved sides.
 

@@ -126,7 +126,8 @@ class SteadySolver:
         self._coarse_is_reference: bool | None = None
         # A user who changes the solver gets it as it is set, with no shortcuts.
         self._tuned = all(re.search("monitor|view|converged_reason", key) for key in petsc_options)
-        self._watched, self._referee = bool(petsc_options), None
+        self._watched = bool(petsc_options)
+        self._referee: Any = None
         self._budget = 0
         if self._tuned:
             self.problem.snes.getKSP().addConvergenceTest(weak(self._spent), prepend=True)

@@ -122,7 +122,7 @@ class Boundary:
         return grid.to_node_owners(node_ids).send(node_ids) - grid.node_map.local_range[0]
 
     def _directions(self, sheet: Sheet, piece: Array, feature_angle: float) -> tuple[Array, ...]:
-        """A sheet's owned nodes, each with its piece, normal or tangent, bending, and if it is a tip."""
+        """A sheet's owned nodes; of each, its piece, direction, bending, and if it is a tip."""
         grid, width = self._grid, sheet.ids.shape[1]
         facets = width == grid.dim
         vectors = _area_normals(sheet.corners) if facets else np.diff(sheet.corners, axis=1)[:, 0]

@@ -98,7 +98,11 @@ class Grid:
         self._ghosts = _Ghosts(self.node_map)
         corners = self.cells.size
         self._incidence = scipy.sparse.csr_array(
-            (np.ones(corners), self.cells.ravel(), np.arange(0, corners + 1, self.dim + 1, "i")),
+            (
+                np.ones(corners),
+                self.cells.ravel(),
+                np.arange(0, corners + 1, self.dim + 1, dtype=np.int32),
+            ),
             shape=(len(self.cells), self.size),
         )
         self._patches = self._incidence.T

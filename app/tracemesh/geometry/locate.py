@@ -56,7 +56,7 @@ class Located:
         if clip:
             weights = np.maximum(weights, 0)
             weights /= (weights @ np.ones(weights.shape[1]))[:, None]
-        rows = np.arange(0, weights.size + 1, weights.shape[1], np.int32)
+        rows = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
         matrix = scipy.sparse.csr_array(
             (weights.ravel(), self.grid.cells.take(self.cells, 0).ravel(), rows),
             shape=(len(weights), self.grid.size),

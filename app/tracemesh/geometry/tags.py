@@ -5,13 +5,13 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+from dolfinx.mesh import MeshTags
 
 from tracemesh.errors import InputError
 from tracemesh.geometry.grid import Grid, ghost_sum
 from tracemesh.parallel import Array, together
 
-MeshTags = dolfinx.mesh.MeshTags
-Pin = int | MeshTags | tuple[MeshTags, int | Sequence[int]] | Callable[[Array], Array]
+type Pin = int | MeshTags | tuple[MeshTags, int | Sequence[int]] | Callable[[Array], Array]
 BoundaryRule = str | Mapping[int, str]
 
 

@@ -44,6 +44,8 @@ def read(path: Path) -> meshio.Mesh:
 def write(path: Path, contents: meshio.Mesh) -> None:
     """A new file."""
     import pyvista
+    from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
     grid = pyvista.from_meshio(meshio.Mesh(contents.points, contents.cells))
     grid.point_data.update(contents.point_data)
@@ -53,6 +55,14 @@ def write(path: Path, contents: meshio.Mesh) -> None:
         for name, values in data.items():  # VTK's name for 64-bit integers is one that meshio lacks
             if values.dtype == np.int64 and np.array_equal(values, values.astype(np.int32)):
                 data[name] = values.astype(np.int32)
-    draft = path.with_suffix(path.suffix.lower())
-    grid.save(draft)
-    draft.replace(path)
+    if path.suffix.lower() == ".vtk":
+        writer = vtkUnstructuredGridWriter()
+        writer.SetFileTypeToBinary()
+        writer.SetFileVersion(42)  # which older programs, and meshio, read too
+    else:
+        writer = vtkXMLUnstructuredGridWriter()
+    writer.SetFileName(str(path))
+    writer.SetInputData(grid)
+    with pyvista.vtk_verbosity("off"):
+        if not writer.Write() or writer.GetErrorCode():
+            raise OSError(f"{path} could not be written")

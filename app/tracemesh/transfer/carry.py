@@ -66,7 +66,7 @@ class Cargo:
             component.vector.scatter_forward()
             groups.setdefault(component.element.hash(), []).append(component)
         # All is read before anything is written: two functions may share one vector.
-        results = []
+        results: list[tuple[Component, Array]] = []
         for group in groups.values():
             results += zip(group, self._interpolate(group, old, new), strict=True)
         if conserve:
