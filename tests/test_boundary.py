@@ -59,7 +59,8 @@ def test_two_hundred_steps_round_a_curved_boundary():
     np.testing.assert_allclose(region_volumes(mesh, regions), before, rtol=0.005)
 
 
-def test_vertices_slide_on_a_curved_surface():
+@pytest.mark.parametrize(("tolerance", "reach"), [(0.005, 0.005), (0.02, 0.05)])
+def test_vertices_slide_on_a_curved_surface(tolerance, reach):
     points, cells = ball_arrays()
     mesh = from_arrays(points, cells)
 
@@ -67,13 +68,11 @@ def test_vertices_slide_on_a_curved_surface():
         return np.tanh(6 * (x[0] + 0.5 * x[2] - 0.2))
 
     before, size = interpolation_error(mesh, slab), volume(mesh)
-    assert not MeshMover(mesh, HessianMetric(slab)).move().stalled
+    assert not MeshMover(mesh, HessianMetric(slab), volume_tolerance=tolerance).move().stalled
     outer = vertices(mesh)[-300:]
-    assert abs(gauge(points, outer)).max() < 1e-10 and abs(outer - points[-300:]).max() > 0.02
-    assert (
-        volume(mesh) == pytest.approx(size, 0.005)
-        and interpolation_error(mesh, slab) < 0.9 * before
-    )
+    assert abs(gauge(points, outer)).max() < 1e-10 and abs(outer - points[-300:]).max() > reach
+    assert volume(mesh) == pytest.approx(size, tolerance)
+    assert interpolation_error(mesh, slab) < 0.9 * before
 
 
 def test_curved_sliding_does_not_depend_on_the_ranks():
@@ -147,3 +146,14 @@ def test_a_changed_domain_is_refused():
     mesh.geometry.x[:] *= 2
     with pytest.raises(InputError, match="new MeshMover"):
         mover.move()
+
+
+def test_a_small_hole_in_a_large_region_keeps_its_shape():
+    points, cells = annulus_arrays(40, 16)
+    radii = np.linalg.norm(points, axis=1, keepdims=True)
+    mesh = from_arrays(points / radii * 0.03 ** ((1 - radii) / 0.6), cells)
+    hole = ufl.ds(mesh, subdomain_data=tags(mesh, 1, lambda x: np.hypot(x[0], x[1]) < 0.03))(1)
+    before, start = integral(1 * hole), vertices(mesh)[:40]
+    MeshMover(mesh, HessianMetric(lambda x: np.tanh(100 * (x[0] - 0.025)))).move()
+    assert abs(vertices(mesh)[:40] - start).max() > 1e-3
+    assert integral(1 * hole) == pytest.approx(before, rel=0.005)

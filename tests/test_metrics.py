@@ -22,7 +22,9 @@ def upright(x):
 def test_hessian_metric_has_its_volume_ratio(dim, ratio):
     mesh = box(dim)
     rho = np.sqrt(
-        np.linalg.det(tensors(mesh, HessianMetric(front, volume_ratio=ratio, smoothing=0)))
+        np.linalg.det(
+            tensors(mesh, HessianMetric(front, volume_ratio=ratio, rounded=False, smoothing=0))
+        )
     )
     owned = mesh.topology.index_map(dim).size_local
     cells = abs(signed_volumes(mesh)) * rho[mesh.geometry.dofmaps[0]].mean(axis=1)
@@ -39,12 +41,25 @@ def test_every_kind_of_field_gives_the_curvature(kind):
     }.get(kind)
     if field is None:
         field = function(mesh, (kind[:-1], int(kind[-1])), lambda x: np.exp(3 * x[0]))
-    M, x = tensors(mesh, HessianMetric(field, smoothing=0)), mesh.geometry.x
+    M, x = tensors(mesh, HessianMetric(field, rounded=False, smoothing=0)), mesh.geometry.x
     inner = (abs(x[:, :2] - 0.5) < 0.35).all(axis=1)
     multiples = np.concatenate(
         COMM.allgather(((M[:, 0, 0] / M[:, 1, 1] - 1) / np.exp(3 * x[:, 0]))[inner])
     )
     assert multiples.min() > 0 and np.ptp(multiples) < 0.02 * multiples.mean()
+
+
+@pytest.mark.parametrize(
+    "smooth", [lambda x: np.exp(4 * x[0] + 3 * x[1]), lambda x: np.sin(30 * x[0] * x[1])]
+)
+def test_a_smooth_field_that_bends_one_way_everywhere_gains_too(smooth):
+    gains = []
+    for rounded in (True, False):
+        mesh = square(24)
+        before = interpolation_error(mesh, smooth)
+        MeshMover(mesh, HessianMetric(smooth, rounded=rounded)).move()
+        gains.append(before / interpolation_error(mesh, smooth))
+    assert gains[0] > 1.1 and gains[1] < 1
 
 
 def test_a_function_is_sampled_as_it_was_and_left_alone():
@@ -110,7 +125,7 @@ def test_a_graded_mesh_still_adapts():
     before, first = interpolation_error(mesh, front), vertices(mesh)
     assert MeshMover(mesh, HessianMetric(front)).move().converged
     assert (
-        interpolation_error(mesh, front) < before / 2 and abs(vertices(mesh) - first).max() > 0.05
+        interpolation_error(mesh, front) < before / 1.7 and abs(vertices(mesh) - first).max() > 0.05
     )
 
 

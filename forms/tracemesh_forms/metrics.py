@@ -1,6 +1,19 @@
 """Metric tensors, as functions of a field's derivatives at a point."""
 
-from ufl import Identity, as_matrix, as_vector, det, exp, inner, inv, min_value, outer, sqrt, sym
+from ufl import (
+    Identity,
+    as_matrix,
+    as_vector,
+    det,
+    exp,
+    inner,
+    inv,
+    min_value,
+    outer,
+    sqrt,
+    sym,
+    tr,
+)
 from ufl.core.expr import Expr
 
 from tracemesh_forms.spectral import absolute, cholesky
@@ -27,6 +40,21 @@ def hessian_volume(absolute_H: Expr, alpha: Expr) -> Expr:
     B = Identity(d) + absolute_H / alpha
     rho = det(B) ** (2 / (d + 4))
     return as_vector([rho, 2 / (d + 4) * rho * inner(inv(B), absolute_H / alpha)])
+
+
+def _greatest(M: Expr) -> Expr:
+    """Near the greatest eigenvalue, and equal to it for a round or a very flat M."""
+    return inner(M, M) / tr(M)
+
+
+def roundness(M: Expr) -> Expr:
+    """Near the least eigenvalue over the greatest."""
+    return 1 / (_greatest(M) * _greatest(inv(M)))
+
+
+def rounded(M: Expr, kept: Expr) -> Expr:
+    """M with its small eigenvalues raised ``1 / kept`` times, but never past its greatest."""
+    return inv(kept * inv(M) + (1 - kept) / _greatest(M) * Identity(M.ufl_shape[0]))
 
 
 def arc_length_metric(gradient: Expr, beta: Expr) -> Expr:

@@ -144,7 +144,7 @@ class PublishedFlow:
             if anywhere(grid.comm, ~(moved.volumes > 0)):
                 moved, fraction = safe_map(energy, frame, shift, 0.5)
         failure = path.failure or ("" if fraction else "the inverse map inverts a cell")
-        if energy.boundary.drift(moved.volumes) > self._volume_tolerance:
+        if energy.boundary.drift(moved.x, moved.volumes) > self._volume_tolerance:
             moved, failure = frame, "sliding on curved sides would pass volume_tolerance"
         # A slow flow moves little however far it has to go, so count the force that is left.
         forces = [norm(energy, self._force(at)) for at in (self._end - shift, self._end)]

@@ -14,7 +14,7 @@ from tracemesh.parallel import Array, total
 
 #: The tether's stiffness, as a multiple of a vertex's own: first value, greatest, and rigid.
 WEAKEST, STRONGEST, RIGID = 1e-2, 1e5, 1e10
-TIGHTENINGS = 5
+TIGHTENINGS = 6
 #: Epochs without a new least change, after which the relaxation is halved.
 PATIENCE = 4
 #: Above this strain an epoch's metric is soon outdated, so a rough solve serves as well.
@@ -83,6 +83,19 @@ class Settling:
             self._ceiling, self._waited = max(self._ceiling / 2, 0.1), 0
         self._relaxation = min(self._relaxation, self._ceiling)
 
+    def _fits(self, frame: Frame, moved: Frame, attempt: int) -> bool:
+        """Whether a move keeps the shape well enough. If not, tightens the tether."""
+        drift = self._energy.boundary.drift
+        excess = drift(moved.x, moved.volumes) / max(
+            self._volume_tolerance * (1 if attempt == TIGHTENINGS else 0.98),
+            drift(frame.x, frame.volumes),
+        )
+        if excess > 1:
+            # A tether that is stiffer than it need be costs accuracy, so begin gently.
+            factor = min(max(excess**2, 1.5 ** (1 + attempt / 2)), 4)
+            self.tether = min(max(factor * self.tether, WEAKEST), STRONGEST)
+        return excess <= 1
+
     def epoch(self, frame: Frame, metric: Array) -> Epoch:
         """Freeze the metric, lower the energy, and map back. Collective."""
         energy, boundary = self._energy, self._energy.boundary
@@ -106,12 +119,8 @@ class Settling:
                     self._relax(stretch, size)
             start = min(self._relaxation, 2 * self._fraction)
             moved, fraction = safe_map(energy, frame, descent.shift, start)
-            if not boundary.has_curves or boundary.drift(moved.volumes) <= max(
-                self._volume_tolerance * (1 if attempt == TIGHTENINGS else 0.98),
-                boundary.drift(frame.volumes),
-            ):
+            if not boundary.has_curves or self._fits(frame, moved, attempt):
                 break
-            self.tether = min(max(4 * self.tether, WEAKEST), STRONGEST)
         else:
             moved, fraction = frame, 0.0
         self._fraction, self.shift = fraction, descent.shift

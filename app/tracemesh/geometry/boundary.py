@@ -47,7 +47,8 @@ class Boundary:
         self.home = x = grid.coordinates()
         self.regions = tags.numbered(grid, cell_tags, d, "cell_tags")[: len(grid.cells)]
         self._region_count = grid.comm.allreduce(self.regions.max(initial=0), max) + 1
-        sheet = self._facets(tags.numbered(grid, facet_tags, d - 1, "facet_tags"))
+        facets, labels = self._facets(tags.numbered(grid, facet_tags, d - 1, "facet_tags"))
+        sheet = Sheet(grid.node_ids[facets], x[facets], labels)
         fixed = tags.fixed_nodes(grid, rule, facet_tags)
         fixed |= tags.pinned_nodes(grid, pinned, facet_tags)
 
@@ -78,6 +79,7 @@ class Boundary:
         # A node that is flat now may slide onto a bend, so whole pieces count as curved.
         on_curves = np.zeros(owned, bool)
         self._surfaces = []
+        self._curves = facets[:0], np.empty(0, int), 0  # facets, their pieces, how many of those
         for constraints, (sheet, piece) in enumerate(sheets, 1):
             sliding = level == constraints
             bent = np.concatenate(grid.comm.allgather(np.unique(self._piece[sliding & curved])))
@@ -87,6 +89,9 @@ class Boundary:
                 surface = Surface(grid, sheet.corners[kept], piece[kept], grid.extent(x))
                 self._surfaces.append((nodes, surface))
                 on_curves[nodes] = True
+                if constraints == 1:
+                    bent = np.unique(bent)
+                    self._curves = facets[kept], np.searchsorted(bent, piece[kept]), len(bent)
         self.has_curves = anywhere(grid.comm, on_curves)
         self.bending = np.empty((0, d, d))
         if self.has_curves:
@@ -102,10 +107,10 @@ class Boundary:
         self.projectors = grid.fill_ghosts(projectors)[self.nodes]
         self._straight = np.flatnonzero((level > 0) & ~on_curves)
         self._straight_projectors = projectors[self._straight]
-        self._volumes = self._region_volumes(grid.volumes(x))
+        self._sizes = self._measure(x, grid.volumes(x))
 
-    def _facets(self, marks: Array) -> Sheet:
-        """The facets on the boundary, between regions, or with a tag."""
+    def _facets(self, marks: Array) -> tuple[Array, Array]:
+        """The nodes and labels of the facets on the boundary, between regions, or with a tag."""
         grid, own = self._grid, self.regions[:, None]
         outer, marks = grid.neighbours < 0, marks[grid.facets]
         behind = grid.across(self.regions).astype(np.int64) if self._region_count > 1 else own
@@ -114,7 +119,7 @@ class Boundary:
         nodes = grid.facet_nodes(cells, sides)
         behind = np.where(outer, -1, behind)[cells, sides]
         labels = mix(mix(marks[cells, sides])) + mix(self.regions[cells]) + mix(behind + 1)
-        return Sheet(grid.node_ids[nodes], self.home[nodes], labels)
+        return nodes, labels
 
     def _own(self, node_ids: Array) -> Array:
         """Send global node numbers to their owners, who get them as local ones."""
@@ -163,10 +168,16 @@ class Boundary:
             points[nodes] = surface.project(points[nodes], self._piece[nodes])
         return points
 
-    def _region_volumes(self, volumes: Array) -> Array:
-        return total(self._grid.comm, np.bincount(self.regions, volumes, self._region_count))
+    def _measure(self, x: Array, volumes: Array) -> Array:
+        facets, pieces, count = self._curves
+        areas = np.bincount(pieces, np.linalg.norm(_area_normals(x[facets]), axis=1), count)
+        regions = np.bincount(self.regions, volumes, self._region_count)
+        return total(self._grid.comm, np.concatenate([regions, areas]))
 
-    def drift(self, volumes: Array) -> float:
-        """The greatest relative change in a region's volume. Collective."""
-        change = abs(self._region_volumes(volumes) - self._volumes)
-        return float(np.max(change / np.where(self._volumes > 0, self._volumes, 1)))
+    def drift(self, x: Array, volumes: Array) -> float:
+        """The greatest relative change in a region's volume or a curved piece's area. Collective.
+
+        The volumes alone would let a small hole in a large region lose its shape.
+        """
+        change = abs(self._measure(x, volumes) - self._sizes)
+        return float(np.max(change / np.where(self._sizes > 0, self._sizes, 1)))

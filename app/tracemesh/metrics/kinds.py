@@ -54,10 +54,13 @@ class HessianMetric(_FieldMetric):
             The curvatures of a vector or tensor field's components are added.
         volume_ratio: The metric's volume over the domain's. About ``1 - 1/volume_ratio`` of
             the cells go where the field bends.
+        rounded: Take off the anisotropy that the whole domain shares. Moving vertices cannot
+            give it, and trying to shears the mesh, which raises the error of smooth fields.
         smoothing: Sweeps of averaging over neighbouring vertices.
     """
 
     volume_ratio: float = 3.0
+    rounded: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,7 +94,11 @@ class HessianMetric(_FieldMetric):
                 break
         # A jump would otherwise ask for cells so thin that round-off decides their shape.
         alpha = max(alpha, 1e-10 * greatest(comm, curvature))
-        return pointwise(comm, forms.hessian_metric, curvature, alpha)
+        M = pointwise(comm, forms.hessian_metric, curvature, alpha)
+        if not self.rounded:
+            return M
+        usual = total(comm, weights @ pointwise(comm, forms.roundness, M[: len(weights)]))
+        return pointwise(comm, forms.rounded, M, usual**2)
 
     def _tensors(self, field: Field, frame: Frame) -> Array:
         curvature = field.derived(frame, lambda at: self._curvature(field, at))
@@ -106,6 +113,7 @@ class PublishedHessianMetric(HessianMetric):
     """
 
     volume_ratio: float = 2.0
+    rounded: bool = False
     smoothing: int = 6
 
     def _hessians(self, field: Field, frame: Frame) -> Array:

@@ -48,7 +48,8 @@ class MeshMover:
         pinned: Vertices that stay: a predicate of ``x``, a facet tag, ``MeshTags``, a pair
             ``(MeshTags, tag)``, or a list of these.
         feature_angle: Facets that meet at this angle (degrees) or more form a corner or ridge.
-        volume_tolerance: How much sliding on curved sides may change a region's volume.
+        volume_tolerance: How much sliding on curved sides may change a region's volume, or the
+            area of one such side.
         reference: ``"initial"``, or ``"uniform"`` to let the metric alone decide the sizes.
         response_time: The time in which :meth:`step` closes all but 1/e of the gap to the
             metric. By default each step closes half of it.
