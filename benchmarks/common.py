@@ -1,6 +1,7 @@
 """What the benchmarks share: the yardstick, the cases, and child processes."""
 
 import json
+import resource
 import shutil
 import statistics
 import subprocess
@@ -16,8 +17,11 @@ import dolfinx
 import dolfinx.fem.petsc
 import ufl
 
+import tracemesh
 from tracemesh.cases.case import load
+from tracemesh.cases.run import build_model
 from tracemesh.io.expression import Formula, parse
+from tracemesh.progress import table
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -51,8 +55,34 @@ def example(name: str, n: int) -> tuple[dolfinx.mesh.Mesh, Formula]:
     return case["mesh"].build(MPI.COMM_WORLD), parse(case["function"].expression)
 
 
+def model(name: str, *settings: str) -> tuple[Any, float]:
+    """The model and the time step of a built-in case."""
+    case = load(name, settings)
+    return build_model(case, case["mesh"].build(MPI.COMM_WORLD)), case["time"].dt
+
+
+def warm_up(name: str) -> None:
+    """Load the kernels, on a mesh too small to count."""
+    mesh, f = example(name, 2)
+    tracemesh.MeshMover(mesh, tracemesh.HessianMetric(f)).move(max_epochs=1)
+
+
+def peak() -> float:
+    """The most memory that this process has held, in bytes."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def rows(entries: list[dict[str, Any]]) -> str:
+    """A table, headed by the first entry's keys."""
+    return table([entries[0], *([entry[key] for key in entries[0]] for entry in entries)])
+
+
+def launcher(ranks: int) -> list[str]:
+    """The words that start so many ranks, with this environment's MPI."""
+    return [shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun", "-n", str(ranks)]
+
+
 def child(script: str, ranks: int, *arguments: object) -> dict[str, Any]:
     """Run a benchmark's ``measure`` in new processes, and return the JSON that it prints."""
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
-    command = [mpirun, "-n", str(ranks), sys.executable, script, *map(str, arguments)]
+    command = [*launcher(ranks), sys.executable, script, *map(str, arguments)]
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])

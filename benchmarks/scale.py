@@ -1,29 +1,22 @@
 """Time, epochs, error and memory up to a million cells; and two ranks against one."""
 
 import json
-import resource
 import sys
 
 from mpi4py import MPI
 
-from common import child, example, seconds
+from common import child, example, peak, rows, seconds, warm_up
 
 import tracemesh
 from tracemesh.cases.accuracy import interpolation_error
-from tracemesh.progress import say, table
+from tracemesh.progress import say
 
 SIZES = {"sine": [80, 500], "sphere": [24, 55]}
 
 
-def peak() -> float:
-    """Bytes."""
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def measure(name: str, n: int) -> dict:
     """One move, in a process that has done nothing else but load its kernels."""
-    mesh, f = example(name, 2)
-    tracemesh.MeshMover(mesh, tracemesh.HessianMetric(f)).move(max_epochs=1)
+    warm_up(name)
     bare, (mesh, f), reports = peak(), example(name, n), []
     MPI.COMM_WORLD.barrier()
     spent = seconds(
@@ -46,12 +39,10 @@ def measure(name: str, n: int) -> dict:
 def main() -> None:
     """Print the table, and the ratios."""
     for name, (small, large) in SIZES.items():
-        rows = [
-            child(__file__, ranks, name, n) for ranks, n in [(1, small), (1, large), (2, large)]
-        ]
-        print(table([rows[0], *(row.values() for row in rows)]))
-        growth = rows[1]["µs/cell/epoch"] / rows[0]["µs/cell/epoch"]
-        gain = rows[1]["seconds"] / rows[2]["seconds"]
+        runs = [child(__file__, r, name, n) for r, n in [(1, small), (1, large), (2, large)]]
+        print(rows(runs))
+        growth = runs[1]["µs/cell/epoch"] / runs[0]["µs/cell/epoch"]
+        gain = runs[1]["seconds"] / runs[2]["seconds"]
         print(f"time per cell and epoch: {growth:.2f} times; two ranks: {gain:.2f} times faster\n")
 
 
