@@ -4,7 +4,7 @@ PYTHON ?= $$(tools/find-python)
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: setup demo lint test test-slow bench
+.PHONY: setup demo lint test test-slow bench docker
 
 setup: .venv/ready
 
@@ -31,3 +31,8 @@ test-slow: setup
 
 bench: setup
 	$(BIN)/python benchmarks/run.py
+
+# RUN replaces the image's command, which reproduces the paper into results/paper.
+docker:
+	mkdir -p results
+	OWNER=$$(id -u):$$(id -g) docker compose -f docker/compose.yaml run --build --rm reproduce $(RUN)
