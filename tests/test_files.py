@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 
-from support import COMM, annulus_arrays, cube, function, integral, square, tags
+from support import COMM, ROOT, annulus_arrays, cube, function, integral, square, tags
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cli import main
 from tracemesh.io import meshfile
@@ -155,6 +155,23 @@ def test_an_ordinary_gmsh_file_comes_back_as_it_was(folder, encoding):
     np.testing.assert_allclose(
         np.delete(contents.point_data["x"], 4), np.delete(contents.points[:, 0], 4), atol=1e-14
     )
+
+
+def test_text_that_meshio_wrote_is_read(folder):
+    on_root(COMM, lambda: meshio.gmsh.write(folder / "ring.msh", ring(), "2.2", binary=False))
+    found = meshfile.read(folder / "ring.msh").point_data["u"]
+    np.testing.assert_array_equal(found, ring().point_data["u"])
+
+
+def test_a_binary_file_from_gmsh_keeps_its_groups(folder):
+    source = ROOT / "demos/plate.msh"
+    assert adapt(source, folder / "out.msh") == 0
+    old, new = meshio.read(source), meshio.read(folder / "out.msh")
+    assert abs(new.points - old.points).max() > 0.05 and list(new.field_data) == list(
+        old.field_data
+    )
+    for kind in ("line", "triangle"):
+        np.testing.assert_array_equal(cells_and_tags(new, kind), cells_and_tags(old, kind))
 
 
 def test_a_dolfinx_file_goes_straight_back(folder):

@@ -63,11 +63,10 @@ class _File:
     def __init__(self, path: Path) -> None:
         raw = path.read_bytes()
         self.binary = bool(re.search(rb"\$MeshFormat\s+[\d.]+ 1 \d", raw))
-        raw = (
-            re.sub(rb"(\$MeshFormat\s+.*?)\r\n", rb"\1\n", raw)
-            if self.binary
-            else common.as_text(raw)
-        )
+        if self.binary:
+            raw = re.sub(rb"(\$MeshFormat\s+.*?)\r\n", rb"\1\n", raw)
+        else:  # meshio 5.3 with NumPy 2 writes data as np.float64(0.5)
+            raw = re.sub(rb"np\.\w+\(([^)\n]*)\)", rb"\1", common.as_text(raw))
         self.sections = list(self._split(raw))
         version, _, size = self.body("MeshFormat").split()[:3]
         if version != b"4.1" and not version.startswith(b"2"):
