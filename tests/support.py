@@ -12,6 +12,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from PIL import Image
 from scipy.spatial import Delaunay
 
 COMM = MPI.COMM_WORLD
@@ -106,6 +107,11 @@ def tags(mesh, dim, label):
     entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     values = label(dolfinx.mesh.compute_midpoints(mesh, dim, entities).T).astype(np.int32)
     return dolfinx.mesh.meshtags(mesh, dim, entities[values > 0], values[values > 0])
+
+
+def is_drawn(path):
+    pixels = np.asarray(Image.open(path).convert("L"))
+    return 0.02 < np.mean(pixels < 200) and pixels.std() > 10
 
 
 def launch(ranks, *words):

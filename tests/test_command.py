@@ -3,12 +3,11 @@
 import ast
 import re
 
-import numpy as np
 import pytest
 from PIL import Image
 
 import tracemesh
-from support import ROOT, box, execute, front
+from support import ROOT, box, execute, front, is_drawn
 from test_files import FRONT, write_ring
 from test_runs import run, summary
 from tracemesh import plotting
@@ -16,11 +15,6 @@ from tracemesh.cli import main
 from tracemesh.cli.parser import STUDIES
 from tracemesh.plotting import canvas
 from tracemesh.studies import report
-
-
-def is_drawn(path):
-    pixels = np.asarray(Image.open(path).convert("L"))
-    return 0.02 < np.mean(pixels < 200) and pixels.std() > 10
 
 
 @pytest.mark.serial

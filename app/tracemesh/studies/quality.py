@@ -15,6 +15,7 @@ from tracemesh.studies.workspace import Summary, Workspace
 MEASURES = {"q_eq": "Q_eq", "q_ali": "Q_ali", "q_geo": "Q_geo", "l2_error": "L2"}
 TOLERANCES = {"q_eq": 0.05, "q_ali": 0.05, "l2_error": 0.2}
 TAU, DURATION = {"huang": 0.01, "trace-log": 0.004}, {"sine": 0.05, "cross": 0.1}
+EARLY = 5
 
 
 def published_settings(example: str, density: str, cells: int) -> dict[str, Any]:
@@ -63,6 +64,14 @@ def study(space: Workspace) -> Callable[[], list[str]]:
     finest = 1600 if space.quick else 25600
     keys = [key for key in paper.QUALITY if key[2] <= finest]
     runs = {k: space.run("-".join(map(str, k)), k[0], published_settings(*k)) for k in keys}
+    early = {
+        k: space.run(
+            "-".join(map(str, k)) + "-early", k[0],
+            published_settings(*k) | {"published.epochs": EARLY},
+        )
+        for k in keys
+        if k[0] == "cross"
+    }  # fmt: skip
     default = {
         k: space.run(f"{k[0]}-default-{k[2]}", k[0], {"mesh.n": published_settings(*k)["mesh.n"]})
         for k in keys
@@ -102,6 +111,8 @@ def study(space: Workspace) -> Callable[[], list[str]]:
         ]
         meshes = {", ".join(key): folder for key, folder in folders.items()}
         return text + [
+            f"The paper's `cross` meshes are not yet steady. Ours after {EARLY} epochs:",
+            space.table("quality-cross-early", [_row(*pair) for pair in early.items()]),
             space.figure("meshes", f"Meshes of {finest:,} cells.", lambda p: draw_runs(meshes, p)),
             space.figure("histograms", "Cell measures.", lambda p: draw_charts(histograms, p)),
             space.figure(

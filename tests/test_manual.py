@@ -1,0 +1,109 @@
+"""The demos, and the code and the names in the README and the docs."""
+
+import dataclasses
+import inspect
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import tracemesh
+from support import COMM, ROOT, is_drawn
+from tracemesh import plotting
+from tracemesh.cases import case
+from tracemesh.cli import main, parser
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "demos/README.md"]
+SIZES = {"3d": [6], "burgers": [8], "gmsh": [], "rayleigh_taylor": [5], "time_loop": [24]}
+#: What the README's three lines take for granted.
+SCRIPT = """
+from mpi4py import MPI
+import dolfinx
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 1)))
+u.interpolate(lambda x: x[0] ** 6)
+"""
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    found = (re.match(r"(?:mpirun -n \d+ )?tracemesh (.*)", line) for line in lines)
+    return [shlex.split(match[1], comments=True) for match in found if match]
+
+
+@pytest.mark.skipif(COMM.size > 2, reason="one and two ranks are enough")
+@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda p: p.stem)
+def test_demo(folder, monkeypatch, path):
+    size = SIZES.get(path.stem.removeprefix("demo_"), [16])
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "argv", [str(path), *map(str, size)])
+    runpy.run_path(str(path))
+    pictures = list(folder.rglob("*.png"))
+    assert pictures and all(map(is_drawn, pictures))
+
+
+@pytest.mark.skipif(COMM.size > 2, reason="one and two ranks are enough")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_in_the_manual(folder, monkeypatch, page):
+    monkeypatch.chdir(folder)
+    code = [SCRIPT] * (page.name == "README.md") + blocks(page, "python")
+    names = {}
+    exec("\n".join(code), names)
+    assert tracemesh.MeshMover(names["mesh"], tracemesh.PrescribedMetric(1)).move().converged
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda p: p.name)
+def test_commands_in_the_manual(folder, monkeypatch, capsys, page):
+    """Long runs are cut short, and the reproduction has a test of its own."""
+    monkeypatch.chdir(folder)
+    shutil.copytree(ROOT / "demos", folder / "demos")
+    for words in commands(page):
+        words, target = (words[:-2], words[-1]) if ">" in words else (words, None)
+        if words[0] == "reproduce":
+            parser.parse(words)
+            continue
+        if words[:2] == ["run", "rayleigh-taylor"]:
+            words += ["--set", "time.end=0.004", "--set", "mesh.n=10", "--no-plot"]
+        capsys.readouterr()
+        assert main(words) == 0, words
+        if target:
+            Path(target).write_text(capsys.readouterr().out)
+
+
+@pytest.mark.serial
+def test_every_public_name_flag_and_key_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    names = [*tracemesh.__all__, *plotting.__all__]
+    for kind in (tracemesh.MeshMover, tracemesh.Metric):
+        names += [name for name in vars(kind) if not name.startswith("_")]
+    for call in (tracemesh.MeshMover, tracemesh.MeshMover.move, tracemesh.PublishedSchedule):
+        names += [name for name in inspect.signature(call).parameters if name != "self"]
+    names += [field.name for field in dataclasses.fields(tracemesh.Report)]
+    names += re.findall(r'"(--[\w-]+)"', inspect.getsource(parser))
+    sections = {"mesh": case.Box} | {k: case.MOVING[k] for k in ("metric", "mover")}
+    for more in case.SECTIONS.values():
+        sections |= more
+    names += [f"{k}.{f.name}" for k, kind in sections.items() for f in dataclasses.fields(kind)]
+    assert [name for name in names if not re.search(rf"[`. (]{re.escape(name)}\b", text)] == []
+
+
+@pytest.mark.serial
+def test_links_lead_somewhere_and_pictures_are_light():
+    for page in PAGES:
+        for link in re.findall(r"\]\((.*?)\)", page.read_text()):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, link)
+            if anchor:
+                heads = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                assert anchor in [h.lower().replace(" ", "-") for h in heads], (page.name, link)
+    assert 0 < sum(path.stat().st_size for path in (ROOT / "docs/pictures").iterdir()) < 3e6
