@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 import pyvista
 
-from support import COMM, execute, launch
+from support import COMM, ROOT, execute, launch
 from test_files import refused
 from tracemesh import SolveError
 from tracemesh.cases.builtins import BUILT_IN
@@ -212,3 +213,13 @@ def test_printed_cases_read_the_same_however_they_are_saved(folder, capsys, name
 def test_bad_settings_name_the_key(folder, capsys, setting, message):
     assert refused(capsys, run("burgers", folder / "out", setting), message)
     assert not (folder / "out").exists()
+
+
+@pytest.mark.parametrize("stored", sorted(ROOT.glob("tests/stored/*/*")), ids=lambda p: p.name)
+def test_what_a_release_stored_still_opens(folder, stored):
+    on_root(COMM, lambda: shutil.copytree(stored, folder, dirs_exist_ok=True))
+    old = checkpoint.read_header(stored / "checkpoint.bin")["record"]["history"]
+    step = ["time.dt=1e-5", f"time.end={old[-1]['t'] + 1e-5}"]
+    assert run(stored / "settings.toml", folder, *step, flags=["--resume"]) == 0
+    *kept, new = summary(folder)["history"]
+    assert kept == old and new == pytest.approx(old[-1], rel=0.05, abs=1e-4)
