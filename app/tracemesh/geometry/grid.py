@@ -46,20 +46,27 @@ def ghost_sum(index_map: dolfinx.common.IndexMap, values: Array) -> Array:
 
 
 class _Ghosts:
+    """Exchanges rows of plain arrays. Only the rows that ranks share are copied."""
+
     def __init__(self, index_map: dolfinx.common.IndexMap) -> None:
-        self._vector = functools.cache(lambda width: dolfinx.la.vector(index_map, width))
-        self._alone = index_map.comm.size == 1
-        self._owned = index_map.size_local
+        self._shared = None
+        if index_map.comm.size > 1:
+            marks = dolfinx.la.vector(index_map)
+            marks.array[index_map.size_local :] = 1
+            marks.scatter_reverse(dolfinx.la.InsertMode.add)
+            shared = np.flatnonzero(marks.array).astype(np.int32)
+            rim, self._shared = dolfinx.cpp.common.create_sub_index_map(index_map, shared, False)
+            self._vector = functools.cache(lambda width: dolfinx.la.vector(rim, width))
 
     def update(self, values: Array, add: bool) -> Array:
-        if not self._alone:
+        if self._shared is not None:
             vector = self._vector(int(np.prod(values.shape[1:])))
-            view = vector.array.reshape(values.shape)
-            view[:] = values
+            view = vector.array.reshape(len(self._shared), *values.shape[1:])
+            view[:] = values[self._shared]
             if add:
                 vector.scatter_reverse(dolfinx.la.InsertMode.add)
             vector.scatter_forward()
-            values[:] = view
+            values[self._shared] = view
         return values
 
 

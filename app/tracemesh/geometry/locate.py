@@ -22,24 +22,22 @@ class Located:
     """Points at rest on the ranks that hold their cells.
 
     ``cells`` and ``weights`` (barycentric, negative outside the mesh) list the points that
-    this rank hosts: first its own, then its guests.
+    this rank hosts: first its own, with stand-ins for those that left, then its guests.
     """
 
     grid: Grid
     cells: Array
     weights: Array
-    _stayed: Array
+    _asked: int
     _left: Array
     _post: Post | None
 
     def collect(self, hosted: Array) -> Array:
-        """Return a row for each hosted point to the rank that asked. Collective."""
+        """Return a row for each hosted point to the rank that asked, in place. Collective."""
         if self._post is None:
             return hosted
-        count = len(self._stayed)
-        result = np.empty((count + len(self._left), *hosted.shape[1:]), hosted.dtype)
-        result[self._stayed] = hosted[:count]
-        result[self._left] = self._post.send(hosted[count:])
+        result = hosted[: self._asked]
+        result[self._left] = self._post.send(hosted[self._asked :])
         return result
 
     def places(self) -> Array:
@@ -138,34 +136,31 @@ class Locator:
     def _walk(self, x: Array, points: Array, starts: Array) -> Located:
         grid, comm = self.grid, self.grid.comm
         places = np.array(starts, np.int64)
+        weights = self._walk_here(x, points, places, int(comm.size > 1))
         if comm.size == 1:
-            weights = self._walk_here(x, points, places, 0)
-            return Located(grid, places, weights, places[:0], places[:0], None)
+            return Located(grid, places, weights, len(places), places[:0], None)
 
-        def is_here(ids: Array) -> Array:
-            return (ids >= grid.first_cell) & (ids < grid.first_cell + len(grid.cells))
+        def is_away(ids: Array) -> Array:
+            return (ids < grid.first_cell) | (ids >= grid.first_cell + len(grid.cells))
 
-        askers = np.column_stack([np.full(len(points), comm.rank), np.arange(len(points))])
-        arrived = []
-        for turn in range(1, MAX_ROUNDS + 1):
-            here = np.flatnonzero(is_here(places))
-            ends = places[here]
-            weights = self._walk_here(x, points.take(here, 0), ends, turn % MAX_ROUNDS)
-            places[here] = ends
-            done = np.flatnonzero(is_here(ends))
-            arrived.append((ends[done], weights.take(done, 0), askers.take(here[done], 0)))
-            going = np.flatnonzero(~is_here(places))
-            if not anywhere(comm, len(going)):
+        # Few points leave, so the rest keep their rows. Those that do leave a stand-in.
+        left = np.flatnonzero(is_away(places))
+        going = [points[left], places[left], np.column_stack([np.full(len(left), comm.rank), left])]
+        places[left], weights[left] = grid.first_cell, 1 / (grid.dim + 1)
+        arrived = [(places, weights, going[2][:0])]
+        for turn in range(2, MAX_ROUNDS + 1):
+            if not anywhere(comm, len(going[1])):
                 break
-            post = grid.to_cell_owners(places[going])
-            points, places, askers = (post.send(a[going]) for a in (points, places, askers))
+            post = grid.to_cell_owners(going[1])
+            guests, ends, askers = map(post.send, going)
+            shares = self._walk_here(x, guests, ends, turn % MAX_ROUNDS)
+            away = is_away(ends)
+            arrived.append((ends[~away], shares[~away], askers[~away]))
+            going = [guests[away], ends[away], askers[away]]
         cells, weights, askers = (np.concatenate(part) for part in zip(*arrived, strict=True))
-        guest = askers[:, 0] != comm.rank
-        order = np.argsort(guest, kind="stable")
-        post = Post(comm, askers[guest, 0])
-        stayed, left = askers[~guest, 1], post.send(askers[guest, 1])
-        cells = cells[order] - grid.first_cell
-        return Located(grid, cells, weights.take(order, 0), stayed, left, post)
+        post = Post(comm, askers[:, 0])
+        cells -= grid.first_cell
+        return Located(grid, cells, weights, len(places), post.send(askers[:, 1]), post)
 
     def _search(self, x: Array, points: Array) -> Array:
         """Cells by DOLFINx's tree search, or -1. Its tolerances are absolute, hence the scaling."""

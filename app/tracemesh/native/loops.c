@@ -69,6 +69,7 @@ INLINE void walk_in(const int d, int64_t n, const int32_t *cells, const int64_t 
     const double *point = points + d * k;
     double *w = weights + (d + 1) * k;
     int64_t c = place[k] - first, next = -1;
+    if (c < 0 || c >= count) continue;
     const int32_t *start = cells + (d + 1) * c;
     double least = inside(d, start, x, point, w);
     if (least < -far) { /* Far to go: begin where a walk from an adjacent cell ended. */
@@ -104,7 +105,8 @@ INLINE void walk_in(const int d, int64_t n, const int32_t *cells, const int64_t 
 }
 
 /* Walks each point from the cell in `place` (a global number) to the cell that holds it, to a
- * wall (neighbour -1), or, if `leave` is nonzero, to the first cell of another rank. */
+ * wall (neighbour -1), or, if `leave` is nonzero, to the first cell of another rank. A point that
+ * starts on another rank is passed over. */
 EXPORT void walk(int d, int64_t n, int32_t *cells, int64_t *neighbours, int64_t first,
                  int64_t count, double *x, double *points, int64_t *place, double *weights,
                  int32_t *shortcut, double far, int leave) {
