@@ -14,8 +14,3 @@ def residual(u: Expr, rate: Expr, w: Expr, reynolds: Expr, v: Expr) -> ufl.Form:
 def front(x: Expr, t: Expr, reynolds: Expr) -> Expr:
     """The exact solution ``1 / (1 + exp(Re (x + y - t) / 2))``, in a form that cannot overflow."""
     return (1 - tanh(reynolds * (x[0] + x[1] - t) / 4)) / 2
-
-
-def look_ahead(u: Expr, change: Expr, travel: Expr, steps: Expr) -> Expr:
-    """``u`` at a fixed place some steps on, from its change and the mesh's travel in one step."""
-    return u + steps * (change - dot(travel, grad(u)))

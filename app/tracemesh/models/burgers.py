@@ -24,6 +24,7 @@ OPTIONS = {
     "snes_atol": 1e-14,
     "snes_stol": 1e-12,
     "snes_max_it": 20,
+    "ksp_type": "bcgs",  # GMRES's round-off differs from run to run
     "ksp_rtol": 1e-5,
     "ksp_max_it": 500,
 }
@@ -31,16 +32,14 @@ OPTIONS = {
 
 @dataclass(frozen=True)
 class BurgersSettings:
-    """``[burgers]``. The metric sees the solution ``look_ahead`` steps ahead."""
+    """``[burgers]``."""
 
     reynolds: float = 200.0
     degree: int = 1
-    look_ahead: float = 2.0
 
     def __post_init__(self) -> None:
         checks.number("reynolds", self.reynolds, above=0)
         checks.choice("degree", self.degree, [1, 2])
-        checks.number("look_ahead", self.look_ahead, least=0)
 
 
 class Burgers(Model):
@@ -55,16 +54,12 @@ class Burgers(Model):
         space = dolfinx.fem.functionspace(mesh, ("Lagrange", settings.degree))
         self.u = u = dolfinx.fem.Function(space, name="u")
         self._rate, self._known, self._edge = (dolfinx.fem.Function(space) for _ in range(3))
-        self._change, self._travel = dolfinx.fem.Function(space), mesh_velocity(mesh, None)
-        self._t, self._stage, ahead, reynolds = (
-            dolfinx.fem.Constant(mesh, float(value))
-            for value in (0, 1, settings.look_ahead, settings.reynolds)
+        self._t, self._stage, reynolds = (
+            dolfinx.fem.Constant(mesh, float(value)) for value in (0, 1, settings.reynolds)
         )
-        watched = forms.look_ahead(u, self._change, self._travel, ahead)
-        self.mover = adaptivity.follow(mesh, watched if settings.look_ahead else u)
+        self.mover = adaptivity.follow(mesh, u)
         self.unknowns = dimension(space)
-        self._w = mesh_velocity(mesh, self.mover)
-        self.functions, self.numbers = [u, self._rate, self._change, self._travel], {}
+        self.functions, self.numbers = [u, self._rate], {}
 
         self._exact = self.exact(ufl.SpatialCoordinate(mesh), self._t, reynolds)
         points = space.element.interpolation_points
@@ -74,9 +69,9 @@ class Burgers(Model):
         dofs = dolfinx.fem.locate_dofs_topological(space, 1, facets)
         self._edge_cells = np.flatnonzero(np.isin(space.dofmap.list, dofs).any(axis=1)).astype("i")
         wall = dolfinx.fem.dirichletbc(self._edge, dofs)
-        rate = (u - self._known) / self._stage
+        rate, w = (u - self._known) / self._stage, mesh_velocity(mesh, self.mover)
         self._problem = dolfinx.fem.petsc.NonlinearProblem(
-            self._stage * forms.residual(u, rate, self._w, reynolds, ufl.TestFunction(space)),
+            self._stage * forms.residual(u, rate, w, reynolds, ufl.TestFunction(space)),
             u, bcs=[wall], petsc_options_prefix="burgers_", petsc_options=OPTIONS,
             jit_options=JIT_OPTIONS,
         )  # fmt: skip
@@ -106,8 +101,6 @@ class Burgers(Model):
         self._solve_stage(t + GAMMA * dt, GAMMA)
         self._known.x.array[:] += (1 - GAMMA) * dt * self._rate.x.array
         self._solve_stage(t + dt, 1)
-        self._change.x.array[:] = dt * self._rate.x.array
-        self._travel.x.array[:] = dt * self._w.x.array
 
     def measure(self, t: float) -> dict[str, float]:
         self._t.value = t

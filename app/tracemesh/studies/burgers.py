@@ -11,7 +11,7 @@ from tracemesh.studies import paper
 from tracemesh.studies.workspace import Workspace, column
 
 NORMS = {"l2_error": "L2", "h1_error": "H1"}
-QUICK = {"mesh.n": 10, "time.dt": 0.02, "output.row_every": 5, "burgers.look_ahead": 1}
+QUICK = {"mesh.n": 10, "time.dt": 0.02, "output.row_every": 5}
 
 
 def study(space: Workspace) -> Callable[[], list[str]]:

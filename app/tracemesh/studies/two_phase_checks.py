@@ -20,9 +20,11 @@ ATWOOD = {
     "fluids.interface": "y - 2 - 0.1*cos(2*pi*x)",
     "fluids.density": [1, 3],
     "fluids.viscosity": [1 / 3000, 3 / 3000],
+    "fluids.epsilon": 0.01,
+    "fluids.mobility": 1e-4,
     "mesh.size": [1, 4],
     "mesh.n": 24,
-    "time.dt": 0.002 * 2**0.5,
+    "time.dt": 0.004 * 2**0.5,
     "time.end": 2.5 * 2**0.5,
 }
 #: Hysing et al., Int. J. Numer. Meth. Fluids 60 (2009), case 1, the MooNMD group.
