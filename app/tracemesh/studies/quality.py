@@ -15,7 +15,8 @@ from tracemesh.studies.workspace import Summary, Workspace
 MEASURES = {"q_eq": "Q_eq", "q_ali": "Q_ali", "q_geo": "Q_geo", "l2_error": "L2"}
 TOLERANCES = {"q_eq": 0.05, "q_ali": 0.05, "l2_error": 0.2}
 TAU, DURATION = {"huang": 0.01, "trace-log": 0.004}, {"sine": 0.05, "cross": 0.1}
-EARLY = 5
+#: The authors' code scales the trace-log flow otherwise than their text: by this, at θ = 1/2.
+SLOWER = 2.22
 
 
 def published_settings(example: str, density: str, cells: int) -> dict[str, Any]:
@@ -64,13 +65,13 @@ def study(space: Workspace) -> Callable[[], list[str]]:
     finest = 1600 if space.quick else 25600
     keys = [key for key in paper.QUALITY if key[2] <= finest]
     runs = {k: space.run("-".join(map(str, k)), k[0], published_settings(*k)) for k in keys}
-    early = {
+    slow = {
         k: space.run(
-            "-".join(map(str, k)) + "-early", k[0],
-            published_settings(*k) | {"published.epochs": EARLY},
+            "-".join(map(str, k)) + "-slow", k[0],
+            published_settings(*k) | {"published.tau": SLOWER * TAU[k[1]]},
         )
         for k in keys
-        if k[0] == "cross"
+        if k[1] == "trace-log"
     }  # fmt: skip
     default = {
         k: space.run(f"{k[0]}-default-{k[2]}", k[0], {"mesh.n": published_settings(*k)["mesh.n"]})
@@ -111,13 +112,14 @@ def study(space: Workspace) -> Callable[[], list[str]]:
         ]
         meshes = {", ".join(key): folder for key, folder in folders.items()}
         return text + [
-            f"The paper's `cross` meshes are not yet steady. Ours after {EARLY} epochs:",
-            space.table("quality-cross-early", [_row(*pair) for pair in early.items()]),
             space.figure("meshes", f"Meshes of {finest:,} cells.", lambda p: draw_runs(meshes, p)),
             space.figure("histograms", "Cell measures.", lambda p: draw_charts(histograms, p)),
             space.figure(
                 "histories", "Energy and least volume.", lambda p: draw_charts(histories, p, 2)
             ),
+            "### Trace-log at the speed of the authors' code",
+            f"Their code's flow is {SLOWER} times slower than their text's, so τ is raised by that.",
+            space.table("quality-slow", [{"example": k[0]} | _row(k, s) for k, s in slow.items()]),
             "### The default schedule",
             space.table("quality-default", rows),
         ]
