@@ -20,30 +20,45 @@ def launched() -> tuple[int, int]:
 def rank() -> int:
     """This process's rank, without starting MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return (mpi.COMM_WORLD.rank if mpi else 0) or launched()[1]
+    return (mpi.COMM_WORLD.rank if mpi and mpi.Is_initialized() else 0) or launched()[1]
+
+
+def _start_mpi() -> bool:
+    """Start MPI, and return whether it belongs to the launcher."""
+    import mpi4py
+
+    # Under Open MPI's launcher, MPICH aborts as it starts. So ask its name first.
+    careful = _LAUNCHERS[0][0] in os.environ and "mpi4py.MPI" not in sys.modules
+    if careful:
+        mpi4py.rc(initialize=False, finalize=True)
+    with warnings.catch_warnings():  # the caller names a foreign mpirun
+        warnings.filterwarnings("ignore", "suspicious MPI")
+        from mpi4py import MPI
+    if careful:
+        if MPI.get_vendor()[0] == "MPICH":
+            return False
+        MPI.Init_thread()
+    return launched()[0] == 1 or MPI.COMM_WORLD.size > 1
 
 
 @functools.cache
 def require_dolfinx() -> None:
     """Import MPI and then DOLFINx, or raise an ImportError of one sentence."""
-    foreign = ImportError(
-        "This mpirun belongs to another MPI than the one DOLFINx was built with: use the mpirun "
-        "of the same environment (with tracemesh[binary], the one beside the tracemesh command)."
-    )
     try:
-        with warnings.catch_warnings():  # a foreign mpirun is named below
-            warnings.filterwarnings("ignore", "suspicious MPI")
-            from mpi4py import MPI
-
-        import dolfinx
-        import petsc4py  # noqa: F401
+        if fits := _start_mpi():
+            import dolfinx
+            import petsc4py  # noqa: F401
     except (ImportError, RuntimeError) as error:
         raise ImportError(
-            f"tracemesh needs DOLFINx 0.11 with petsc4py ({str(error).splitlines()[0]}): install "
+            f"DOLFINx 0.11 with petsc4py is needed ({str(error).splitlines()[0]}): install "
             "tracemesh with the extra [binary] on Linux x86-64, or fenics-dolfinx from conda or "
             "Spack."
         ) from error
-    if launched()[0] > 1 and MPI.COMM_WORLD.size == 1:
-        raise foreign
+    if not fits:
+        raise ImportError(
+            "This mpirun belongs to another MPI than the one DOLFINx was built with: use the "
+            "mpirun of the same environment (with tracemesh[binary], the one beside the tracemesh "
+            "command)."
+        )
     if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
-        raise ImportError(f"tracemesh needs DOLFINx 0.11, not {dolfinx.__version__}: upgrade it.")
+        raise ImportError(f"DOLFINx 0.11 is needed, not {dolfinx.__version__}: upgrade it.")

@@ -118,7 +118,7 @@ def study(space: Workspace) -> Callable[[], list[str]]:
                 "histories", "Energy and least volume.", lambda p: draw_charts(histories, p, 2)
             ),
             "### Trace-log at the speed of the authors' code",
-            f"Their code's flow is {SLOWER} times slower than their text's, so τ is raised by that.",
+            f"Its flow is {SLOWER} times slower than their text's, so τ is raised as much.",
             space.table("quality-slow", [{"example": k[0]} | _row(k, s) for k, s in slow.items()]),
             "### The default schedule",
             space.table("quality-default", rows),
