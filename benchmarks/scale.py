@@ -12,6 +12,7 @@ from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.progress import say
 
 SIZES = {"sine": [80, 500], "sphere": [24, 55]}
+REPEATS = 3
 
 
 def measure(name: str, n: int) -> dict:
@@ -39,7 +40,10 @@ def measure(name: str, n: int) -> dict:
 def main() -> None:
     """Print the table, and the ratios."""
     for name, (small, large) in SIZES.items():
-        runs = [child(__file__, r, name, n) for r, n in [(1, small), (1, large), (2, large)]]
+        # The least time of each, in turns: memory that a machine touches first is slow.
+        sizes = [(1, small), (1, large), (2, large)]
+        turns = [[child(__file__, ranks, name, n) for ranks, n in sizes] for _ in range(REPEATS)]
+        runs = [min(same, key=lambda run: run["seconds"]) for same in zip(*turns, strict=True)]
         print(rows(runs))
         growth = runs[1]["µs/cell/epoch"] / runs[0]["µs/cell/epoch"]
         gain = runs[1]["seconds"] / runs[2]["seconds"]

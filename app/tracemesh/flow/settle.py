@@ -19,6 +19,8 @@ TIGHTENINGS = 6
 PATIENCE = 4
 #: Above this strain an epoch's metric is soon outdated, so a rough solve serves as well.
 FAR = 0.15
+#: Rough solves can keep a hard case circling, so they end after so many epochs.
+ROUGH_EPOCHS = 15
 #: Multigrid cycles of a rough solve. It starts from the last shift, so the work adds up.
 FAR_CYCLES, STEP_CYCLES = 3, 2
 
@@ -49,7 +51,7 @@ class Settling:
         self._stepping = share is not None
         self._solver.prepare(forget=self._stepping)
         self._relaxation = self._ceiling = self._fraction = share or 1.0
-        self._size = np.inf
+        self._size, self._count = np.inf, 0
         if not self._stepping:
             self.shift = np.zeros_like(self.shift)
         self._last_strain: Array | None = None
@@ -66,7 +68,7 @@ class Settling:
             problem.anchor = (frame.x - boundary.home)[:owned] * (0 if hold else 0.25)
         if self._stepping:
             return self._solver.descend(self.shift[:owned], STEP_CYCLES, judge=False)
-        if self._size > FAR:
+        if self._size > FAR and self._count <= ROUGH_EPOCHS:
             return self._solver.descend(self.shift[:owned], FAR_CYCLES)
         return self._solver.descend()
 
@@ -100,7 +102,7 @@ class Settling:
         """Freeze the metric, lower the energy, and map back. Collective."""
         energy, boundary = self._energy, self._energy.boundary
         energy.freeze(frame.x, metric)
-        iterations, change = 0, np.nan
+        iterations, change, self._count = 0, np.nan, self._count + 1
         for attempt in range(TIGHTENINGS + 1):
             descent = self._descend(frame, hold=attempt == TIGHTENINGS)
             iterations += descent.iterations
