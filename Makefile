@@ -3,6 +3,8 @@ PYTHON ?= $$(tools/find-python)
 # One thread a rank, or the ranks fight for the cores.
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
+# With more ranks than cores, a rank that waits should sleep.
+CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 
 .PHONY: setup demo lint test test-slow bench docker
 
@@ -22,15 +24,16 @@ lint: setup
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
-	$(BIN)/mpirun -n 3 $(BIN)/pytest -q
+	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m "not slow and not long"
 
 test-slow: setup
 	$(BIN)/pytest -q -m slow
+	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m long
 
 bench: setup
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python benchmarks/run.py $(ONLY)
 
 # RUN replaces the image's command, which reproduces the paper into results/paper.
 docker:

@@ -37,6 +37,7 @@ def region_volumes(mesh, cell_tags):
     )
 
 
+@pytest.mark.long
 def test_two_hundred_steps_round_a_curved_boundary():
     points, cells = annulus_arrays()
     mesh, angle, travel = from_arrays(points, cells), 0.0, 0.0
@@ -148,6 +149,7 @@ def test_a_changed_domain_is_refused():
         mover.move()
 
 
+@pytest.mark.long
 def test_a_small_hole_in_a_large_region_keeps_its_shape():
     points, cells = annulus_arrays(40, 16)
     radii = np.linalg.norm(points, axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import tracemesh
-from support import COMM, ROOT, is_drawn
+from support import ROOT, is_drawn
 from tracemesh import plotting
 from tracemesh.cases import case
 from tracemesh.cli import main, parser
@@ -39,7 +39,7 @@ def commands(page):
     return [shlex.split(match[1], comments=True) for match in found if match]
 
 
-@pytest.mark.skipif(COMM.size > 2, reason="one and two ranks are enough")
+@pytest.mark.long
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda p: p.stem)
 def test_demo(folder, monkeypatch, path):
     size = SIZES.get(path.stem.removeprefix("demo_"), [16])
@@ -50,7 +50,7 @@ def test_demo(folder, monkeypatch, path):
     assert pictures and all(map(is_drawn, pictures))
 
 
-@pytest.mark.skipif(COMM.size > 2, reason="one and two ranks are enough")
+@pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_in_the_manual(folder, monkeypatch, page):
     monkeypatch.chdir(folder)

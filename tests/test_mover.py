@@ -212,6 +212,7 @@ def own_density(A):
 
 @pytest.mark.parametrize("density", [tracemesh.Huang(), tracemesh.KolasinskiHuang(), own_density])
 @pytest.mark.parametrize("schedule", [None, tracemesh.PublishedSchedule(epochs=6, steps=1)])
+@pytest.mark.long
 def test_every_density_runs_in_both_schedules(density, schedule):
     mesh = square(12)
     before = interpolation_error(mesh, front)

@@ -45,6 +45,7 @@ def run(comm=COMM, n=8, options=None, **settings):
     ).move()
 
 
+@pytest.mark.long
 def test_bdf_is_of_second_order():
     tight = {"snes_rtol": 1e-10, "snes_atol": 1e-13}
     ends = [vertices(run(options=tight, epochs=1, tau=10, steps=s)[0]) for s in (8, 16, 32)]
@@ -70,12 +71,14 @@ def test_petsc_solvers_agree_with_direct_secant(solver):
     np.testing.assert_allclose(*meshes, atol=1e-4)
 
 
+@pytest.mark.long
 def test_the_x_view_adapts():
     mesh, report = run(n=12, epochs=4, tau=0.1, view="x")
     assert not report.stalled and min(report.min_volume) > 0
     assert interpolation_error(mesh, front) < 0.7 * interpolation_error(square(12), front)
 
 
+@pytest.mark.long
 def test_failed_stages_are_retried_with_shorter_steps():
     _, report = run(options={"snes_max_it": 4}, epochs=1, steps=1)
     assert report.details[0]["rejections"] > 0 and not report.stalled

@@ -88,6 +88,7 @@ def test_the_series_holds_the_moving_mesh_and_the_solution(folder):
 
 
 @pytest.mark.parametrize("case", list(SMALL))
+@pytest.mark.long
 def test_a_resumed_run_ends_as_the_unbroken_one(folder, case):
     assert run(case, folder / "whole") == run(case, folder / "parts", "time.end=0.1") == 0
     assert run(case, folder / "parts", flags=["--resume"]) == 0
@@ -157,6 +158,7 @@ def test_folders_and_checkpoints_are_guarded(folder, capsys):
     assert not path.exists() and (folder / "notes.txt").exists()
 
 
+@pytest.mark.long
 def test_a_failed_step_leaves_the_last_good_state(folder, capsys, monkeypatch):
     solve = Burgers.solve
 

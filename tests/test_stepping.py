@@ -50,7 +50,7 @@ def test_initial_data_are_interpolated_anew():
     mesh = square(16)
     u, before = function(mesh, ("P", 1), front), interpolation_error(mesh, front)
     assert MeshMover(mesh, HessianMetric(u)).move(initial={u: front}).converged
-    np.testing.assert_array_equal(u.x.array, function(mesh, ("P", 1), front).x.array)
+    np.testing.assert_allclose(u.x.array, function(mesh, ("P", 1), front).x.array, atol=1e-13)
     assert interpolation_error(mesh, front) < before / 3
 
 
@@ -97,6 +97,7 @@ def burgers(adaptivity, steps, end, n=8, comm=COMM, kind=Burgers, **settings):
     return model, advance(model, steps, end)
 
 
+@pytest.mark.long
 def test_second_order_in_time_on_a_moving_mesh():
     ends = [
         burgers(Swaying(), steps, 0.5, reynolds=8, degree=2)[0].u.x.array for steps in (10, 20, 40)

@@ -59,11 +59,13 @@ def manufactured_errors(n):
     return np.sqrt([integral(gap**2 * ufl.dx(degree=6)) for gap in (got_phi - phi, got_u - u)])
 
 
+@pytest.mark.long
 def test_convergence_to_a_manufactured_solution_on_a_moving_mesh():
     coarse, fine = manufactured_errors(6), manufactured_errors(12)
     assert np.all(coarse / fine > 3.5) and fine.max() < 2e-3
 
 
+@pytest.mark.long
 def test_a_flat_stable_layer_stays_at_rest():
     model = started(dataclasses.replace(FLUIDS, interface="0.5 - y"), Adaptivity(), 12)
     row = advance(model, 30, 0.6)
