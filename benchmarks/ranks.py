@@ -70,7 +70,11 @@ def measure() -> dict:
         f"{k}/epoch": round(COMM.allreduce(v, max) / report.epochs, 1) for k, v in counts.items()
     }
     cells = mesh.topology.index_map(2).size_global
+    nodes = mesh.geometry.index_map()
+    routes = np.bincount(nodes.owners, minlength=COMM.size)
+    neighbours = int(np.count_nonzero(routes + COMM.alltoall(routes.tolist())))
     row = {"ranks": COMM.size, "cells": cells, "epochs": report.epochs}
+    row["neighbours"] = COMM.allreduce(neighbours, max)
     return row | each | {"MB/rank": COMM.allreduce(peak() - bare, max) / 1e6}
 
 
@@ -78,4 +82,4 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         say(json.dumps(measure()))
     else:
-        print(rows([child(__file__, ranks, "measure") for ranks in (2, 4, 8)]))
+        print(rows([child(__file__, ranks, "measure") for ranks in (2, 4, 8, 16)]))

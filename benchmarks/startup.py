@@ -22,7 +22,7 @@ def measure(name: str, ranks: int, words: list[str], folder: Path) -> dict:
         "": name,
         "seconds": time.perf_counter() - began,
         "compiled": len(set(folder.rglob("*.so")) - before),
-        "loads": ", ".join(m for m in ("dolfinx", "vtk") if m in result.stderr) or "neither",
+        "loads": ", ".join(m for m in ("dolfinx", "vtkmodules") if m in result.stderr) or "neither",
     }
 
 
