@@ -54,6 +54,7 @@ def measure() -> dict:
     warm_up("sine")
     bare, counts = peak(), Counter[str]()
     mesh, f = example("sine", round(80 * COMM.size**0.5))
+    built = peak()
     count_traffic(counts)
     PETSc.Log.begin()
     mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(f))
@@ -75,7 +76,10 @@ def measure() -> dict:
     neighbours = int(np.count_nonzero(routes + COMM.alltoall(routes.tolist())))
     row = {"ranks": COMM.size, "cells": cells, "epochs": report.epochs}
     row["neighbours"] = COMM.allreduce(neighbours, max)
-    return row | each | {"MB/rank": COMM.allreduce(peak() - bare, max) / 1e6}
+    # DOLFINx builds a rectangle on rank 0, so that rank's peak may be the mesh's, not the move's.
+    each["MB, rank 0, mesh"] = COMM.bcast(built - bare) / 1e6
+    each["MB, rank 0"] = COMM.bcast(peak() - bare) / 1e6
+    return row | each | {"MB, others": COMM.allreduce((peak() - bare) * bool(COMM.rank), max) / 1e6}
 
 
 if __name__ == "__main__":

@@ -49,6 +49,15 @@ def _view(panel: Panel) -> np.ndarray:
     return bounds if panel.view is None else np.reshape(panel.view, (2, 2))
 
 
+def _crop(canvas: Any, view: tuple[float, float, float, float]) -> None:
+    import pyvista
+
+    for actor in canvas.renderer.GetActors():
+        for axis, sign, place in zip((0, 0, 1, 1), (1, -1, 1, -1), view, strict=True):
+            unit = np.eye(3)[axis]
+            actor.GetMapper().AddClippingPlane(pyvista.generate_plane(sign * unit, place * unit))
+
+
 def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     import pyvista
 
@@ -79,6 +88,8 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     if panel.lines is not None:
         pairs = np.stack([panel.lines[:, :-1], panel.lines[:, 1:]], axis=2).reshape(-1, 3)
         canvas.add_mesh(pyvista.line_segments_from_points(pairs), color="crimson", line_width=2)
+    if panel.view is not None:
+        _crop(canvas, panel.view)
     canvas.add_text(panel.title, position="upper_edge", font_size=9, color="black")
     if not plane:
         canvas.view_vector(normal + 0.35, viewup=np.roll(normal, -1))
