@@ -5,8 +5,10 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from common import model, rows, seconds
 
+from tracemesh.studies import paper
+
 #: The paper's best L2 error at t = 1.
-TARGET = 8.05e-4
+TARGET = paper.BURGERS["trace-log", "hessian"]["l2_error"][paper.BURGERS_TIMES.index(1)]
 STEPS = 500
 
 

@@ -71,9 +71,7 @@ def measure() -> dict:
         f"{k}/epoch": round(COMM.allreduce(v, max) / report.epochs, 1) for k, v in counts.items()
     }
     cells = mesh.topology.index_map(2).size_global
-    nodes = mesh.geometry.index_map()
-    routes = np.bincount(nodes.owners, minlength=COMM.size)
-    neighbours = int(np.count_nonzero(routes + COMM.alltoall(routes.tolist())))
+    neighbours = int(np.count_nonzero(sum(mover._grid._ghosts.routes)))
     row = {"ranks": COMM.size, "cells": cells, "epochs": report.epochs}
     row["neighbours"] = COMM.allreduce(neighbours, max)
     # DOLFINx builds a rectangle on rank 0, so that rank's peak may be the mesh's, not the move's.

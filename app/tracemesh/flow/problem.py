@@ -33,7 +33,7 @@ class Problem:
         self.row_scale: Array | None = None
         self.last_residual = True
         self._key: tuple[int, int] | None = None
-        self._from_rest, self._point = False, (energy.reference, energy.reference)
+        self._point: tuple[Array, Array]
         self.anchor = np.zeros((grid.owned, grid.dim))
         self._shift, self._residual = self.matrix.mat.createVecs()
         self._work = self._shift.duplicate()
@@ -72,11 +72,7 @@ class Problem:
         key = (vector.id, vector.stateGet())
         if key != self._key:
             shift = self.shift_of(vector)
-            unmoved = self._from_rest and self._key is None
-            self._key, self._point = (
-                key,
-                (shift, self.energy.reference if unmoved else self.position(shift)),
-            )
+            self._key, self._point = key, (shift, self.position(shift))
         return self._point
 
     def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
@@ -125,7 +121,10 @@ class Problem:
     def solve(self, guess: Array | None = None) -> Array:
         """Run the SNES, and return the shift that it ends on. Collective."""
         self._shift.array[:] = 0 if guess is None else guess.ravel()
-        self.norms, self.values, self._key, self._from_rest = [], [], None, guess is None
+        self.norms, self.values, self._key = [], [], None
+        if guess is None:  # the reference needs no exchange of ghosts, and no check of its cells
+            self._key = self._shift.id, self._shift.stateGet()
+            self._point = np.zeros_like(self.anchor), self.energy.reference
         with options(self.settings):
             self.snes.solve(None, self._shift)
         return self.shift_of(self._shift)

@@ -183,7 +183,7 @@ class SteadySolver:
             ksp.setOperators(self.problem.matrix.mat)
         with options(LINEAR | {"ksp_rtol": 1e-2}, REFEREE):
             self._referee.setFromOptions()
-            return self.problem.newton_shift(self._referee)
+            return self.problem.energy.grid.fill_ghosts(self.problem.newton_shift(self._referee))
 
     def descend(
         self, guess: Array | None = None, cycles: int = 0, *, judge: bool = True
@@ -210,9 +210,8 @@ class SteadySolver:
         failure = (
             f"SNES ended with {reason_name(reason)}" if reason < 0 and reason != MAX_IT else ""
         )
-        asked = shift if self._tuned or at_rest or not judge else self._asked()
+        asked = None if self._tuned or at_rest or not judge else self._asked()
         return Descent(
             problem.energy.grid.fill_ghosts(shift), values[:1] + values[-1:],
-            problem.snes.getIterationNumber(), progress, failure,
-            None if asked is shift else problem.energy.grid.fill_ghosts(asked),
+            problem.snes.getIterationNumber(), progress, failure, asked,
         )  # fmt: skip

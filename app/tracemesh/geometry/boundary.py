@@ -83,22 +83,21 @@ class Boundary:
         for constraints, (sheet, piece) in enumerate(sheets, 1):
             sliding = level == constraints
             bent = np.concatenate(grid.comm.allgather(np.unique(self._piece[sliding & curved])))
-            if len(bent):
+            if len(bent := np.unique(bent)):
                 nodes = np.flatnonzero(sliding & np.isin(self._piece, bent))
                 kept = np.isin(piece, bent)
                 surface = Surface(grid, sheet.corners[kept], piece[kept], grid.extent(x))
                 self._surfaces.append((nodes, surface))
                 on_curves[nodes] = True
                 if constraints == 1:
-                    bent = np.unique(bent)
                     self._curves = facets[kept], np.searchsorted(bent, piece[kept]), len(bent)
         self.has_curves = anywhere(grid.comm, on_curves)
-        self.bending = np.empty((0, d, d))
+        self.bending, volumes = np.empty((0, d, d)), grid.volumes(x)
         if self.has_curves:
             bending /= max(greatest(grid.comm, bending[on_curves]), 1e-300)
             bending = projectors @ (bending + 1e-4 * np.eye(d)) @ projectors
             self.bending = bending * on_curves[:, None, None]
-            centres = grid.patch_mean(grid.cell_mean(x), grid.volumes(x))
+            centres = grid.patch_mean(grid.cell_mean(x), volumes)
             spread = grid.smooth(
                 np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None], 3
             )
@@ -107,7 +106,7 @@ class Boundary:
         self.projectors = grid.fill_ghosts(projectors)[self.nodes]
         self._straight = np.flatnonzero((level > 0) & ~on_curves)
         self._straight_projectors = projectors[self._straight]
-        self._sizes = self._measure(x, grid.volumes(x))
+        self._sizes = self._measure(x, volumes)
 
     def _facets(self, marks: Array) -> tuple[Array, Array]:
         """The nodes and labels of the facets on the boundary, between regions, or with a tag."""

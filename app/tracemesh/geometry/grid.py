@@ -40,33 +40,39 @@ def check_supported(mesh: dolfinx.mesh.Mesh) -> None:
         raise InputError("Only real double precision is supported: use a float64 mesh and PETSc.")
 
 
+def _exchange(vector: dolfinx.la.Vector, values: Array, add: bool) -> Array:
+    """The owners' rows, or with ``add`` the sums over the ranks, as a view of ``vector``."""
+    view = vector.array.reshape(values.shape)
+    view[:] = values
+    if add:
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return view
+
+
 def ghost_sum(index_map: dolfinx.common.IndexMap, values: Array) -> Array:
     """Add up the ranks' shares of each entity, for owners and ghosts alike. Collective."""
-    return _Ghosts(index_map).update(values, add=True)
+    if index_map.comm.size > 1:
+        vector = dolfinx.la.vector(index_map, int(np.prod(values.shape[1:])))
+        values[:] = _exchange(vector, values, add=True)
+    return values
 
 
 class _Ghosts:
-    """Exchanges rows of plain arrays. Only the rows that ranks share are copied."""
+    """For exchanges that are repeated: only the rows that ranks share are copied."""
 
     def __init__(self, index_map: dolfinx.common.IndexMap) -> None:
         self._shared = None
         if index_map.comm.size > 1:
-            marks = dolfinx.la.vector(index_map)
-            marks.array[index_map.size_local :] = 1
-            marks.scatter_reverse(dolfinx.la.InsertMode.add)
-            shared = np.flatnonzero(marks.array).astype(np.int32)
+            holders = ghost_sum(index_map, np.ones(index_map.size_local + index_map.num_ghosts))
+            shared = np.flatnonzero(holders > 1).astype(np.int32)
             rim, self._shared = dolfinx.cpp.common.create_sub_index_map(index_map, shared, False)
             self._vector = functools.cache(lambda width: dolfinx.la.vector(rim, width))
 
     def update(self, values: Array, add: bool) -> Array:
         if self._shared is not None:
             vector = self._vector(int(np.prod(values.shape[1:])))
-            view = vector.array.reshape(len(self._shared), *values.shape[1:])
-            view[:] = values[self._shared]
-            if add:
-                vector.scatter_reverse(dolfinx.la.InsertMode.add)
-            vector.scatter_forward()
-            values[self._shared] = view
+            values[self._shared] = _exchange(vector, values[self._shared], add)
         return values
 
 
