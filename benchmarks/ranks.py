@@ -22,11 +22,15 @@ COMM = MPI.COMM_WORLD
 def count_traffic(counts: Counter) -> None:
     """Count what tracemesh sends. PETSc counts its own."""
     reduce, swap, update = parallel._reduce, parallel.Post._swap, grid._Ghosts.update
-    start = grid._Ghosts.__init__
+    start, address = grid._Ghosts.__init__, parallel.Post.__init__
 
     def reducing(*arguments: Any) -> Any:
         counts["collectives"] += 1
         return reduce(*arguments)
+
+    def addressing(*arguments: Any) -> None:
+        counts["collectives"] += 1
+        address(*arguments)
 
     def swapping(post: parallel.Post, sent: np.ndarray, out: np.ndarray, back: np.ndarray) -> Any:
         others = np.delete(out, COMM.rank)
@@ -46,6 +50,7 @@ def count_traffic(counts: Counter) -> None:
         return update(ghosts, values, add)
 
     parallel._reduce, parallel.Post._swap = reducing, swapping
+    parallel.Post.__init__ = addressing
     grid._Ghosts.__init__, grid._Ghosts.update = starting, updating
 
 
