@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["speed", "scale", "ranks", "startup", "leaks", "burgers", "two_phase"]
+NAMES = ["never_worse", "speed", "scale", "ranks", "startup", "leaks", "burgers", "two_phase"]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
