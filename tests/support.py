@@ -43,6 +43,12 @@ def from_arrays(points, cells, comm=COMM, **more):
     )
 
 
+def all_on_the_last_rank(comm, ranks, kinds, cells):
+    """A partitioner that leaves the other ranks without cells."""
+    count = sum(len(block) for block in cells) // 3
+    return dolfinx.graph.adjacencylist(np.full((count, 1), ranks - 1, np.int32))._cpp_object
+
+
 def annulus_arrays(around=48, rings=9, inner=0.4):
     """Polygons from ``inner`` to radius 1; cells of both orientations."""
     radii, angles = np.linspace(inner, 1, rings), np.linspace(0, 2 * np.pi, around, endpoint=False)

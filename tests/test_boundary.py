@@ -2,10 +2,10 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
-from scipy.spatial import ConvexHull
 
 from support import (
     COMM,
@@ -25,10 +25,19 @@ from tracemesh import HessianMetric, InputError, MeshMover
 from tracemesh.cases.accuracy import interpolation_error
 
 
-def gauge(polytope, points):
-    """Zero on the surface of a convex polytope, and the signed distance near it."""
-    planes = ConvexHull(polytope).equations
-    return (points @ planes[:, :-1].T + planes[:, -1]).max(axis=1)
+def sphere(radius):
+    return lambda x: np.linalg.norm(x, axis=0) - radius
+
+
+def annulus_sides(mesh, radii):
+    """The mover's arguments for the true shapes of some of an annulus's polygons."""
+
+    def label(x):  # a facet's midpoint lies a little inside its circle
+        gaps = np.array(radii)[:, None] - np.hypot(x[0], x[1])
+        return np.arange(1, len(radii) + 1) @ ((gaps > 0) & (gaps < 0.01))
+
+    surfaces = {tag: sphere(radius) for tag, radius in enumerate(radii, 1)}
+    return {"facet_tags": tags(mesh, 1, label), "surfaces": surfaces}
 
 
 def region_volumes(mesh, cell_tags):
@@ -38,7 +47,8 @@ def region_volumes(mesh, cell_tags):
 
 
 @pytest.mark.long
-def test_two_hundred_steps_round_a_curved_boundary():
+@pytest.mark.parametrize(("known", "reach", "accuracy"), [(True, 0.1, 1e-10), (False, 0.02, 1e-5)])
+def test_two_hundred_steps_round_a_curved_boundary(known, reach, accuracy):
     points, cells = annulus_arrays()
     mesh, angle, travel = from_arrays(points, cells), 0.0, 0.0
     regions = tags(mesh, 2, lambda x: 1 + (np.hypot(x[0], x[1]) > 0.7))
@@ -47,21 +57,23 @@ def test_two_hundred_steps_round_a_curved_boundary():
     def turning(x):
         return np.tanh(15 * (np.cos(angle) * x[0] + np.sin(angle) * x[1] - 0.1))
 
-    mover = MeshMover(mesh, HessianMetric(turning), cell_tags=regions)
+    shapes = annulus_sides(mesh, [0.4, 0.7, 1]) if known else {}
+    mover = MeshMover(mesh, HessianMetric(turning), cell_tags=regions, **shapes)
     for _ in range(200):
         angle += 2 * np.pi / 200
         assert mover.step(1.0)
         travel = max(travel, abs(vertices(mesh) - points)[-48:].max())
-    assert travel > 0.1 and np.all(signed_volumes(mesh) * signs > 0)
-    for first, last in zip(
-        *(p.reshape(9, 48, 2)[[0, 4, 8]] for p in (points, vertices(mesh))), strict=True
-    ):
-        assert abs(gauge(first, last)).max() < 1e-10
+    assert travel > reach and np.all(signed_volumes(mesh) * signs > 0)
+    radii = np.linalg.norm(vertices(mesh), axis=1).reshape(9, 48)[::4]
+    assert abs(radii.T - [0.4, 0.7, 1]).max() < accuracy
     np.testing.assert_allclose(region_volumes(mesh, regions), before, rtol=0.005)
 
 
-@pytest.mark.parametrize(("tolerance", "reach"), [(0.005, 0.005), (0.02, 0.05)])
-def test_vertices_slide_on_a_curved_surface(tolerance, reach):
+@pytest.mark.parametrize(
+    ("known", "tolerance", "reach"),
+    [(False, 0.005, 0.005), (True, 1e-3, 0.005), (True, 0.02, 0.05)],
+)
+def test_vertices_slide_on_a_curved_surface(known, tolerance, reach):
     points, cells = ball_arrays()
     mesh = from_arrays(points, cells)
 
@@ -69,22 +81,29 @@ def test_vertices_slide_on_a_curved_surface(tolerance, reach):
         return np.tanh(6 * (x[0] + 0.5 * x[2] - 0.2))
 
     before, size = interpolation_error(mesh, slab), volume(mesh)
-    assert not MeshMover(mesh, HessianMetric(slab), volume_tolerance=tolerance).move().stalled
+    mesh.topology.create_connectivity(2, 3)
+    skin = dolfinx.mesh.meshtags(mesh, 2, dolfinx.mesh.exterior_facet_indices(mesh.topology), 1)
+    shape = {"facet_tags": skin, "surfaces": {1: sphere(1)}} if known else {}
+    mover = MeshMover(mesh, HessianMetric(slab), volume_tolerance=tolerance, **shape)
+    assert mover.move().converged
     outer = vertices(mesh)[-300:]
-    assert abs(gauge(points, outer)).max() < 1e-10 and abs(outer - points[-300:]).max() > reach
+    # The first facets lie up to 1e-2 inside the sphere.
+    assert abs(sphere(1)(outer.T)).max() < (1e-10 if known else 3e-4)
+    assert abs(outer - points[-300:]).max() > reach
     assert volume(mesh) == pytest.approx(size, tolerance)
     assert interpolation_error(mesh, slab) < 0.9 * before
 
 
-def test_curved_sliding_does_not_depend_on_the_ranks():
+@pytest.mark.parametrize(("radii", "reach"), [([0.4, 1], 0.05), ([], 0.02)])
+def test_curved_sliding_does_not_depend_on_the_ranks(radii, reach):
     results = []
     for comm in (COMM, MPI.COMM_SELF):
         mesh = from_arrays(*annulus_arrays(), comm)
-        MeshMover(mesh, HessianMetric(front), petsc_options={"pc_type": "lu"}).move(
-            tolerance=0, max_epochs=4
-        )
+        shapes = annulus_sides(mesh, radii) if radii else {}
+        mover = MeshMover(mesh, HessianMetric(front), petsc_options={"pc_type": "lu"}, **shapes)
+        mover.move(tolerance=0, max_epochs=4)
         results.append(vertices(mesh))
-    assert abs(results[0] - annulus_arrays()[0])[-48:].max() > 0.05
+    assert abs(results[0] - annulus_arrays()[0])[-48:].max() > reach
     np.testing.assert_allclose(*results, atol=1e-8)
 
 
@@ -92,7 +111,7 @@ def test_the_feature_angle_decides_what_is_a_corner():
     points, cells = annulus_arrays(around=18)  # the sides turn by 20 degrees
     for angle, slides in ((15, False), (25, True)):
         mesh = from_arrays(points, cells)
-        MeshMover(mesh, HessianMetric(front), feature_angle=angle, volume_tolerance=0.1).move()
+        MeshMover(mesh, HessianMetric(front), feature_angle=angle, volume_tolerance=0.1).step(1)
         assert (abs(vertices(mesh) - points)[-18:].max() > 1e-12) == slides
 
 

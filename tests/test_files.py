@@ -1,5 +1,7 @@
 """Mesh files: `adapt`, `quality` and `plot`."""
 
+import re
+
 from mpi4py import MPI
 
 import dolfinx
@@ -13,6 +15,7 @@ from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cli import main
 from tracemesh.io import meshfile
 from tracemesh.io.domain import Domain
+from tracemesh.io.expression import parse
 from tracemesh.parallel import on_root
 
 FRONT = "tanh(12*(y - 0.3*x^2 - 0.1))"
@@ -132,13 +135,38 @@ def test_every_format_keeps_order_tags_names_and_fields(folder, suffix):
     assert len(meshio.read(first).points) == 280
 
 
-def test_adapting_to_a_field_in_the_file(folder):
-    assert adapt(write_ring(folder / "ring.msh"), folder / "out.vtu", "--field", "front") == 0
+RING_SIDES = [word for r in (0.4, 0.7, 1) for word in ("--surface", f"-hypot(x, y) + {r}")]
+
+
+@pytest.mark.parametrize(("more", "share"), [([], 0.9), (RING_SIDES, 0.8)])
+def test_adapting_to_a_field_in_the_file(folder, capsys, more, share):
+    source = write_ring(folder / "ring.msh")
+    assert adapt(source, folder / "out.vtu", "--field", "front", *more) == 0
     errors = [
         interpolation_error(Domain(folder / name, COMM).mesh, lambda x: np.tanh(8 * x[0]))
         for name in ("ring.msh", "out.vtu")
     ]
-    assert errors[1] < 0.8 * errors[0]
+    assert errors[1] < share * errors[0]
+    printed = re.search(r"predicted gain (\S+)", COMM.bcast(capsys.readouterr().out))
+    assert float(printed[1]) == pytest.approx(errors[0] / errors[1], 0.3)
+
+
+def test_a_surface_is_found_without_tags_and_kept(folder, capsys):
+    source, out = write_ring(folder / "ring.msh"), folder / "out.vtu"
+    assert adapt(source, out, "--surface", "hypot(x, y) - 0.9") == 2 and not out.exists()
+    assert "No side of the mesh" in COMM.bcast(capsys.readouterr().err)
+    assert adapt(source, out, *RING_SIDES) == 0
+    first, last = (each.points.reshape(7, 40, 3)[::3] for each in (ring(), meshfile.read(out)))
+    np.testing.assert_allclose(*(np.linalg.norm(p, axis=2) for p in (first, last)), atol=1e-12)
+    assert abs(last - first).max(axis=(1, 2)).min() > 0.05
+
+
+@pytest.mark.parametrize("more", [[], ["--reference", "uniform"]])
+def test_adapting_an_output_again_does_no_harm(folder, more):
+    names = [write_ring(folder / "ring.msh"), folder / "once.vtu", folder / "twice.vtu"]
+    assert adapt(*names[:2], *RING_SIDES) == adapt(*names[1:], *more) == 0
+    once, twice = (interpolation_error(Domain(n, COMM).mesh, parse(FRONT)) for n in names[1:])
+    assert twice <= 1.001 * once
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

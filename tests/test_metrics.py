@@ -1,5 +1,7 @@
 """Metrics from fields, and their algebra."""
 
+import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -7,6 +9,7 @@ import ufl
 from support import COMM, box, front, function, signed_volumes, square, vertices
 from tracemesh import EigenMetric, HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.metrics.degrees import by_degree
 
 
 def tensors(mesh, metric):
@@ -41,12 +44,54 @@ def test_every_kind_of_field_gives_the_curvature(kind):
     }.get(kind)
     if field is None:
         field = function(mesh, (kind[:-1], int(kind[-1])), lambda x: np.exp(3 * x[0]))
-    M, x = tensors(mesh, HessianMetric(field, rounded=False, smoothing=0)), mesh.geometry.x
+    metric = HessianMetric(field, degree=1, rounded=False, smoothing=0)
+    M, x = tensors(mesh, metric), mesh.geometry.x
     inner = (abs(x[:, :2] - 0.5) < 0.35).all(axis=1)
     multiples = np.concatenate(
         COMM.allgather(((M[:, 0, 0] / M[:, 1, 1] - 1) / np.exp(3 * x[:, 0]))[inner])
     )
     assert multiples.min() > 0 and np.ptp(multiples) < 0.02 * multiples.mean()
+
+
+@pytest.mark.parametrize(("own", "degree"), [(2, None), (3, None), (1, 2), (None, 2), (3, 2)])
+def test_higher_degrees_adapt_to_higher_derivatives(own, degree):
+    """For exp(3x) and degree p, B_xx - 1 goes as the derivative's power 2 / (p + 1)."""
+
+    def formula(x):
+        return np.exp(3 * x[0])
+
+    mesh = square(24)
+    field = function(mesh, ("P", own), formula) if own else formula
+    metric = HessianMetric(field, degree=degree, rounded=False, smoothing=0)
+    M, x = tensors(mesh, metric), mesh.geometry.x
+    p = degree or own
+    multiples = (M[:, 0, 0] * np.linalg.det(M) ** (1 / (2 * p + 2)) - 1) / formula(x.T) ** (
+        2 / (p + 1)
+    )
+    multiples = np.concatenate(COMM.allgather(multiples[(abs(x[:, :2] - 0.5) < 0.3).all(axis=1)]))
+    assert multiples.min() > 0 and np.ptp(multiples) < 0.03 * multiples.mean()
+
+
+@pytest.mark.serial
+def test_the_degree_of_a_field_is_found():
+    mesh = square(2)
+    parts = [basix.ufl.element("P", "triangle", p, shape=s) for p, s in ((2, (2,)), (1, ()))]
+    both = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element(parts)))
+    (u, p), material = ufl.split(both), function(mesh, ("DG", 0), front)
+    for field, expected in [
+        (both, [1, 2]),
+        (both.sub(0), [2]),
+        (u, [2]),
+        (p, [1]),
+        (material * ufl.dot(u, u), [2]),
+        (ufl.grad(u), [1]),
+        (u * p, [1]),
+        (ufl.as_vector([u[0], 0]), [2]),
+        (material, [1]),
+        (function(mesh, ("P", 6), front), [4]),
+        (ufl.SpatialCoordinate(mesh)[0] ** 3, [1]),
+    ]:
+        assert list(by_degree(field)) == expected, field
 
 
 @pytest.mark.parametrize(
@@ -59,7 +104,7 @@ def test_a_smooth_field_that_bends_one_way_everywhere_gains_too(smooth):
         before = interpolation_error(mesh, smooth)
         MeshMover(mesh, HessianMetric(smooth, rounded=rounded)).move()
         gains.append(before / interpolation_error(mesh, smooth))
-    assert gains[0] > 1.1 and gains[1] < 1
+    assert gains[0] > 1.1 and gains[1] == 1  # the plain metric would do harm, so nothing moves
 
 
 def test_a_function_is_sampled_as_it_was_and_left_alone():

@@ -12,6 +12,7 @@ import ufl
 import tracemesh
 from support import (
     COMM,
+    all_on_the_last_rank,
     box,
     cube,
     from_arrays,
@@ -75,11 +76,6 @@ def test_direct_solves_give_the_same_vertices_on_any_ranks(dim, degree):
         results.append(vertices(mesh))
     assert abs(results[0] - vertices(box(dim))).max() > 0.02
     np.testing.assert_allclose(*results, atol=1e-8)
-
-
-def all_on_the_last_rank(comm, ranks, kinds, cells):
-    count = sum(len(block) for block in cells) // 3
-    return dolfinx.graph.adjacencylist(np.full((count, 1), ranks - 1, np.int32))._cpp_object
 
 
 @pytest.mark.parametrize("schedule", [None, tracemesh.PublishedSchedule(epochs=2)])

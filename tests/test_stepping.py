@@ -57,7 +57,7 @@ def test_initial_data_are_interpolated_anew():
 class Waving(Adaptivity):
     """A mover whose metric jumps about, whatever the solution does."""
 
-    def follow(self, mesh, source, **more):
+    def follow(self, mesh, source, degree=None, **more):
         random = np.random.default_rng(0)
         return MeshMover(
             mesh, HessianMetric(lambda x: front(x + random.uniform(-0.3, 0.3))), **more
@@ -67,7 +67,7 @@ class Waving(Adaptivity):
 class Swaying(Adaptivity):
     """A mover whose path is a given smooth function of time."""
 
-    def follow(self, mesh, source, **more):
+    def follow(self, mesh, source, degree=None, **more):
         mover = MeshMover(mesh, HessianMetric(lambda x: x[0]), **more)
         home, steps = mover.reference_coordinates, []
 

@@ -15,12 +15,9 @@ if TYPE_CHECKING:
     from tracemesh.flow.densities import Huang, KolasinskiHuang, TraceLog
     from tracemesh.flow.published import PublishedSchedule
     from tracemesh.metrics.base import Metric
-    from tracemesh.metrics.kinds import (
-        ArcLengthMetric,
-        EigenMetric,
-        HessianMetric,
-        PrescribedMetric,
-    )
+    from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric
+    from tracemesh.metrics.hessian import HessianMetric
+    from tracemesh.metrics.prescribed import PrescribedMetric
     from tracemesh.mover.mover import MeshMover
     from tracemesh.mover.report import Quality, Report
 
@@ -45,7 +42,9 @@ _HOMES = {
     "flow.densities": ["Huang", "KolasinskiHuang", "TraceLog"],
     "flow.published": ["PublishedSchedule"],
     "metrics.base": ["Metric"],
-    "metrics.kinds": ["ArcLengthMetric", "EigenMetric", "HessianMetric", "PrescribedMetric"],
+    "metrics.gradient": ["ArcLengthMetric", "EigenMetric"],
+    "metrics.hessian": ["HessianMetric"],
+    "metrics.prescribed": ["PrescribedMetric"],
     "mover.mover": ["MeshMover"],
     "mover.report": ["Quality", "Report"],
 }

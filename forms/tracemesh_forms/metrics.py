@@ -16,7 +16,7 @@ from ufl import (
 )
 from ufl.core.expr import Expr
 
-from tracemesh_forms.spectral import absolute, cholesky
+from tracemesh_forms.spectral import absolute, cholesky, square_root
 
 #: The half-width of the woven metric's arms, times its compression.
 WOVEN_WIDTH = 0.8
@@ -27,19 +27,30 @@ def curvature(H: Expr) -> Expr:
     return absolute(sym(H))
 
 
-def hessian_metric(absolute_H: Expr, alpha: Expr) -> Expr:
-    """Huang's metric for the L2 error of linear interpolation."""
+def across_cell(M: Expr, S: Expr) -> Expr:
+    """A curvature or a metric, in the units of a cell with the shape tensor ``S``.
+
+    Its trace is the sum of ``eᵀ M e`` over the cell's edges. It keeps the directions of M, which
+    ``S^½ M S^½`` would turn: a mesh can be compressed across a front, but not aslant to it.
+    """
+    root = square_root(M)
+    return sym(root * S * root)
+
+
+def hessian_metric(absolute_H: Expr, alpha: Expr, degree: Expr) -> Expr:
+    """Huang's metric for the L2 error of interpolation with polynomials of a degree."""
     d = absolute_H.ufl_shape[0]
     B = Identity(d) + absolute_H / alpha
-    return det(B) ** (-1 / (d + 4)) * B
+    return det(B) ** (-1 / (d + 2 * degree + 2)) * B
 
 
-def hessian_volume(absolute_H: Expr, alpha: Expr) -> Expr:
+def hessian_volume(absolute_H: Expr, alpha: Expr, degree: Expr) -> Expr:
     """``sqrt(det M)`` of :func:`hessian_metric`, and its derivative by ``-ln(alpha)``."""
     d = absolute_H.ufl_shape[0]
     B = Identity(d) + absolute_H / alpha
-    rho = det(B) ** (2 / (d + 4))
-    return as_vector([rho, 2 / (d + 4) * rho * inner(inv(B), absolute_H / alpha)])
+    power = (degree + 1) / (d + 2 * degree + 2)
+    rho = det(B) ** power
+    return as_vector([rho, power * rho * inner(inv(B), absolute_H / alpha)])
 
 
 def _greatest(M: Expr) -> Expr:
@@ -89,6 +100,12 @@ def intersection(M: Expr, N: Expr) -> Expr:
     L = cholesky(M)
     C = sym(inv(L) * N * inv(L).T)
     return sym(L * (C + I + absolute(C - I)) * L.T) / 2
+
+
+def at_least(M: Expr, floor: Expr) -> Expr:
+    """M with its eigenvalues raised to ``floor``."""
+    least = floor * Identity(M.ufl_shape[0])
+    return (M + least + absolute(M - least)) / 2
 
 
 def definiteness(M: Expr) -> Expr:

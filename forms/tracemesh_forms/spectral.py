@@ -1,4 +1,4 @@
-"""Eigenvalues, absolute value and Cholesky factor of a symmetric 2×2 or 3×3 tensor."""
+"""Eigenvalues, absolute value and roots of a symmetric 2×2 or 3×3 tensor."""
 
 from ufl import Identity, acos, as_matrix, cos, det, dev, inner, max_value, min_value, pi, sqrt, tr
 from ufl.core.expr import Expr
@@ -36,6 +36,21 @@ def absolute(H: Expr) -> Expr:
     # Nonzero only where a < 0 < c, and there c - a = |a| + |c|.
     bend = (slope(b, c) - slope(a, b)) / (abs(a) + abs(c) + TINY)
     return line + bend * (H - a * I) * (H - b * I)
+
+
+def square_root(H: Expr) -> Expr:
+    """The symmetric root of a positive semi-definite tensor, by interpolation as above."""
+    I = Identity(H.ufl_shape[0])
+    # Eigenvalues that meet are known to half the digits, and the root is steep at zero.
+    floor = 1e-7 * tr(H) + TINY
+    H = H + floor * I
+    c, b, *rest = (max_value(value, floor / 2) for value in reversed(eigenvalues(H)))
+    line = sqrt(c) * I + (H - c * I) / (sqrt(c) + sqrt(b))
+    if not rest:
+        return line
+    a = rest[0]
+    bend = -1 / ((sqrt(a) + sqrt(b)) * (sqrt(b) + sqrt(c)) * (sqrt(a) + sqrt(c)))
+    return line + bend * (H - c * I) * (H - b * I)
 
 
 def cholesky(M: Expr) -> Expr:

@@ -20,10 +20,10 @@ def in_file_coordinates(domain: Domain, formula: Formula) -> Callable[[Array], A
 
 def build_mover(domain: Domain, source: Any, adaptivity: Adaptivity, **more: Any) -> MeshMover:
     """A mover that honours the file's tags. Collective."""
+    tags = {"cell_tags": domain.cell_tags, "facet_tags": domain.facet_tags}
     return adaptivity.build(
-        domain.mesh, adaptivity.metric.build(source), cell_tags=domain.cell_tags,
-        facet_tags=domain.facet_tags, pinned=lambda x: domain.pinned, **more,
-    )  # fmt: skip
+        domain.mesh, adaptivity.metric.build(source), pinned=lambda x: domain.pinned, **tags | more
+    )
 
 
 def _shapes(grid: Grid, x: Array, M: Array) -> tuple[Array, Array]:

@@ -10,12 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tracemesh.cases import files, static
+from tracemesh.cases import files, static, surfaces
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cases.case import load, load_adaptivity
 from tracemesh.cases.folder import default_folder
 from tracemesh.cases.run import run as run_case
 from tracemesh.errors import InputError, SolveError
+from tracemesh.flow.published import PublishedSchedule
 from tracemesh.io import expression, meshfile
 from tracemesh.io.domain import Domain
 from tracemesh.models.adaptivity import Adaptivity
@@ -67,6 +68,7 @@ def adapt(arguments: Namespace) -> None:
     """``adapt``."""
     out, boundary = arguments.out, arguments.boundary
     picture = out.with_suffix(".png") if arguments.plot is True else arguments.plot
+    shapes = {text: expression.parse(text) for text in arguments.surface}
     domain, function, source, adaptivity = _open(
         arguments, *[f"mover.boundary={boundary}"] * bool(boundary)
     )
@@ -77,6 +79,9 @@ def adapt(arguments: Namespace) -> None:
     chosen = {
         key: getattr(arguments, key) for key in ("feature_angle", "volume_tolerance", "reference")
     }
+    chosen |= surfaces.find(
+        domain, {text: files.in_file_coordinates(domain, shape) for text, shape in shapes.items()}
+    )
     mover = files.build_mover(domain, source, adaptivity, **chosen)
     carried = [domain.function(name) for name in domain.fields]
     figures = static.adapt(
@@ -108,7 +113,9 @@ def adapt(arguments: Namespace) -> None:
 def quality(arguments: Namespace) -> None:
     """``quality``."""
     domain, function, source, adaptivity = _open(arguments)
-    mover = None if source is None else files.build_mover(domain, source, adaptivity)
+    mover = None
+    if source is not None:  # under this schedule, a metric does not depend on the mesh's grading
+        mover = files.build_mover(domain, source, adaptivity, schedule=PublishedSchedule())
     rows = files.describe(domain, mover)
     if function:
         rows["L2 error"] = interpolation_error(domain.mesh, function)

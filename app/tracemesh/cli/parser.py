@@ -74,6 +74,14 @@ def _build() -> argparse.ArgumentParser:
     )  # fmt: skip
     adapt.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
     adapt.add_argument(
+        "--surface",
+        action="append",
+        default=[],
+        metavar="EXPR",
+        help="zero on a curved side, along which vertices then slide freely, such as "
+        '"hypot(x, y) - 1"; may be repeated',
+    )
+    adapt.add_argument(
         "--feature-angle",
         type=float,
         default=30.0,
@@ -91,7 +99,7 @@ def _build() -> argparse.ArgumentParser:
         "--reference",
         choices=["initial", "uniform"],
         default="initial",
-        help="keep the mesh's grading (default), or let the metric alone decide",
+        help="build on the mesh's grading (default), or let the metric alone decide",
     )
     adapt.add_argument("--conserve", action="store_true", help="keep each field's integral")
     adapt.add_argument("--ignore-tags", action="store_true", help="let tagged shapes move too")
@@ -122,7 +130,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     rest = list(words)
     while rest:
         word = rest.pop(0)
-        if word == "--function" and rest:  # a formula may begin with a minus sign
+        if word in ("--function", "--surface") and rest:  # a formula may begin with a minus sign
             own.append(f"{word}={rest.pop(0)}")
         elif _PETSC.fullmatch(word):
             valued = rest and not re.match(r"--?[a-zA-Z]", rest[0])

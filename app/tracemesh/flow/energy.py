@@ -61,7 +61,8 @@ def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: i
 class Energy:
     """The energy as a function of the nodal ξ, or in the x-view of the nodal x.
 
-    The metric is frozen first. Every method is collective.
+    The ξ mesh and the metric are in unstretched coordinates. The metric is frozen first.
+    Every method is collective.
 
     Attributes:
         theta: The target ``θ = (σ/|Ω|)^(-2/d)`` of the frozen metric.
@@ -71,7 +72,7 @@ class Energy:
         self.grid, self.boundary, self.density = grid, boundary, density
         self._formula, self._parameters = unpack(density)
         self.gamma = self._parameters[0]
-        self.reference = boundary.home
+        self.reference = boundary.home @ boundary.unstretching
         self.reference_volumes = grid.volumes(self.reference)
         self.domain_volume = total(grid.comm, self.reference_volumes.sum())
         self.theta, self._view = 1.0, "xi"
@@ -91,7 +92,7 @@ class Energy:
         ``normalise`` scales the metric to θ = 1, and the energy to unit volume.
         """
         grid, d = self.grid, self.grid.dim
-        self._view, self._x = "xi", x
+        self._view, self._x = "xi", x @ self.boundary.unstretching
         self._data = pointwise(grid.comm, inverse_and_volume, grid.cell_mean(metric))
         sigma = total(grid.comm, grid.volumes(x) @ self._data[:, -1])
         self.theta = (sigma / self.domain_volume) ** (-2 / d)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tracemesh.flow.energy import Energy
-from tracemesh.metrics.fields import Frame
+from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import Array, total
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tracemesh.flow.energy import Energy
-from tracemesh.metrics.fields import Frame
+from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import Array, anywhere
 
 #: A cell must keep this share of the smaller of its old and its predicted volume.
@@ -22,9 +22,7 @@ def plain_map(energy: Energy, frame: Frame, xi: Array) -> Frame:
     locator, boundary = frame.locator, energy.boundary
     query = (xi, energy.reference[: grid.owned], locator.node_cells)
     located = (
-        locator.locate_near(*query, boundary.inward)
-        if boundary.has_curves
-        else locator.locate(*query)
+        locator.locate_near(*query, boundary.inward) if boundary.walls else locator.locate(*query)
     )
     return frame.moved(grid.fill_ghosts(boundary.snap(located.interpolate(frame.x))))
 

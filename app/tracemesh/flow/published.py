@@ -12,10 +12,11 @@ from tracemesh.flow import bdf
 from tracemesh.flow.densities import Huang
 from tracemesh.flow.energy import Energy
 from tracemesh.flow.epoch import Epoch, norm, strain
+from tracemesh.flow.hold import Hold
 from tracemesh.flow.inverse import plain_map, safe_map
 from tracemesh.flow.problem import Problem
 from tracemesh.flow.secant import DirectSecant
-from tracemesh.metrics.fields import Frame
+from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import Array, anywhere
 
 
@@ -78,7 +79,6 @@ class PublishedFlow:
         stalled_at: The last accepted ξ of an epoch that did not finish, or None.
     """
 
-    tether = 0.0
     stalled_at: Array | None = None
 
     def __init__(
@@ -88,10 +88,11 @@ class PublishedFlow:
         petsc_options: Mapping[str, Any],
         volume_tolerance: float,
     ) -> None:
-        if schedule.view == "x" and energy.boundary.has_curves:
+        if schedule.view == "x" and energy.boundary.walls:
             raise InputError("The x-view cannot slide on curved sides: fix them, or use view='xi'.")
         self._energy, self._schedule, self.epochs = energy, schedule, schedule.epochs
         self._volume_tolerance = volume_tolerance
+        self.hold = Hold(energy.boundary, volume_tolerance)  # never tightened
         self.shift = np.zeros_like(energy.reference)
         grid = energy.grid
         defaults = OPTIONS | {"snes_atol": 1e-6 * energy.domain_volume ** (1 / grid.dim)}

@@ -142,7 +142,8 @@ class SteadySolver:
         if self._coarse_is_reference or not (first or forget):
             return
         energy = self.problem.energy
-        energy.freeze(energy.reference, np.tile(np.eye(energy.grid.dim), (energy.grid.size, 1, 1)))
+        constant = np.tile(np.eye(energy.grid.dim), (energy.grid.size, 1, 1))
+        energy.freeze(energy.boundary.home, constant)
         energy.assemble(self.problem.matrix, energy.reference, exact=False)
         if first:
             self._measure_stiffness()

@@ -1,37 +1,54 @@
 """Which way each vertex may move, so that boundaries and interfaces keep their shape."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from tracemesh.geometry import tags
-from tracemesh.geometry.features import Sheet, mix, split
+from tracemesh.geometry.features import (
+    ROUNDED_FLAT,
+    Pieces,
+    Sheet,
+    mix,
+    sheet_nodes,
+    split,
+    split_facets,
+    unit,
+)
 from tracemesh.geometry.grid import Grid
-from tracemesh.geometry.surface import Surface
-from tracemesh.parallel import Array, anywhere, greatest, total
+from tracemesh.geometry.shapes import TrueShapes
+from tracemesh.geometry.walls import Curves, FacetsAtNodes, Walls
+from tracemesh.parallel import Array, greatest, total
+
+#: Sliding the straight way on a curved piece counts this much, against 1 for the way it bends.
+STRAIGHT_WAY = 1e-4
 
 
-def _area_normals(corners: Array) -> Array:
-    edges = corners[:, 1:] - corners[:, :1]
-    if corners.shape[2] == 2:
-        return edges[:, 0, ::-1] * [1, -1]
-    return np.cross(edges[:, 0], edges[:, 1])
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+def _projectors(directions: Array, *, normal: bool) -> Array:
+    """Onto the planes with these normals, or else onto the lines with these tangents."""
+    directions = unit(directions)
+    along = directions[:, :, None] * directions[:, None, :]
+    return np.eye(directions.shape[1]) - along if normal else along
 
 
 class Boundary:
     """The constraints on a mesh's vertices, found from its first coordinates.
 
+    What acts on shifts of ξ (``projectors``, ``bending``, ``inward``) is unstretched, as ξ is.
+
     Attributes:
+        home: The first coordinates.
         nodes: The constrained nodes, ghosts included.
         projectors: For each, the projector onto the directions in which it may move.
+        regions: Each cell's region, numbered from 0.
+        curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
+        walls: The curved pieces on which vertices slide, or None. Only with them are there:
         bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
             in the directions in which sliding cuts corners. Elsewhere 0.
-        inward: With curves, for each node near the boundary, a step of part of a cell inward.
-        regions: Each cell's region, numbered from 0.
+        guarded_bending: The same on the pieces whose error must not grow, and of size 1 however
+            gently they bend: a wall's error is judged against its own.
+        inward: For each node near the boundary, a step of part of a cell inward.
     """
 
     def __init__(
@@ -42,136 +59,146 @@ class Boundary:
         facet_tags: tags.MeshTags | None = None,
         pinned: tags.Pin | Sequence[tags.Pin] | None = None,
         feature_angle: float = 30.0,
+        surfaces: Mapping[int, Any] | None = None,
+        unstretching: Array | None = None,
     ) -> None:
-        self._grid, d = grid, grid.dim
+        self._grid, d, owned = grid, grid.dim, grid.owned
         self.home = x = grid.coordinates()
+        self.unstretching = np.eye(d) if unstretching is None else unstretching
+        stretching = np.linalg.inv(self.unstretching)
         self.regions = tags.numbered(grid, cell_tags, d, "cell_tags")[: len(grid.cells)]
         self._region_count = grid.comm.allreduce(self.regions.max(initial=0), max) + 1
-        facets, labels = self._facets(tags.numbered(grid, facet_tags, d - 1, "facet_tags"))
-        sheet = Sheet(grid.node_ids[facets], x[facets], labels)
+        marks = tags.numbered(grid, facet_tags, d - 1, "facet_tags")
+        shapes = TrueShapes(grid, surfaces, facet_tags)
+        facets = sheet = self._facets(marks, tags.numbers_of(grid, facet_tags, shapes.tags))
         fixed = tags.fixed_nodes(grid, rule, facet_tags)
         fixed |= tags.pinned_nodes(grid, pinned, facet_tags)
 
-        owned = grid.owned
-        projectors = np.zeros((owned, d, d))
-        bending = np.zeros((owned, d, d))
+        physical, unstretched, bending = np.zeros((3, owned, d, d))
         level = np.zeros(owned, int)  # how many constraints a node has
-        self._piece = np.zeros(owned, np.int64)
-        curved = np.zeros(owned, bool)
-        sheets = []
-        for constraints in range(1, d):
-            pieces = split(grid, sheet, np.radians(feature_angle))
-            nodes, piece, directions, turns, pointed = self._directions(
-                sheet, pieces.piece, feature_angle
-            )
-            bending[nodes] = turns
-            along = directions[:, :, None] * directions[:, None, :]
-            projectors[nodes] = np.eye(d) - along if constraints == 1 else along
-            level[nodes], self._piece[nodes], curved[nodes] = constraints, piece, False
-            level[nodes[pointed]] = d
-            curved[self._own(pieces.bent)] = True
-            sheets.append((sheet, pieces.piece))
+        node_pieces = np.zeros(owned, np.int64)
+        sheets, angle = [], np.radians(feature_angle)
+        for constraints in range(1, d):  # facets, and then in 3D the ridges between their pieces
+            normal = constraints == 1
+            pieces = (split_facets if normal else split)(grid, sheet, angle)
+            found = sheet_nodes(grid, sheet, pieces.piece, angle)
+            nodes, mapping = found.nodes, stretching if normal else self.unstretching
+            physical[nodes] = _projectors(found.directions, normal=normal)
+            unstretched[nodes] = _projectors(found.directions @ mapping, normal=normal)
+            level[nodes] = np.where(found.pointed, d, constraints)
+            node_pieces[nodes], bending[nodes] = found.pieces, found.bending
+            at_end = grid.mask_owned(pieces.rim.ids.ravel())
+            at_end[nodes[found.pointed]] = True
+            if normal:
+                self.curved = ~at_end & (np.einsum("naa->n", bending) > ROUNDED_FLAT**2)
+            sheets.append((sheet, pieces, at_end))
             sheet = pieces.rim
-        level[self._own(sheet.ids.ravel())] = d
-        level[fixed[:owned]] = d
-        projectors[level == d] = 0
-
-        # A node that is flat now may slide onto a bend, so whole pieces count as curved.
-        on_curves = np.zeros(owned, bool)
-        self._surfaces = []
-        self._curves = facets[:0], np.empty(0, int), 0  # facets, their pieces, how many of those
-        for constraints, (sheet, piece) in enumerate(sheets, 1):
-            sliding = level == constraints
-            bent = np.concatenate(grid.comm.allgather(np.unique(self._piece[sliding & curved])))
-            if len(bent := np.unique(bent)):
-                nodes = np.flatnonzero(sliding & np.isin(self._piece, bent))
-                kept = np.isin(piece, bent)
-                surface = Surface(grid, sheet.corners[kept], piece[kept], grid.extent(x))
-                self._surfaces.append((nodes, surface))
-                on_curves[nodes] = True
-                if constraints == 1:
-                    self._curves = facets[kept], np.searchsorted(bent, piece[kept]), len(bent)
-        self.has_curves = anywhere(grid.comm, on_curves)
-        self.bending, volumes = np.empty((0, d, d)), grid.volumes(x)
-        if self.has_curves:
-            bending /= max(greatest(grid.comm, bending[on_curves]), 1e-300)
-            bending = projectors @ (bending + 1e-4 * np.eye(d)) @ projectors
-            self.bending = bending * on_curves[:, None, None]
-            centres = grid.patch_mean(grid.cell_mean(x), volumes)
-            spread = grid.smooth(
-                np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None], 3
-            )
-            self.inward = spread[:, :d] / np.maximum(spread[:, d:], 1e-300)
+        level[grid.mask_owned(sheet.ids.ravel()) | fixed[:owned]] = d
+        physical[level == d] = unstretched[level == d] = 0
         self.nodes = np.flatnonzero(grid.fill_ghosts(level))
-        self.projectors = grid.fill_ghosts(projectors)[self.nodes]
-        self._straight = np.flatnonzero((level > 0) & ~on_curves)
-        self._straight_projectors = projectors[self._straight]
-        self._sizes = self._measure(x, volumes)
+        self.projectors = grid.fill_ghosts(unstretched)[self.nodes]
 
-    def _facets(self, marks: Array) -> tuple[Array, Array]:
-        """The nodes and labels of the facets on the boundary, between regions, or with a tag."""
+        found_curves = (
+            self._curves(*each, level == constraints, node_pieces)
+            for constraints, each in enumerate(sheets, 1)
+        )
+        curves = [each for each in found_curves if each.count]
+        self.walls, on_curves = None, np.zeros(owned, bool)
+        if curves or shapes.tags:
+            at_nodes = FacetsAtNodes(grid, facets)
+            shapes.check(x, at_nodes.lengths)
+        if curves:
+            self.walls = Walls(grid, x, curves, shapes, at_nodes)
+            on_curves[self.walls.nodes] = True
+            unstretched[level == 0] = 0
+            self._weigh_bends(stretching @ bending @ stretching, unstretched, on_curves)
+            self.inward = self._inward() @ self.unstretching
+        self._straight = np.flatnonzero((level > 0) & ~on_curves)
+        self._straight_projectors = physical[self._straight]
+        # Vertices that begin off their true shape are put on it, which is no drift.
+        on_shapes = grid.fill_ghosts(self.snap(x[:owned].copy())) if shapes.tags else x
+        self._sizes = self._measure(on_shapes, grid.volumes(on_shapes))
+
+    def _facets(self, marks: Array, named_marks: Array) -> Sheet:
+        """The facets on the boundary, between regions, or with a tag."""
         grid, own = self._grid, self.regions[:, None]
         outer, marks = grid.neighbours < 0, marks[grid.facets]
         behind = grid.across(self.regions).astype(np.int64) if self._region_count > 1 else own
         inner = ((behind != own) | (marks > 0)) & (grid.neighbours > grid.cell_ids[:, None])
         cells, sides = np.nonzero(outer | inner)
-        nodes = grid.facet_nodes(cells, sides)
+        nodes, marks = grid.facet_nodes(cells, sides), marks[cells, sides]
         behind = np.where(outer, -1, behind)[cells, sides]
-        labels = mix(mix(marks[cells, sides])) + mix(self.regions[cells]) + mix(behind + 1)
-        return nodes, labels
+        labels = mix(mix(marks)) + mix(self.regions[cells]) + mix(behind + 1)
+        named = (marks[:, None] == named_marks) @ np.arange(1, len(named_marks) + 1)
+        return Sheet(grid.node_ids[nodes], self.home[nodes], labels, named)
 
-    def _own(self, node_ids: Array) -> Array:
-        """Send global node numbers to their owners, who get them as local ones."""
+    def _curves(
+        self, sheet: Sheet, pieces: Pieces, at_end: Array, sliding: Array, node_pieces: Array
+    ) -> Curves:
+        """The pieces of a sheet on which some node would slide round a bend."""
         grid = self._grid
-        return grid.to_node_owners(node_ids).send(node_ids) - grid.node_map.local_range[0]
-
-    def _directions(self, sheet: Sheet, piece: Array, feature_angle: float) -> tuple[Array, ...]:
-        """A sheet's owned nodes; of each, its piece, direction, bending, and if it is a tip."""
-        grid, width = self._grid, sheet.ids.shape[1]
-        facets = width == grid.dim
-        vectors = _area_normals(sheet.corners) if facets else np.diff(sheet.corners, axis=1)[:, 0]
-        post = grid.to_node_owners(sheet.ids.ravel())
-        ids, vectors, piece = (
-            post.send(a)
-            for a in (sheet.ids.ravel(), np.repeat(vectors, width, 0), np.repeat(piece, width))
+        # A node that is flat now may slide onto a bend, so whole pieces count as curved.
+        curved = grid.mask_owned(pieces.bent) | grid.mask_owned(sheet.ids[sheet.named > 0].ravel())
+        bent = grid.comm.allgather(np.unique(node_pieces[sliding & curved]))
+        bent = np.unique(np.concatenate(bent))
+        nodes = np.flatnonzero(sliding & np.isin(node_pieces, bent))
+        kept = np.isin(pieces.piece, bent)
+        return Curves(
+            sheet=sheet.part(kept),
+            pieces=np.searchsorted(bent, pieces.piece[kept]),
+            at_end=grid.read_owned(at_end, sheet.ids[kept]),
+            nodes=nodes,
+            node_pieces=np.searchsorted(bent, node_pieces[nodes]),
+            count=len(bent),
         )
-        ids, first, node = np.unique(ids, return_index=True, return_inverse=True)
-        aligned = np.sum(vectors * vectors[first][node], axis=1) >= 0
-        directions = np.zeros((len(ids), grid.dim))
-        vectors = np.where(aligned[:, None], vectors, -vectors)
-        np.add.at(directions, node, vectors)
-        directions = _unit(directions)
-        turns, bending = _unit(vectors) - directions[node], np.zeros((len(ids), grid.dim, grid.dim))
-        np.add.at(bending, node, turns[:, :, None] * turns[:, None, :])
-        if not facets:  # a ridge's tangent turns sideways, but it is sliding along it that cuts
-            bending = np.einsum("naa,bc->nbc", bending, np.eye(grid.dim))
-        # The tip of a cone has no sharp edge, and neither has a point where two pieces touch.
-        tilt = abs(np.sum(_unit(vectors) * directions[node], axis=1))
-        odd = (tilt < np.cos(np.radians(feature_angle)) - 1e-9) | (piece != piece[first][node])
-        tips = np.bincount(node, odd, len(ids)) > 0
-        return ids - grid.node_map.local_range[0], piece[first], directions, bending, tips
+
+    def _weigh_bends(self, bending: Array, projectors: Array, on_curves: Array) -> None:
+        assert self.walls is not None
+        bending = projectors @ bending @ projectors
+        sizes = np.einsum("naa->n", bending)[:, None, None]
+        sharpest = max(greatest(self._grid.comm, sizes[on_curves]), 1e-300)
+        self.bending = (bending / sharpest + STRAIGHT_WAY * projectors) * on_curves[:, None, None]
+        own = bending / (sizes + 1e-8 * sharpest) + STRAIGHT_WAY * projectors
+        self.guarded_bending = own * self.walls.guarded[:, None, None]
+
+    def _inward(self) -> Array:
+        grid, x = self._grid, self.home
+        centres = grid.patch_mean(grid.cell_mean(x), grid.volumes(x))
+        steps = np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None]
+        spread = grid.smooth(steps, 3)
+        return spread[:, :-1] / np.maximum(spread[:, -1:], 1e-300)
 
     def project(self, vectors: Array) -> Array:
-        """Drop, in place, what the constraints forbid of vectors at the owned or at all nodes."""
+        """Drop, in place, what the constraints forbid of shifts at the owned or at all nodes."""
         count = np.searchsorted(self.nodes, len(vectors))
         nodes = self.nodes[:count]
         vectors[nodes] = np.einsum("nab,nb->na", self.projectors[:count], vectors[nodes])
         return vectors
 
-    def snap(self, points: Array) -> Array:
-        """Put the owned nodes back on the original surfaces, in place. Collective."""
+    def _straight_places(self, points: Array) -> Array:
         home = self.home[self._straight]
         shifts = np.einsum("nab,nb->na", self._straight_projectors, points[self._straight] - home)
-        points[self._straight] = home + shifts
-        for nodes, surface in self._surfaces:
-            points[nodes] = surface.project(points[nodes], self._piece[nodes])
+        return home + shifts
+
+    def snap(self, points: Array) -> Array:
+        """Put the owned nodes back on their surfaces, in place. Collective."""
+        if self.walls:
+            self.walls.snap(points)
+        points[self._straight] = self._straight_places(points)
         return points
 
+    def strays(self, x: Array) -> Array:
+        """A mask of the owned nodes that have left their surfaces. Collective."""
+        gaps = np.zeros(self._grid.owned)
+        gaps[self._straight] = abs(self._straight_places(x) - x[self._straight]).max(axis=1)
+        if self.walls:
+            offsets = self.walls.places(x) - x[self.walls.nodes]
+            gaps[self.walls.nodes] = np.linalg.norm(offsets, axis=1) - self.walls.tolerance
+        return ~(gaps <= 1e-8 * self._grid.extent(x))
+
     def _measure(self, x: Array, volumes: Array) -> Array:
-        facets, pieces, count = self._curves
-        areas = np.bincount(pieces, np.linalg.norm(_area_normals(x[facets]), axis=1), count)
-        regions = np.bincount(self.regions, volumes, self._region_count)
-        return total(self._grid.comm, np.concatenate([regions, areas]))
+        regions = total(self._grid.comm, np.bincount(self.regions, volumes, self._region_count))
+        return np.concatenate([regions, self.walls.areas(x)]) if self.walls else regions
 
     def drift(self, x: Array, volumes: Array) -> float:
         """The greatest relative change in a region's volume or a curved piece's area. Collective.

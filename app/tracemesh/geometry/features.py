@@ -1,6 +1,6 @@
 """Splits boundaries and interfaces into smooth pieces, along ridges and at corners."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,10 @@ from tracemesh.parallel import Array, anywhere
 
 #: Simplices that meet at a smaller angle, in radians, lie in one plane or on one line.
 FLAT = 1e-9
+#: So do those that meet at less than this, if a file has rounded their coordinates.
+ROUNDED_FLAT = 1e-3
+#: A bend between simplices of such different lengths tells nothing of the long one's shape.
+UNEVEN = 5.0
 
 
 @dataclass
@@ -21,11 +25,22 @@ class Sheet:
         ids: Global node numbers, a row for each simplex.
         corners: Their coordinates.
         labels: Equal where two simplices have the same tags and regions beside them.
+        named: The number, from 1, of the true shape that a simplex lies on, or 0.
     """
 
     ids: Array
     corners: Array
     labels: Array
+    named: Array
+
+    @property
+    def width(self) -> int:
+        """The number of nodes of a simplex."""
+        return self.ids.shape[1]
+
+    def part(self, kept: Array) -> "Sheet":
+        """Some of the simplices."""
+        return Sheet(self.ids[kept], self.corners[kept], self.labels[kept], self.named[kept])
 
 
 @dataclass
@@ -41,6 +56,46 @@ class Pieces:
     piece: Array
     bent: Array
     rim: Sheet
+
+
+@dataclass
+class SheetNodes:
+    """The owned nodes of a sheet.
+
+    Attributes:
+        pieces: Each node's piece.
+        directions: The normal of facets, or the tangent of ridges.
+        bending: A tensor that is large in the directions in which sliding cuts corners.
+        pointed: Whether no smooth surface passes through the node, so that it must stay.
+    """
+
+    nodes: Array
+    pieces: Array
+    directions: Array
+    bending: Array
+    pointed: Array
+
+
+def unit(vectors: Array) -> Array:
+    """Vectors of length 1, or 0."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+
+def area_normals(corners: Array) -> Array:
+    """A normal of each facet, whose length is in proportion to its area."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        return edges[:, 0, ::-1] * [1, -1]
+    return np.cross(edges[:, 0], edges[:, 1])
+
+
+def sum_alike(vectors: Array, first: Array, group: Array) -> tuple[Array, Array]:
+    """Each group's sum, and the vectors, once all are turned like their group's ``first``."""
+    alike = np.sum(vectors * vectors[first][group], axis=1) >= 0
+    vectors = np.where(alike[:, None], vectors, -vectors)
+    sums = np.zeros((len(first), vectors.shape[1]))
+    np.add.at(sums, group, vectors)
+    return sums, vectors
 
 
 def mix(values: Array) -> Array:
@@ -105,5 +160,55 @@ def split(grid: Grid, sheet: Sheet, feature_angle: float) -> Pieces:
             break
         piece = lowest[component]
     sharp = first[~smooth]
-    rim = Sheet(ids[sharp], corners[sharp], rim_labels[~smooth])
+    named = np.zeros(len(first), np.int64)
+    np.maximum.at(named, joint, post.send(np.repeat(sheet.named, width)))
+    rim = Sheet(ids[sharp], corners[sharp], rim_labels[~smooth], named[~smooth])
     return Pieces(piece, ids[first[smooth & (angle > FLAT)]].ravel(), rim)
+
+
+def split_facets(grid: Grid, facets: Sheet, feature_angle: float) -> Pieces:
+    """As :func:`split`, with each flat side a piece of its own. Collective.
+
+    So a flat side slides freely beside a fillet, and a shallow corner between two stays.
+    """
+    pieces = split(grid, facets, feature_angle)
+    if not anywhere(grid.comm, len(pieces.bent)):
+        return pieces
+    # Two triangles of a curved surface may well lie in one plane. A flat side has a node inside.
+    planes = split(grid, facets, min(ROUNDED_FLAT, feature_angle))
+    inside = ~grid.read_owned(grid.mask_owned(planes.rim.ids.ravel()), facets.ids)
+    sides = np.unique(planes.piece[inside.any(axis=1) & (facets.named == 0)])
+    flat = np.isin(planes.piece, np.concatenate(grid.comm.allgather(sides)))
+    labels = np.where(flat, mix(facets.labels) + mix(planes.piece), facets.labels)
+    return split(grid, replace(facets, labels=labels), feature_angle)
+
+
+def sheet_nodes(grid: Grid, sheet: Sheet, pieces: Array, feature_angle: float) -> SheetNodes:
+    """How a sheet lies at each of its nodes. Collective."""
+    d, facets = grid.dim, sheet.width == grid.dim
+    vectors = area_normals(sheet.corners) if facets else np.diff(sheet.corners, axis=1)[:, 0]
+    post = grid.to_node_owners(sheet.ids.ravel())
+    ids, first, node = np.unique(
+        post.send(sheet.ids.ravel()), return_index=True, return_inverse=True
+    )
+    vectors, pieces, named = (
+        post.send(np.repeat(each, sheet.width, 0)) for each in (vectors, pieces, sheet.named)
+    )
+    directions, vectors = sum_alike(vectors, first, node)
+    directions = unit(directions)
+    turns, bending = unit(vectors) - directions[node], np.zeros((len(ids), d, d))
+    np.add.at(bending, node, turns[:, :, None] * turns[:, None, :])
+    if not facets:  # a ridge's tangent turns sideways, but it is sliding along it that cuts
+        bending = np.einsum("naa,bc->nbc", bending, np.eye(d))
+
+    # The tip of a cone has no sharp edge, and neither has a point where two pieces touch.
+    tilt = abs(np.sum(unit(vectors) * directions[node], axis=1))
+    odd = (tilt < np.cos(feature_angle) - 1e-9) | (pieces != pieces[first][node])
+    lengths = np.linalg.norm(vectors, axis=1) ** (1 / (sheet.width - 1))
+    longest = np.zeros(len(ids))
+    np.maximum.at(longest, node, lengths)
+    bends = np.linalg.norm(turns, axis=1) > ROUNDED_FLAT
+    odd |= bends & (named == 0) & (longest[node] > UNEVEN * lengths)
+    pointed = np.bincount(node, odd, len(ids)) > 0
+    nodes = ids - grid.node_map.local_range[0]
+    return SheetNodes(nodes, pieces[first], directions, bending, pointed)

@@ -159,6 +159,18 @@ class Grid:
         """A delivery to the ranks that own these nodes."""
         return Post(self.comm, np.searchsorted(self._ends[:, 1].cumsum(), node_ids, side="right"))
 
+    def mask_owned(self, node_ids: Array) -> Array:
+        """A mask of the owned nodes that any rank lists by their global numbers."""
+        mask = np.zeros(self.owned, bool)
+        mask[self.to_node_owners(node_ids).send(node_ids) - self.node_map.local_range[0]] = True
+        return mask
+
+    def read_owned(self, owned: Array, node_ids: Array) -> Array:
+        """What their owners hold for nodes with these global numbers."""
+        post = self.to_node_owners(node_ids.ravel())
+        rows = post.reply(owned[post.send(node_ids.ravel()) - self.node_map.local_range[0]])
+        return rows.reshape(*node_ids.shape, *owned.shape[1:])
+
     def add_ghosts(self, nodal: Array) -> Array:
         """Sum the ranks' shares of each node, in place."""
         return self._ghosts.update(nodal, add=True)

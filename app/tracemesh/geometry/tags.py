@@ -41,6 +41,11 @@ def numbered(grid: Grid, tags: MeshTags | None, dim: int, name: str) -> Array:
     return (marks[:, 0] / np.maximum(marks[:, 1], 1)).astype(np.int64)
 
 
+def numbers_of(grid: Grid, tags: MeshTags | None, wanted: list[int]) -> Array:
+    """The numbers that :func:`numbered` gives to these tags."""
+    return 1 + np.searchsorted([] if tags is None else _values(grid, tags), wanted)
+
+
 def tagged_nodes(grid: Grid, tags: MeshTags | None, wanted: Any = None) -> Array:
     """A mask of the nodes of the entities with the ``wanted`` tags, or with any."""
     if tags is None:

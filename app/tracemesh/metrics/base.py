@@ -2,21 +2,45 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
 
 import numpy as np
 from ufl.core.expr import Expr
 
 from tracemesh import checks
 from tracemesh.errors import InputError
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
-from tracemesh.metrics.fields import Frame
+from tracemesh.metrics.model import ErrorModel
 from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import Array, least
-from tracemesh_forms.metrics import intersection
+from tracemesh_forms.metrics import across_cell, intersection
 
-#: Gives the metric at a frame's nodes, with shape (nodes, d, d). Collective.
-Sampler = Callable[[Frame], Array]
+
+@dataclass(frozen=True)
+class Sampler:
+    """A metric that is bound to a grid.
+
+    Attributes:
+        tensors: Gives the metric at a frame's nodes, with shape ``(nodes, d, d)``. Collective.
+        model: The error that the metric is there to lower, if that is known.
+        sees_resolution: Whether it takes account of what the first mesh already resolves.
+    """
+
+    tensors: Callable[[Frame], Array]
+    model: ErrorModel | None = None
+    sees_resolution: bool = False
+
+    def __and__(self, other: "Sampler") -> "Sampler":
+        def tensors(frame: Frame) -> Array:
+            pairs = np.stack([self.tensors(frame), other.tensors(frame)], axis=1)
+            return pointwise(frame.grid.comm, _intersect, pairs)
+
+        # What a prescribed part asks for cannot be weighed against an error.
+        model = self.model + other.model if self.model and other.model else None
+        return Sampler(tensors, model, self.sees_resolution or other.sees_resolution)
 
 
 class Metric(ABC):
@@ -56,6 +80,15 @@ class Metric(ABC):
         return _Limited(self, size_ratio, anisotropy)
 
 
+def _across_cell(pair: Expr) -> Expr:
+    return across_cell(pair[0, :, :], pair[1, :, :])
+
+
+def across_cells(comm: MPI.Comm, tensors: Array, shapes: Array) -> Array:
+    """Each tensor in the units of a cell with the shape tensor beside it. Collective."""
+    return pointwise(comm, _across_cell, np.stack([tensors, shapes], axis=1))
+
+
 def _intersect(pair: Expr) -> Expr:
     return intersection(pair[0, :, :], pair[1, :, :])
 
@@ -66,10 +99,7 @@ class _Intersection(Metric):
     second: Metric
 
     def _bind(self, grid: Grid) -> Sampler:
-        parts = [self.first._bind(grid), self.second._bind(grid)]
-        return lambda frame: pointwise(
-            grid.comm, _intersect, np.stack([part(frame) for part in parts], axis=1)
-        )
+        return self.first._bind(grid) & self.second._bind(grid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +108,12 @@ class _Scaled(Metric):
     factor: float
 
     def _bind(self, grid: Grid) -> Sampler:
-        sample = self.metric._bind(grid)
-        return lambda frame: self.factor * sample(frame)
+        plain = self.metric._bind(grid)
+        return replace(
+            plain,
+            tensors=lambda frame: self.factor * plain.tensors(frame),
+            model=plain.model and self.factor * plain.model,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +123,14 @@ class _Limited(Metric):
     anisotropy: float | None
 
     def _bind(self, grid: Grid) -> Sampler:
-        sample = self.metric._bind(grid)
+        plain = self.metric._bind(grid)
 
         def limited(frame: Frame) -> Array:
-            values, axes = np.linalg.eigh(sample(frame))
+            values, axes = np.linalg.eigh(plain.tensors(frame))
             if self.anisotropy is not None:
                 values = np.maximum(values, values[:, -1:] / self.anisotropy**2)
             if self.size_ratio is not None:
                 values = np.minimum(values, least(grid.comm, values) * self.size_ratio**2)
             return (axes * values[:, None]) @ axes.transpose(0, 2, 1)
 
-        return limited
+        return replace(plain, tensors=limited)

@@ -1,7 +1,6 @@
 """Turns a Function, a UFL expression or a callable into values and derivatives at vertices."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import basix
@@ -10,75 +9,44 @@ import numpy as np
 import ufl
 
 from tracemesh.errors import InputError
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
-from tracemesh.geometry.locate import Located, Locator
-from tracemesh.native import loops
+from tracemesh.metrics import degrees, noise, partials
 from tracemesh.native.kernels import JIT_OPTIONS
-from tracemesh.parallel import Array, greatest, least, refuse, together
+from tracemesh.parallel import Array, greatest, refuse, together
 
 Source = dolfinx.fem.Function | ufl.core.expr.Expr | Callable[[Array], Array]
 
 
-class Frame:
-    """The mesh at one epoch, with a link to the mesh that the user's fields live on."""
-
-    def __init__(self, locator: Locator, x: Array) -> None:
-        self.locator, self.grid, self.x = locator, locator.grid, x
-        self.volumes = self.grid.volumes(x)
-        self.fresh: set[int] = set()
-        self._first: Frame | None = None
-        self._hints = locator.node_cells
-        self._stored: dict[object, Array] = {}
-
-    def moved(self, x: Array, fresh: Sequence[dolfinx.fem.Function] = ()) -> "Frame":
-        """A later frame over the same fields, but for ``fresh`` ones that now live on ``x``."""
-        frame = Frame(self.locator, x)
-        frame.fresh = {function.count() for function in fresh}
-        frame._first, frame._hints = self._first or self, self._hints
-        return frame
-
-    @functools.cached_property
-    def patches(self) -> Array:
-        """The volume of the cells round each node."""
-        return self.grid.patch_sum(self.volumes)
-
-    @functools.cached_property
-    def _located(self) -> Located:
-        assert self._first is not None
-        located = self.locator.locate(self._first.x, self.x[: self.grid.owned], self._hints)
-        self._hints = located.places()
-        return located
-
-    def sample(self, key: object, compute: Callable[["Frame"], Array]) -> Array:
-        """Nodal values that are computed once, on the first frame, and interpolated from it."""
-        first = self._first or self
-        if key not in first._stored:
-            first._stored[key] = compute(first)
-        if first is self:
-            return self._stored[key]
-        return self.grid.fill_ghosts(self._located.interpolate(first._stored[key], clip=True))
-
-    def gradient(self, nodal: Array) -> Array:
-        """The volume-weighted mean of the cell gradients round each node."""
-        grid, width = self.grid, int(np.prod(nodal.shape[1:]))
-        sums = np.zeros((grid.size, width * grid.dim))
-        rows = np.ascontiguousarray(nodal)
-        loops.call(
-            "add_gradients", grid.dim, len(grid.cells), grid.cells, self.x, rows, width, sums
+def call(formula: Callable[[Array], Array], points: Array) -> Array:
+    """A user's callable at points of shape ``(3, n)``, as an array of ``(components, n)``."""
+    count, values = points.shape[1], np.asarray(formula(points))
+    if values.dtype.kind not in "fiub" or values.shape[-1:] not in ((), (count,)):
+        raise InputError(
+            "The metric's callable must take x of shape (3, n) and return real values "
+            f"of shape (..., n), but for n = {count} it gave {values.dtype} of "
+            f"shape {values.shape}."
         )
-        return (grid.add_ghosts(sums) / self.patches[:, None]).reshape(*nodal.shape, grid.dim)
+    return (values + np.zeros(count)).reshape(-1, count)
 
 
 class Field:
-    """A user's field on a grid. Values have one column for each component. All is collective."""
+    """A user's field on a grid. Values have one column for each component. All is collective.
+
+    Attributes:
+        functions: The UFL counts of the functions in the field. Without any, it is a formula
+            that holds on every mesh.
+        degree: Its polynomial degree, or 1 for a formula.
+    """
 
     def __init__(self, grid: Grid, source: Any) -> None:
-        self._grid, self._source = grid, source
+        self._grid, self.source = grid, source
         self._function = None  # the source, if it is a Lagrange function whose dofs are the nodes
         self._values: dolfinx.fem.Expression | None = None
-        self._slopes: Callable[[], dolfinx.fem.Expression] | None = None
-        #: The functions in the field. Without any, it is a formula that holds on every mesh.
-        self._counts: set[int] = set()
+        self._derivatives: dict[int, dolfinx.fem.Expression] = {}  # by order
+        self._has_own_slopes = False
+        self.functions: set[int] = set()
+        self.degree = 1
         if isinstance(source, ufl.core.expr.Expr):
             self._prepare(source)
 
@@ -92,8 +60,9 @@ class Field:
         if ufl.algorithms.extract_arguments(source) or source.ufl_free_indices:
             raise InputError("The metric's field holds a test or trial function, or a free index.")
         functions = ufl.algorithms.extract_coefficients(source)
-        self._counts = {function.count() for function in functions}
-        degree = max((f.ufl_element().embedded_superdegree for f in functions), default=0)
+        self.functions = {function.count() for function in functions}
+        self.degree = min(degrees.by_degree(source))
+        self._has_own_slopes = any(f.ufl_element().embedded_superdegree > 1 for f in functions)
         if isinstance(source, dolfinx.fem.Function):
             space = source.function_space
             layout = space.dofmap.dof_layout
@@ -103,26 +72,27 @@ class Field:
                 self._function = source
                 self._dofs = np.zeros(grid.size, np.int32)
                 self._dofs[grid.cells] = space.dofmap.list[: len(grid.cells), : grid.dim + 1]
-        corners = basix.geometry(grid.mesh.basix_cell())
-
-        def compiled(expression: Any) -> dolfinx.fem.Expression:
-            return dolfinx.fem.Expression(expression, corners, grid.comm, jit_options=JIT_OPTIONS)
-
         if self._function is None:
-            self._values = compiled(source)
-        if degree > 1:
-            self._slopes = functools.cache(lambda: compiled(ufl.grad(source)))
+            self._values = self._compiled(source, basix.geometry(grid.mesh.basix_cell()))
 
-    def derived(self, frame: Frame, compute: Callable[[Frame], Array]) -> Array:
+    def _compiled(self, expression: Any, points: Array) -> dolfinx.fem.Expression:
+        return dolfinx.fem.Expression(expression, points, self._grid.comm, jit_options=JIT_OPTIONS)
+
+    def lives_on_first_mesh(self, frame: Frame) -> bool:
+        """Whether the field is known only as it was when the move began."""
+        return bool(self.functions) and self.functions.isdisjoint(frame.fresh)
+
+    def derived(self, frame: Frame, name: str, compute: Callable[[Frame], Array]) -> Array:
         """Something made of the field, at the nodes of any frame.
 
         A discrete field is differentiated on its own mesh: sampled on a finer one, its
         curvature would sit on the old edges.
         """
-        stored = self._counts and not self._counts & frame.fresh
-        return frame.sample(self, compute) if stored else compute(frame)
+        if self.lives_on_first_mesh(frame):
+            return frame.sample((self, name), compute)
+        return compute(frame)
 
-    def _at_corners(self, expression: dolfinx.fem.Expression, frame: Frame) -> Array:
+    def _on_cells(self, expression: dolfinx.fem.Expression, frame: Frame) -> Array:
         grid = self._grid
         with grid.placed(frame.x):
             return expression.eval(grid.mesh, np.arange(len(grid.cells), dtype=np.int32))
@@ -131,17 +101,8 @@ class Field:
         grid = self._grid
         points = np.zeros((3, grid.owned))
         points[: grid.dim] = x[: grid.owned].T
-        values = None
         with together(grid.comm):
-            if grid.owned:
-                values = np.asarray(self._source(points))
-                if values.dtype.kind not in "fiub" or values.shape[-1:] not in ((), (grid.owned,)):
-                    raise InputError(
-                        "The metric's callable must take x of shape (3, n) and return real values "
-                        f"of shape (..., n), but for n = {grid.owned} it gave {values.dtype} of "
-                        f"shape {values.shape}."
-                    )
-                values = (values + np.zeros(grid.owned)).reshape(-1, grid.owned).T
+            values = call(self.source, points).T if grid.owned else None
         width = int(greatest(grid.comm, 0 if values is None else values.shape[1]))
         return grid.fill_ghosts(np.empty((0, width)) if values is None else values)
 
@@ -154,12 +115,12 @@ class Field:
             values = grid.fill_ghosts(rows.take(self._dofs[: grid.owned], 0))
         elif self._values is not None:
             nodes = grid.cells.ravel()
-            values = self._at_corners(self._values, frame)
+            values = self._on_cells(self._values, frame)
             values = values.reshape(len(nodes), self._values.value_size)
-        elif callable(self._source):
+        elif callable(self.source):
             values = self._call(frame.x)
         else:
-            values = np.tile(np.ravel(self._source).astype(float), (grid.size, 1))
+            values = np.tile(np.ravel(self.source).astype(float), (grid.size, 1))
         refuse(
             grid.comm, ~np.isfinite(np.einsum("nc->n", values)), lambda: frame.x[nodes],
             "The metric's field is NaN or infinite, for one at {where}: make it finite on the "
@@ -171,26 +132,57 @@ class Field:
             values = grid.corner_mean(values, frame.volumes)
         return values
 
-    def gradient(self, frame: Frame) -> tuple[Array, float]:
-        """The recovered gradient, of shape (nodes, components, d), and the field's range.
+    def _own_derivatives(self, frame: Frame, order: int) -> Array:
+        """The elements' own partials of an order, averaged onto the nodes, and unstretched."""
+        grid, stored = self._grid, partials.axes(self._grid.dim, order)
+        components = degrees.components(self.source)
+        if order not in self._derivatives:
+            entries = ufl.as_vector([part.dx(*axes) for part in components for axes in stored])
+            corners = basix.geometry(grid.mesh.basix_cell())
+            self._derivatives[order] = self._compiled(entries, corners)
+        at_corners = self._on_cells(self._derivatives[order], frame)
+        at_corners = at_corners.reshape(grid.cells.size, len(components), len(stored))
+        # Such as |u| where u = 0: the field is finite, and only its slope is undefined.
+        at_nodes = grid.corner_mean(np.nan_to_num(at_corners, posinf=0, neginf=0), frame.volumes)
+        stretching = np.linalg.inv(frame.resolution.unstretching)
+        return np.tensordot(at_nodes, partials.chain_rule(stretching, order), 1)
 
-        The range is 0 for a field that is linear to round-off: there is nothing to adapt to.
+    def _first_order(self, frame: Frame) -> tuple[Array, Array, float]:
+        """Values, gradient and range."""
+
+        def recover() -> tuple[Array, Array, float]:
+            values = self.values(frame)
+            own = self._has_own_slopes
+            gradient = self._own_derivatives(frame, 1) if own else frame.gradient(values)
+            computed = self.lives_on_first_mesh(frame)
+            return values, gradient, noise.signal_range(frame, values, gradient, computed=computed)
+
+        return frame.once((self, "first order"), recover)
+
+    def gradient(self, frame: Frame) -> Array:
+        """The recovered gradient, of shape ``(nodes, components, d)``."""
+        return self._first_order(frame)[1]
+
+    def range(self, frame: Frame) -> float:
+        """The field's range; 0 if it is linear or noise, so that there is nothing to adapt to."""
+        return self._first_order(frame)[2]
+
+    def derivatives(self, frame: Frame, order: int) -> Array:
+        """Recovered partials of order 2 or more, of shape ``(nodes, components, partials)``.
+
+        They are those of the field over its range, and 0 where there is nothing to adapt to.
         """
-        grid, values = self._grid, self.values(frame)
-        if self._slopes is None:
-            gradient = frame.gradient(values)
-        else:
-            slopes = self._at_corners(self._slopes(), frame)
-            slopes = slopes.reshape(grid.cells.size, values.shape[1], grid.dim)
-            # Such as |u| where u = 0: the field is finite, and only its slope is undefined.
-            gradient = grid.corner_mean(np.nan_to_num(slopes, posinf=0, neginf=0), frame.volumes)
-        width = values.shape[1]
-        both = np.ascontiguousarray(np.vstack([values.T, gradient.reshape(-1, width * grid.dim).T]))
-        high, low = greatest(grid.comm, both, 1), least(grid.comm, both, 1)
-        spread, size = high - low, np.maximum(high, -low)
-        spacing = least(grid.comm, frame.volumes) ** (1 / grid.dim)
-        noise = 1e-13 * (
-            size[:width].max() + size[width:].max() * greatest(grid.comm, abs(frame.x))
-        )
-        linear = spread[width:].max() <= 1e-10 * size[width:].max() + noise / spacing
-        return gradient, 0.0 if linear else float(max(spread[:width].max(), 1e-300))
+
+        def recover() -> Array:
+            values, known, spread = self._first_order(frame)
+            own_order = min(order - 1, self.degree)
+            if own_order > 1:
+                known = self._own_derivatives(frame, own_order)
+            for reached in range(own_order, order):
+                raising = partials.raising(self._grid.dim, reached)
+                gradients = frame.gradient(known).reshape(-1, len(raising))
+                known = (gradients @ raising).reshape(*values.shape, raising.shape[1])
+            held = self.functions and noise.is_held(frame, values, known, order)
+            return np.zeros_like(known) if held or not spread else known / spread
+
+        return frame.once((self, order), recover)

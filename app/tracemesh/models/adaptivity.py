@@ -9,17 +9,19 @@ import dolfinx
 from tracemesh import checks
 from tracemesh.flow.densities import Density, Huang, KolasinskiHuang, TraceLog
 from tracemesh.flow.published import PublishedSchedule
-from tracemesh.metrics import kinds
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Source
+from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric
+from tracemesh.metrics.hessian import HessianMetric, PublishedHessianMetric
+from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.mover.mover import MeshMover
 
 METRICS: dict[str, Any] = {
-    "hessian": kinds.HessianMetric,
-    "published-hessian": kinds.PublishedHessianMetric,
-    "arc-length": kinds.ArcLengthMetric,
-    "eigen": kinds.EigenMetric,
-    "prescribed": kinds.PrescribedMetric,
+    "hessian": HessianMetric,
+    "published-hessian": PublishedHessianMetric,
+    "arc-length": ArcLengthMetric,
+    "eigen": EigenMetric,
+    "prescribed": PrescribedMetric,
 }
 DENSITIES = {"trace-log": TraceLog, "huang": Huang, "kolasinski-huang": KolasinskiHuang}
 
@@ -46,11 +48,14 @@ class MetricSettings:
         checks.choice("kind", self.kind, [*METRICS, "none"])
         self.build(lambda x: x[0])
 
-    def build(self, source: Source) -> Metric:
-        """The metric of a field. That of kind ``none`` is constant."""
+    def build(self, source: Source, degree: int | None = None) -> Metric:
+        """The metric of a field; ``degree`` is the Hessian metric's. Kind ``none`` is constant."""
         if self.kind == "none":
-            return kinds.PrescribedMetric(1.0, smoothing=0)
-        metric = METRICS[self.kind](source, **_given(self, METRICS[self.kind]))
+            return PrescribedMetric(1.0, smoothing=0)
+        settings = _given(self, METRICS[self.kind])
+        if degree and self.kind == "hessian":
+            settings["degree"] = degree
+        metric = METRICS[self.kind](source, **settings)
         if self.size_ratio is None and self.anisotropy is None:
             return metric
         return metric.limited(size_ratio=self.size_ratio, anisotropy=self.anisotropy)
@@ -108,8 +113,10 @@ class Adaptivity:
         }
         return MeshMover(mesh, metric, **settings | more)
 
-    def follow(self, mesh: dolfinx.mesh.Mesh, source: Source, **more: Any) -> MeshMover | None:
+    def follow(
+        self, mesh: dolfinx.mesh.Mesh, source: Source, degree: int | None = None, **more: Any
+    ) -> MeshMover | None:
         """A mover that follows a field in time, or None for a fixed mesh."""
         if self.metric.kind == "none":
             return None
-        return self.build(mesh, self.metric.build(source), **more)
+        return self.build(mesh, self.metric.build(source, degree), **more)

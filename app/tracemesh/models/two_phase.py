@@ -121,7 +121,8 @@ class TwoPhase(Model):
             cells = self.phi.function_space.dofmap.list
             self.phase_dofs[cells, i] = phase_space.sub(i).dofmap.list
             self.flow_dofs[cells, i] = flow_space.sub(0).sub(i).dofmap.list
-        self.mover = adaptivity.follow(mesh, self.phi, velocity_order=2)
+        # φ is quadratic, but the paper adapts to its Hessian, and so do the validated runs.
+        self.mover = adaptivity.follow(mesh, self.phi, degree=1, velocity_order=2)
         self.functions = [
             self.phi,
             self.phase.now,

@@ -7,8 +7,8 @@ import dolfinx
 import ufl
 
 from tracemesh.errors import InputError
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
-from tracemesh.metrics.fields import Frame
 from tracemesh.native.kernels import JIT_OPTIONS
 from tracemesh.parallel import together
 
@@ -18,11 +18,13 @@ class InitialData:
 
     def __init__(self, grid: Grid, formulas: Mapping[Any, Any] | None) -> None:
         self._grid, self._entries = grid, []
+        self._formulas: dict[int, Any] = {}
         if not isinstance(formulas or {}, Mapping):
             raise InputError("initial must be a dict, such as {u: lambda x: x[0]}.")
         for function, formula in (formulas or {}).items():
             if not isinstance(function, dolfinx.fem.Function) or not callable(formula):
                 raise InputError("initial must map Functions to callables or UFL expressions.")
+            self._formulas[function.count()] = formula
             if isinstance(formula, ufl.core.expr.Expr):
                 points = function.function_space.element.interpolation_points
                 formula = dolfinx.fem.Expression(
@@ -45,4 +47,4 @@ class InitialData:
             with self._grid.placed(frame.x), together(self._grid.comm):
                 function.interpolate(formula)
             function.x.scatter_forward()
-        return frame.moved(frame.x, fresh=[f for f, _, _ in self._entries])
+        return frame.moved(frame.x, fresh=self._formulas)

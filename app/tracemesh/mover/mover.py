@@ -15,15 +15,18 @@ from tracemesh.flow.petsc import chosen_options
 from tracemesh.flow.published import PublishedFlow, PublishedSchedule
 from tracemesh.flow.settle import Settling
 from tracemesh.geometry.boundary import Boundary
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.locate import Locator
 from tracemesh.geometry.tags import BoundaryRule, Pin
 from tracemesh.metrics.base import Metric
-from tracemesh.metrics.fields import Frame, Source
+from tracemesh.metrics.fields import Source
+from tracemesh.metrics.relative import RelativeMetric
+from tracemesh.mover.best import BestMesh
 from tracemesh.mover.initial import InitialData
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
-from tracemesh.parallel import Array, anywhere, greatest, least, refuse, together
+from tracemesh.parallel import Array, anywhere, least, refuse, together
 from tracemesh.transfer.carry import Cargo
 
 #: Without a response time, a time step takes the mesh this share of the way to the metric.
@@ -34,7 +37,7 @@ class MeshMover:
     """Moves the vertices of a mesh, in place, to where a metric wants them.
 
     The topology stays, so spaces, forms, tags and the partition stay valid. The mesh as it is
-    now becomes the reference: its grading is kept, and its boundary is the one that vertices
+    now becomes the reference: its grading is built on, and its boundary is the one that vertices
     slide on. Every method is collective.
 
     Args:
@@ -47,6 +50,9 @@ class MeshMover:
         facet_tags: Tagged inner facets keep their shape; where a tag changes, vertices stay.
         pinned: Vertices that stay: a predicate of ``x``, a facet tag, ``MeshTags``, a pair
             ``(MeshTags, tag)``, or a list of these.
+        surfaces: The true shapes of curved sides, by facet tag: each a callable or a UFL
+            expression of ``x`` that is zero on its side. Vertices slide freely on these. On other
+            curved sides they slide only as far as the side's own error does not grow.
         feature_angle: Facets that meet at this angle (degrees) or more form a corner or ridge.
         volume_tolerance: How much sliding on curved sides may change a region's volume, or the
             area of one such side.
@@ -69,6 +75,7 @@ class MeshMover:
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         pinned: Pin | Sequence[Pin] | None = None,
+        surfaces: Mapping[int, Source] | None = None,
         feature_angle: float = 30.0,
         volume_tolerance: float = 0.005,
         reference: str = "initial",
@@ -93,9 +100,23 @@ class MeshMover:
 
         self._grid = grid = Grid(mesh)
         self._response_time = response_time
-        self._boundary = Boundary(grid, boundary, cell_tags, facet_tags, pinned, feature_angle)
+        sampler, published = metric._bind(grid), schedule is not None
+        self._model = sampler.model
+        self._metric = RelativeMetric(
+            grid, sampler, uniform=reference == "uniform", published=published
+        )
+        self._boundary = Boundary(
+            grid,
+            boundary,
+            cell_tags=cell_tags,
+            facet_tags=facet_tags,
+            pinned=pinned,
+            feature_angle=feature_angle,
+            surfaces=surfaces,
+            unstretching=self._metric.resolution.unstretching,
+        )
+        self._metric.keep_fine_at(self._boundary.curved)
         self._locator = Locator(grid)
-        self._sample = metric._bind(grid)
         self._energy = Energy(grid, self._boundary, TraceLog() if density is None else density)
         self._motion = Motion(grid, velocity_order)
         self._flow = (
@@ -103,10 +124,7 @@ class MeshMover:
             if schedule is None
             else PublishedFlow(self._energy, schedule, options, volume_tolerance)
         )
-        self._grading = None
-        if reference == "uniform":
-            sizes = grid.patch_sum(self._energy.reference_volumes) / grid.valence
-            self._grading = (sizes / greatest(grid.comm, sizes))[:, None, None] ** (2 / grid.dim)
+        self._moved = False
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -123,34 +141,29 @@ class MeshMover:
         """The mesh velocity of the last :meth:`step`: one vector P1 Function, kept up to date."""
         return self._motion.velocity
 
+    @property
+    def moved(self) -> bool:
+        """Whether the last :meth:`move` or :meth:`step` moved any vertex, on any rank."""
+        return self._moved
+
     def _frame(self) -> Frame:
         """The mesh as it is now, checked if someone else has moved it."""
         grid, x = self._grid, self._grid.coordinates()
         if anywhere(grid.comm, x != self._motion.end):
             self._check(x)
             self._motion.rest(x)
-        return Frame(self._locator, x)
+        return Frame(self._locator, x, self._metric.resolution)
 
     def _check(self, x: Array) -> None:
         grid = self._grid
         grid.check(x)
-        gaps = abs(self._boundary.snap(x[: grid.owned].copy()) - x[: grid.owned]).max(axis=1)
         refuse(
-            grid.comm, ~(gaps <= 1e-8 * grid.extent(x)), lambda: x,
+            grid.comm,
+            self._boundary.strays(x),
+            lambda: x,
             "The domain has changed shape since the mover was made, for one at {where}: "
             "make a new MeshMover.",
-        )  # fmt: skip
-
-    def _metric(self, frame: Frame) -> Array:
-        grid, metric = self._grid, self._sample(frame)
-        entries = np.ascontiguousarray(metric.reshape(-1, grid.dim**2).T)
-        high, low = greatest(grid.comm, entries, 1), least(grid.comm, entries, 1)
-        if anywhere(grid.comm, ~np.isfinite(entries)):
-            raise InputError("The metric overflows: scale the field to numbers nearer 1.")
-        if np.max(high - low) <= 1e-12 * np.max(high):
-            # It prefers no place, though its anisotropy would shear the mesh along sliding sides.
-            metric = np.tile(np.eye(grid.dim), (grid.size, 1, 1))
-        return metric if self._grading is None else metric * self._grading
+        )
 
     def _place(self, x: Array) -> None:
         self.mesh.geometry.x[:, : self._grid.dim] = x
@@ -167,6 +180,9 @@ class MeshMover:
     ) -> Report:
         """Move the mesh until it settles. If this raises, mesh and functions are as they were.
 
+        With the metric of a field, the result is the mesh with the least error that was seen on
+        the way. If that is the one that was given, nothing moves.
+
         Args:
             carry: Lagrange or DG functions that shall hold the same fields afterwards. Any
                 other function keeps its dof values, and so is dragged along.
@@ -181,27 +197,56 @@ class MeshMover:
         checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
         cargo = Cargo(self._locator, self._boundary.regions, carry)
-        first = frame = self._frame()
-        fixed, report = self._flow.epochs, Report()
+        first, report = self._frame(), Report()
         with InitialData(self._grid, initial) as data:
-            self._flow.begin()
-            for _ in range(fixed or max_epochs):
-                epoch = self._flow.epoch(frame, self._metric(data.on(frame)))
-                frame = epoch.frame
-                report.record(epoch, least(self._grid.comm, frame.volumes), tolerance)
-                if progress:
-                    with together(self._grid.comm):
-                        progress(report)
-                if report.stalled or (report.converged and not fixed):
-                    break
-            quality = measure(self._energy, frame.x, self._metric(data.on(frame)))
+            frame = self._settle(data.on(first), data, report, tolerance, max_epochs, progress)
+            quality = measure(self._energy, frame.x, self._metric.tensors(data.on(frame)))
             report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
-            if frame is not first:
+            moved = anywhere(self._grid.comm, frame.x != first.x)
+            if moved:
                 cargo.carry(first.x, frame.x, conserve=conserve)
             data.on(frame)  # it wins over carry
         self._place(frame.x)
         self._motion.rest(frame.x)
+        self._moved = moved
         return report
+
+    def _settle(
+        self,
+        first: Frame,
+        data: InitialData,
+        report: Report,
+        tolerance: float,
+        max_epochs: int,
+        progress: Callable[[Report], None] | None,
+    ) -> Frame:
+        """Run the epochs of a move, fill in its report, and return the mesh to end on."""
+        comm, model, fixed = self._grid.comm, self._model, self._flow.epochs
+        frame, metric = first, self._metric.tensors(first)
+        best = model and BestMesh(model, first, self._boundary.walls)
+        self._flow.begin()
+        while True:
+            epoch = self._flow.epoch(frame, metric)
+            frame = data.on(epoch.frame)
+            report.record(epoch, least(comm, frame.volumes), tolerance)
+            if best:
+                best.consider(frame)
+                report.gain = best.last_gain if fixed else best.gain
+                if best.has_levelled and not fixed:
+                    report.level_off(tolerance, in_vain=best.gain == 1)
+            if progress:
+                with together(comm):
+                    progress(report)
+            if report.stalled or report.epochs == (fixed or max_epochs):
+                break
+            if report.converged and not fixed:
+                break
+            metric = self._metric.tensors(frame)
+        if not best or fixed:
+            return frame
+        verdict = best.verdict()
+        report.conclude(verdict.gain, verdict.objection)
+        return verdict.frame
 
     def step(self, dt: float) -> bool:
         """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
@@ -214,9 +259,10 @@ class MeshMover:
         checks.number("dt", dt, above=0)
         frame, time = self._frame(), self._response_time
         self._flow.begin(STEP_SHARE if time is None else -np.expm1(-dt / time) if time else 1.0)
-        epoch = self._flow.epoch(frame, self._metric(frame))
+        epoch = self._flow.epoch(frame, self._metric.tensors(frame))
         self._motion.advance(frame.x, epoch.frame.x, dt)
         self._place(epoch.frame.x)
+        self._moved = anywhere(self._grid.comm, epoch.frame.x != frame.x)
         return not epoch.failure
 
     def at(self, fraction: float) -> AbstractContextManager[None]:
@@ -227,7 +273,24 @@ class MeshMover:
     def quality(self) -> Quality:
         """Measure the mesh as it is now, under the metric as it is now."""
         frame = self._frame()
-        return measure(self._energy, frame.x, self._metric(frame))
+        return measure(self._energy, frame.x, self._metric.tensors(frame))
+
+    def error_indicators(self) -> dolfinx.fem.Function:
+        """The modelled L2 error of the metric's field on each cell, as a new DG0 Function.
+
+        The root of the sum of their squares is the error over the domain.
+        """
+        if self._model is None:
+            raise InputError(
+                "A prescribed metric says nothing of an error, so there are no indicators: use a "
+                "HessianMetric, ArcLengthMetric or EigenMetric, or an intersection of these alone."
+            )
+        frame, space = self._frame(), dolfinx.fem.functionspace(self.mesh, ("DG", 0))
+        squares = self._model.squares(frame, frame)
+        indicators = dolfinx.fem.Function(space, name="error_indicators")
+        indicators.x.array[space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
+        indicators.x.scatter_forward()
+        return indicators
 
     def compression(self) -> Array:
         """The paper's q_K and Π on each owned cell, of shape ``(cells, 2)``.
@@ -235,18 +298,25 @@ class MeshMover:
         After a stall of the published schedule, they are those of its last accepted ξ mesh.
         """
         frame, energy, xi = self._frame(), self._energy, self._flow.stalled_at
-        energy.freeze(frame.x, self._metric(frame), normalise=False)
+        energy.freeze(frame.x, self._metric.tensors(frame), normalise=False)
         return energy.on_cells("compression", energy.reference if xi is None else xi)
 
     def metric_tensors(self) -> Array:
-        """The metric at the mesh's geometry nodes, of shape ``(nodes, d, d)``."""
-        return self._metric(self._frame())
+        """The metric at the mesh's geometry nodes, of shape ``(nodes, d, d)``.
+
+        It is relative to the reference cells: a multiple of I asks for their shape. A field's
+        metric is stated in the coordinates in which the mean of those cells is round.
+        """
+        return self._metric.tensors(self._frame())
 
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
         x, motion = self._frame().x, self._motion
         arrays = {"x": x, "start": motion.start.copy(), "shift": self._flow.shift.copy()}
-        return arrays | {"dt": motion.dt, "tether": self._flow.tether}
+        numbers = {"dt": motion.dt, "tether": self._flow.hold.tether}
+        if self._boundary.walls:
+            numbers["wall_tether"] = self._flow.hold.wall_tether
+        return arrays | numbers
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
@@ -260,8 +330,10 @@ class MeshMover:
             if not x.shape == start.shape == shift.shape == self._motion.end.shape:
                 raise InputError("The state is not from get_state() on this mesh and partition.")
             dt, tether = float(state["dt"]), float(state["tether"])
+            wall_tether = float(state.get("wall_tether", 0.0))
         self._check(x)
         self._motion.rest(x)
         self._motion.start, self._motion.dt = start, dt
-        self._flow.tether, self._flow.shift = tether, shift
+        self._flow.hold.tether, self._flow.hold.wall_tether = tether, wall_tether
+        self._flow.shift = shift
         self._place(x)

@@ -8,6 +8,10 @@ from tracemesh.flow.energy import Energy
 from tracemesh.flow.epoch import Epoch
 from tracemesh.parallel import Array, total
 
+#: A mesh whose error has stopped falling has settled, if it stirs by no more than so many times
+#: the tolerance. Slivers that cannot follow the metric keep the strain up, to no effect.
+STIRRING = 4
+
 
 @dataclass(frozen=True)
 class Quality:
@@ -55,6 +59,8 @@ class Report:
         details: For each epoch of the published schedule: ``rejections``, ``last_step``, and the
             ``fraction`` of the shift that the inverse map took.
         q_eq, q_ali, q_geo: The final mesh's :class:`Quality`.
+        gain: The modelled L2 error of the metric's field, before over after. None for a metric
+            that has no error model.
     """
 
     converged: bool = False
@@ -70,6 +76,7 @@ class Report:
     q_eq: float = np.nan
     q_ali: float = np.nan
     q_geo: float = np.nan
+    gain: float | None = None
 
     def record(self, epoch: Epoch, min_volume: float, tolerance: float) -> None:
         """Add an epoch, and judge whether the mesh has settled."""
@@ -91,8 +98,22 @@ class Report:
             else unsettled
         )
 
+    def level_off(self, tolerance: float, *, in_vain: bool) -> None:
+        """Judge a move whose error has stopped falling, or with ``in_vain`` never fell."""
+        quiet = self.change[-1] <= STIRRING * tolerance
+        if tolerance > 0 and (quiet or in_vain) and not (self.stalled or self.converged):
+            self.converged, self.reason = True, "converged (the error has stopped falling)"
+
+    def conclude(self, gain: float, objection: str) -> None:
+        """Note the final mesh's gain, and why it is the given one, if it is."""
+        self.gain = gain
+        if objection:
+            outcome = "converged" if self.converged else self.reason
+            self.reason = f"{outcome} (nothing moved: {objection})"
+
     def __str__(self) -> str:
+        gain = "" if self.gain is None else f"gain {self.gain:.3g}, "
         return (
-            f"{self.reason} after {self.epochs} epochs: "
+            f"{self.reason} after {self.epochs} epochs: {gain}"
             f"Q_eq {self.q_eq:.3f}, Q_ali {self.q_ali:.3f}, Q_geo {self.q_geo:.3f}"
         )

@@ -11,10 +11,11 @@ import dolfinx
 import numpy as np
 
 from tracemesh import checks
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.locate import Locator
 from tracemesh.io.gather import gather, gather_nodes
-from tracemesh.metrics.fields import Field, Frame, Source
+from tracemesh.metrics.fields import Field, Source
 from tracemesh.mover.mover import MeshMover
 from tracemesh.parallel import on_root
 from tracemesh.plotting.canvas import check_picture
@@ -80,7 +81,8 @@ def plot_metric(mover: MeshMover, *, count: int = 300, file: File = None) -> Non
         boxes = np.rint((points - points.mean(axis=0)) / spacing)
         order = np.argsort(np.linalg.norm(points - points.mean(axis=0) - spacing * boxes, axis=1))
         chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]
-        values, axes = np.linalg.eigh(tensors[chosen])
+        unstretching = mover._metric.resolution.unstretching
+        values, axes = np.linalg.eigh(unstretching @ tensors[chosen] @ unstretching)
         radii = axes * (0.45 * spacing * np.sqrt(values.min() / values))[:, None]
         angles = np.linspace(0, 2 * np.pi, 25)
         planes = [[0, 1]] if d == 2 else [[0, 1], [1, 2], [0, 2]]

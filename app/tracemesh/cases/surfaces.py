@@ -1,0 +1,64 @@
+"""Finds the sides of a file's mesh that lie on the zero sets of formulas."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from tracemesh.errors import InputError
+from tracemesh.geometry import tags
+from tracemesh.geometry.features import area_normals, unit
+from tracemesh.geometry.grid import Grid
+from tracemesh.io.domain import Domain
+from tracemesh.parallel import Array, anywhere
+
+#: A vertex is on a zero set if it is within this share of its facet's length. That allows for a
+#: file's rounding, and leaves out the first facet of a flat side that is tangent to the set.
+ON_SURFACE = 1e-3
+
+
+def _lies_on(formula: Callable[[Array], Array], corners: Array) -> Array:
+    """Whether the formula changes sign just beside each corner of each facet."""
+    count, width, d = corners.shape
+    lengths = np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1, keepdims=True)
+    steps = (ON_SURFACE * lengths * unit(area_normals(corners)))[:, None]
+    probes = np.pad(np.array([corners - steps, corners + steps]), [(0, 0)] * 3 + [(0, 3 - d)])
+    below, above = np.sign(formula(probes.reshape(-1, 3).T)).reshape(2, count, width)
+    return (below * above < 0).all(axis=1)
+
+
+def find(domain: Domain, formulas: Mapping[str, Callable[[Array], Array]]) -> dict[str, Any]:
+    """The mover's ``facet_tags`` and ``surfaces``, for formulas by their text. Collective.
+
+    Boundaries, interfaces and tagged facets are searched, so the sides need no tags of their own.
+    """
+    if not formulas:
+        return {}
+    grid = Grid(domain.mesh)
+    marks = tags.numbered(grid, domain.facet_tags, grid.dim - 1, "facet_tags")[grid.facets]
+    regions = tags.numbered(grid, domain.cell_tags, grid.dim, "cell_tags")[: len(grid.cells)]
+    between_regions = grid.across(regions) != regions[:, None]
+    cells, sides = np.nonzero((grid.neighbours < 0) | (marks > 0) | between_regions)
+    corners = grid.coordinates()[grid.facet_nodes(cells, sides)]
+    numbers = np.zeros(len(cells), int)
+    for number, (text, formula) in enumerate(formulas.items(), 1):
+        found = _lies_on(formula, corners)
+        if not anywhere(grid.comm, found):
+            raise InputError(
+                f"No side of the mesh lies where --surface '{text}' changes sign: give a formula "
+                "that is zero on a boundary or an interface, such as 'hypot(x - 1, y) - 0.5'."
+            )
+        numbers[found] = number
+
+    # One label for each pair of a mark and a formula, so that tags still end where they did.
+    stride = len(formulas) + 1
+    labels = (marks[cells, sides] * stride + numbers).astype(np.int32)
+    facets, first = np.unique(grid.facets[cells, sides][labels > 0], return_index=True)
+    facet_tags = dolfinx.mesh.meshtags(domain.mesh, grid.dim - 1, facets, labels[labels > 0][first])
+    named = np.unique(np.concatenate(grid.comm.allgather(np.unique(labels[numbers > 0]))))
+    shapes = list(formulas.values())
+    return {
+        "facet_tags": facet_tags,
+        "surfaces": {n: shapes[n % stride - 1] for n in named.tolist()},
+    }

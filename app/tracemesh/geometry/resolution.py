@@ -1,0 +1,95 @@
+"""What the first mesh already resolves: the sizes and the shapes of its cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracemesh.geometry.grid import Grid
+from tracemesh.parallel import Array, greatest, total
+
+#: A mean cell that is stretched more than this belongs to a problem that is as stretched.
+MILD_STRETCH = 4.0
+#: Sweeps of averaging, which take the grain of an unstructured mesh out of its cell shapes.
+SWEEPS = 2
+#: Cells that differ by less than this are equal, to round-off.
+EQUAL = 1e-8
+
+
+def symmetric_power(tensors: Array, exponent: float) -> Array:
+    """A power of each symmetric, positive semi-definite tensor in an array."""
+    values, axes = np.linalg.eigh(tensors)
+    return (axes * np.maximum(values, 0)[..., None, :] ** exponent) @ np.swapaxes(axes, -1, -2)
+
+
+def _shape_tensors(grid: Grid, x: Array) -> Array:
+    """The sum of ``e eᵀ`` over each cell's edges, divided by the number of its vertices."""
+    corners = x.take(grid.cells, 0)
+    arms = corners - grid.cell_mean(x)[:, None]
+    return arms.transpose(0, 2, 1) @ arms
+
+
+def _rounding(tensor: Array) -> Array:
+    """The symmetric map of unit determinant under which a shape tensor is round."""
+    result = symmetric_power(tensor / np.linalg.eigvalsh(tensor)[-1], -0.5)
+    result /= np.linalg.det(result) ** (1 / len(tensor))
+    return np.eye(len(tensor)) if abs(result - np.eye(len(tensor))).max() < EQUAL else result
+
+
+def _isotropy(grid: Grid, x: Array, mean_cell: Array) -> Array:
+    """A guess at the map under which the user's equation is isotropic.
+
+    It is the first of three that leaves the mean cell no more than mildly stretched: none at all,
+    the one that makes the domain round, and the one that makes that cell round.
+    """
+    volumes, centres = grid.volumes(x), grid.cell_mean(x)
+    centres -= total(grid.comm, volumes @ centres) / total(grid.comm, volumes.sum())
+    own_inertia = mean_cell * total(grid.comm, volumes.sum()) / ((grid.dim + 1) * (grid.dim + 2))
+    inertia = total(grid.comm, centres.T * volumes @ centres) + own_inertia
+    maps = (_rounding(tensor) for tensor in (np.eye(grid.dim), inertia, mean_cell))
+    return next(m for m in maps if np.linalg.cond(m @ mean_cell @ m) <= MILD_STRETCH**2)
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """The reference cells, as the field metrics see them. Nodal values ride with their vertex.
+
+    Metrics and the energy are stated in *unstretched* coordinates, ``x @ unstretching``, in which
+    the mean cell is round. Every linear image of a mesh is the same mesh in them, but for a turn.
+
+    Attributes:
+        unstretching: A symmetric d×d matrix of unit determinant.
+        isotropy: Another, under which the user's equation is taken to be isotropic.
+        sizes: The volume of the cells at each node, over the mean. None if all cells are alike.
+        shapes: Their unstretched shape tensor ``Σ e eᵀ``, in units of the mean edge. Or None.
+    """
+
+    unstretching: Array
+    isotropy: Array
+    sizes: Array | None = None
+    shapes: Array | None = None
+
+    @classmethod
+    def ignored(cls, dim: int) -> "Resolution":
+        """For metrics that act on top of the first mesh, whatever it is."""
+        return cls(np.eye(dim), np.eye(dim))
+
+    @classmethod
+    def measure(cls, grid: Grid, x: Array) -> "Resolution":
+        """That of the mesh ``x``. Collective."""
+        comm, d = grid.comm, grid.dim
+
+        def at_nodes(cellwise: Array) -> Array:
+            return np.ascontiguousarray((grid.patch_sum(cellwise).T / grid.valence).T)
+
+        shapes = _shape_tensors(grid, x)
+        mean_cell = total(comm, shapes.sum(axis=0)) / grid.cell_count
+        unstretching, isotropy = _rounding(mean_cell), _isotropy(grid, x, mean_cell)
+        shapes = unstretching @ at_nodes(shapes) @ unstretching
+        mean_square = total(comm, np.einsum("naa->", shapes[: grid.owned]))
+        shapes *= d * grid.node_map.size_global / mean_square
+        volumes = grid.volumes(x)
+        log_sizes = at_nodes(np.log(volumes * grid.cell_count / total(comm, volumes.sum())))
+        if max(greatest(comm, abs(shapes - np.eye(d))), greatest(comm, abs(log_sizes))) < EQUAL:
+            return cls(unstretching, isotropy)
+        sizes = np.exp(grid.smooth(log_sizes, SWEEPS))
+        return cls(unstretching, isotropy, sizes, grid.smooth(shapes, SWEEPS))

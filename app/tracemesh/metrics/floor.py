@@ -1,0 +1,48 @@
+"""Keeps the fine cells that the first mesh has along its curved walls."""
+
+import numpy as np
+
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.grid import Grid
+from tracemesh.native.kernels import pointwise
+from tracemesh.parallel import Array, anywhere, total
+from tracemesh_forms.metrics import at_least
+
+#: A wall was refined on purpose where its cells have less than this share of the mean volume.
+REFINED = 0.5
+#: Layers of cells that are kept. With two, the mesh behind them still drags them out.
+LAYERS = 5
+#: Sweeps of averaging, over which the floor then fades.
+FADING = 3
+
+
+class WallFloor:
+    """Raises a metric beside refined, curved walls, until it asks for no larger cells there.
+
+    Users refine at a hole or a body because they read a stress or a force from it. The L2 error
+    hardly feels those few small cells, and would give them away to the far field.
+    """
+
+    def __init__(self, grid: Grid, curved: Array, sizes: Array) -> None:
+        """``curved`` masks the owned nodes of curved walls; ``sizes`` are the reference's."""
+        weights = grid.fill_ghosts(curved & (sizes[: grid.owned] < REFINED))
+        self._applies = anywhere(grid.comm, weights)
+        if self._applies:
+            weights = grid.smooth(1.0 * (grid.smooth(weights, LAYERS) > 0), FADING)
+        self._nodes = np.flatnonzero(weights)
+        self._weights = weights[self._nodes, None, None]
+
+    def raised(self, frame: Frame, metric: Array) -> Array:
+        """The metric with this floor. Collective."""
+        if not self._applies:
+            return metric
+        grid = frame.grid
+        patches, densities = frame.patches[: grid.owned], np.linalg.det(metric[: grid.owned]) ** 0.5
+        metric_volume, volume = total(grid.comm, [patches @ densities, patches.sum()])
+        # Where the metric has its mean density, a cell keeps the size that it had at first.
+        neutral = (metric_volume / volume) ** (2 / grid.dim)
+        near, metric = metric[self._nodes], metric.copy()
+        metric[self._nodes] += self._weights * (
+            pointwise(grid.comm, at_least, near, neutral) - near
+        )
+        return metric

@@ -1,0 +1,59 @@
+"""The error that a finite element solution would have, given its error of interpolation.
+
+A solution's error is not local. What the elements miss in one place spreads over the domain, and
+on a regular mesh much of it cancels. So a moved mesh can interpolate better and yet solve worse.
+We do not know the user's equation, and take Poisson's to stand for it.
+"""
+
+from collections.abc import Iterable
+
+import dolfinx
+import ufl
+from dolfinx.fem.petsc import LinearProblem
+
+from tracemesh.geometry.frame import Frame
+from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.parallel import Array, total
+
+#: Two digits of the error are enough. The threshold lets multigrid see thin cells.
+SOLVER = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-4,
+    "ksp_max_it": 200,
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+}
+
+
+def squared_error(frame: Frame, degree: int, components: Iterable[Array]) -> float:
+    """The squared L2 error of the Ritz projection, with Dirichlet data all round. Collective.
+
+    Args:
+        frame: The mesh.
+        degree: That of the solution.
+        components: For each, the interpolation error's dofs of degree + 1 on each cell.
+    """
+    grid, mesh = frame.grid, frame.grid.mesh
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
+    missed = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", degree + 1)))
+    mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
+    sides = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    on_sides = dolfinx.fem.locate_dofs_topological(space, grid.dim - 1, sides)
+    trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+    problem = LinearProblem(
+        ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
+        ufl.inner(ufl.grad(missed), ufl.grad(test)) * ufl.dx,
+        bcs=[dolfinx.fem.dirichletbc(0.0, on_sides, space)],
+        petsc_options_prefix="tracemeshgalerkin_",
+        petsc_options=SOLVER,
+        jit_options=JIT_OPTIONS,
+    )
+    square = dolfinx.fem.form((missed - problem.u) ** 2 * ufl.dx, jit_options=JIT_OPTIONS)
+    dofs, result = missed.function_space.dofmap.list[: len(grid.cells)], 0.0
+    for values in components:
+        missed.x.array[dofs] = values
+        missed.x.scatter_forward()
+        with grid.placed(frame.x @ frame.resolution.isotropy):
+            problem.solve()
+            result += dolfinx.fem.assemble_scalar(square)
+    return total(grid.comm, result)

@@ -1,0 +1,116 @@
+"""The metrics of a field's slope."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import ufl
+
+from tracemesh import checks
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.grid import Grid
+from tracemesh.metrics.base import Sampler
+from tracemesh.metrics.fields import Field
+from tracemesh.metrics.model import ErrorModel, FieldError
+from tracemesh.metrics.of_field import FieldMetric, fields_by_degree
+from tracemesh.native.kernels import pointwise
+from tracemesh.parallel import Array
+from tracemesh_forms import metrics as forms
+
+
+def _outer(vectors: Array) -> Array:
+    """``v vᵀ``, which can be interpolated where ``v`` changes sign."""
+    return vectors[:, :, None] * vectors[:, None, :]
+
+
+def _direction(outer: Array) -> Array:
+    """The unit vector of a tensor that is near ``v vᵀ``, or zero."""
+    longest = np.einsum("naa->na", outer).argmax(axis=1)
+    vectors = outer[np.arange(len(outer)), longest]
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _GradientMetric(FieldMetric):
+    beta: float
+    length: float | None = None
+    _formula: ClassVar[Callable[..., ufl.core.expr.Expr]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.length is not None:
+            checks.number("length", self.length, above=0)
+
+    def _bind(self, grid: Grid) -> Sampler:
+        parts = fields_by_degree(grid, self.field)
+        field = parts[0] if len(parts) == 1 else Field(grid, self.field)
+        model = ErrorModel([(1.0, FieldError(grid, part, part.degree)) for part in parts])
+        tensors = self._smoothed(functools.partial(self._tensors, field))
+        return Sampler(tensors, model, sees_resolution=True)
+
+    def _gradient(self, field: Field, frame: Frame) -> Array:
+        gradient, spread = field.gradient(frame), field.range(frame)
+        if spread == 0:
+            return np.zeros_like(frame.x)
+        length = self.length or frame.grid.volume(frame.x) ** (1 / frame.grid.dim) / spread
+        if gradient.shape[1] == 1:
+            return length * gradient[:, 0]
+        # Of several components: the steepest direction, with the size of them all.
+        _, sizes, axes = np.linalg.svd(gradient, full_matrices=False)
+        return length * np.linalg.norm(sizes, axis=1, keepdims=True) * axes[:, 0]
+
+    def _tensors(self, field: Field, frame: Frame) -> Array:
+        comm, shapes = frame.grid.comm, frame.resolution.shapes
+        formula = type(self)._formula
+        if shapes is None:
+            return field.derived(
+                frame,
+                "tensors",
+                lambda at: pointwise(comm, formula, self._gradient(field, at), self.beta),
+            )
+        # What counts is the rise across a reference cell, which rides with the vertex.
+        square = field.derived(frame, "slopes", lambda at: _outer(self._gradient(field, at)))
+        rise = np.sqrt(np.einsum("nab,nab->n", square, shapes))
+        return pointwise(comm, formula, rise[:, None] * _direction(square), self.beta)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArcLengthMetric(_GradientMetric):
+    """The isotropic metric ``sqrt(1 + beta |length ∇u|²) I``.
+
+    Args:
+        field: As for :class:`HessianMetric`.
+        beta: How strongly slopes attract.
+        length: Makes the gradient a pure number. By default it is the size of the domain
+            over the range of the field, so that units do not matter; the paper has 1.
+        smoothing: Sweeps of averaging over neighbouring vertices.
+    """
+
+    beta: float = 0.5
+    _formula = forms.arc_length_metric
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("beta", self.beta, least=0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EigenMetric(_GradientMetric):
+    """A metric that is fine across a front and as much coarser along it.
+
+    Args:
+        field: As for :class:`HessianMetric`.
+        beta: From 0 up to 1: the eigenvalue across the front is
+            ``1 + beta / (1 - beta) (sqrt(1 + |length ∇u|²) - 1)``.
+        length: As for :class:`ArcLengthMetric`.
+        smoothing: Sweeps of averaging over neighbouring vertices.
+    """
+
+    beta: float = 0.9
+    _formula = forms.eigen_metric
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("beta", self.beta, least=0, below=1)

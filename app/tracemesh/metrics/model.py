@@ -1,0 +1,110 @@
+"""A metric's error model: the L2 error that its fields would have on any mesh of a move."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.walls import Walls
+from tracemesh.metrics import galerkin
+from tracemesh.metrics.fields import Field
+from tracemesh.metrics.interpolation import RecoveredError, SampledError, barycentric_nodes
+from tracemesh.parallel import Array, total
+
+
+class FieldError:
+    """The error of one field in elements of one degree. All is collective."""
+
+    def __init__(self, grid: Grid, field: Field, degree: int) -> None:
+        self._grid, self.field, self._degree = grid, field, degree
+
+    @functools.cached_property
+    def _sampled(self) -> SampledError:
+        return SampledError(self._grid, self.field.source, self._degree)
+
+    @functools.cached_property
+    def _recovered(self) -> RecoveredError:
+        return RecoveredError(self._grid, self.field, self._degree)
+
+    def squares(self, frame: Frame) -> Array:
+        """The integral of the squared interpolation error over each cell."""
+        source = self.field.source
+        if not self.field.functions:
+            return self._sampled.squares(frame)
+        if isinstance(source, dolfinx.fem.Function) and source.count() in frame.fresh:
+            formula = frame.fresh[source.count()]  # initial data are known between the nodes too
+            error = frame.first.once(self, lambda: SampledError(self._grid, formula, self._degree))
+            return error.squares(frame)
+        return self._recovered.squares(frame)
+
+    def misses_walls(self, frame: Frame) -> bool:
+        """Whether the field was solved for, to a higher order than straight facets hold a wall."""
+        return self._degree > 1 and self.field.lives_on_first_mesh(frame)
+
+    def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
+        """The squared error of solving for the field anew; of a formula, that of interpolating."""
+        grid, field = self._grid, self.field
+        if not field.lives_on_first_mesh(frame):
+            return total(grid.comm, self.squares(frame).sum())
+        missed = self._recovered.on_cells(frame)
+        if walls and self.misses_walls(frame):
+            # The boundary value that belongs on the wall is imposed on the facet, a gap away.
+            gaps = walls.gaps(frame.x) @ frame.resolution.unstretching
+            slips = np.einsum("nca,na->cn", field.derived(frame, "gradient", field.gradient), gaps)
+            to_nodes = barycentric_nodes(grid.dim, self._degree + 1).T
+            pairs = zip(missed, slips, strict=True)
+            missed = (values - slip[grid.cells] @ to_nodes for values, slip in pairs)
+        return galerkin.squared_error(frame, self._degree, missed)
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """The errors of a metric's fields, each with its weight. All is collective.
+
+    One field's error is in its own units. Of several, each is taken over the field's range.
+    """
+
+    terms: Sequence[tuple[float, FieldError]]
+
+    def __add__(self, other: "ErrorModel") -> "ErrorModel":
+        return ErrorModel([*self.terms, *other.terms])
+
+    def __rmul__(self, factor: float) -> "ErrorModel":
+        return ErrorModel([(factor * weight, error) for weight, error in self.terms])
+
+    def _weighted(self, first: Frame) -> Iterator[tuple[float, FieldError]]:
+        """The factor of each field's squared error, with ranges as they are on ``first``."""
+        for weight, error in self.terms:
+            if len(self.terms) == 1:
+                yield 1.0, error
+            elif (spread := error.field.range(first)) > 1e-150:  # else it has nothing to lose
+                yield (weight / spread) ** 2, error
+
+    def is_estimate(self, frame: Frame) -> bool:
+        """Whether any field is known only by its values on the first mesh."""
+        return any(error.field.lives_on_first_mesh(frame) for _, error in self.terms)
+
+    def misses_walls(self, frame: Frame) -> bool:
+        """Whether curved walls add an error that the error of interpolation leaves out."""
+        return any(error.misses_walls(frame) for _, error in self.terms)
+
+    def squares(self, frame: Frame, first: Frame) -> Array:
+        """The integral of the squared interpolation error over each cell."""
+        shares = (factor * error.squares(frame) for factor, error in self._weighted(first))
+        return sum(shares, np.zeros(len(frame.volumes)))
+
+    def interpolation_error(self, frame: Frame, first: Frame) -> float:
+        """The L2 error of interpolation."""
+        return total(frame.grid.comm, self.squares(frame, first).sum()) ** 0.5
+
+    def solution_error(self, frame: Frame, first: Frame, walls: Walls | None) -> float:
+        """The L2 error of solving for the fields anew. This costs a linear solve for each."""
+        square = sum(
+            factor * error.squared_solution_error(frame, walls)
+            for factor, error in self._weighted(first)
+        )
+        return square**0.5

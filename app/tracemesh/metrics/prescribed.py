@@ -1,0 +1,62 @@
+"""The metric that a user states."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracemesh.errors import InputError
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.grid import Grid
+from tracemesh.metrics.base import Sampler
+from tracemesh.metrics.fields import Field
+from tracemesh.metrics.of_field import FieldMetric
+from tracemesh.native.kernels import pointwise
+from tracemesh.parallel import Array, refuse
+from tracemesh_forms import metrics as forms
+
+
+@dataclass(frozen=True, eq=False)
+class PrescribedMetric(FieldMetric):
+    """A metric that you state: an edge of length ``h`` is wanted where ``M = 1/h²``.
+
+    Args:
+        field: A positive scalar ``m``, for ``M = m I``, or a symmetric positive-definite
+            tensor: a Function, a UFL expression, or a callable of ``x`` that returns shape
+            ``(n,)``, ``(d, d, n)`` or ``(d*d, n)``.
+        smoothing: Sweeps of averaging over neighbouring vertices.
+    """
+
+    def _bind(self, grid: Grid) -> Sampler:
+        field = Field(grid, self.field)
+        checked = functools.partial(self._checked, field)
+        return Sampler(self._smoothed(lambda frame: field.derived(frame, "tensors", checked)))
+
+    def _checked(self, field: Field, frame: Frame) -> Array:
+        comm, d = frame.grid.comm, frame.grid.dim
+
+        def as_tensors(values: Array) -> Array:
+            if values.shape[1] not in (1, d * d):
+                raise InputError(
+                    f"A prescribed metric is a scalar or a {d}×{d} tensor, but this field has "
+                    f"{values.shape[1]} components."
+                )
+            return (
+                values[:, :, None] * np.eye(d) if values.shape[1] == 1 else values.reshape(-1, d, d)
+            )
+
+        def check(values: Array, nodes: Array) -> None:
+            M = as_tensors(values)
+            skew = M - M.transpose(0, 2, 1)
+            refuse(
+                comm, np.einsum("nab,nab->n", skew, skew) > 1e-16 * np.einsum("nab,nab->n", M, M),
+                lambda: frame.x[nodes],
+                "The metric is not symmetric, for one at {where}: pass (M + Mᵀ)/2.",
+            )  # fmt: skip
+            refuse(
+                comm, ~(pointwise(comm, forms.definiteness, M) > 0), lambda: frame.x[nodes],
+                "The metric is not positive definite: it has an eigenvalue of zero or less, for "
+                "one at {where}. Make every eigenvalue positive, say by adding a multiple of I.",
+            )  # fmt: skip
+
+        return as_tensors(field.values(frame, check))

@@ -1,0 +1,94 @@
+"""Keeps the best mesh of a move, and judges whether it is better than the one that was given."""
+
+from dataclasses import dataclass
+
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.walls import Walls
+from tracemesh.metrics.model import ErrorModel
+
+#: A gain that is estimated from a discrete field must reach this. Less is within its own error.
+LEAST_GAIN = 1.05
+#: The same where a wall's error is in the estimate. That part guesses at the boundary condition,
+#: and below this gain a move raised the error of a force or a stress as often as it lowered it.
+LEAST_GAIN_AT_WALLS = 1.15
+#: An estimated gain below this is checked by a solve. Above it the check is not worth its cost:
+#: in the study of mesh and field pairs, no true gain was under a third of the estimate.
+SURE_GAIN = 5.0
+#: The error has stopped falling if so many epochs have not lowered it by ``PROGRESS``.
+PATIENCE, PROGRESS = 10, 0.01
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The mesh to end on, its gain, and if it is the given one, why."""
+
+    frame: Frame
+    gain: float = 1.0
+    objection: str = ""
+
+
+class BestMesh:
+    """The mesh with the least modelled error so far. All is collective."""
+
+    def __init__(self, model: ErrorModel, first: Frame, walls: Walls | None) -> None:
+        self._model, self._walls = model, walls
+        self._first = self._best = self._last = first
+        self._errors = [model.interpolation_error(first, first)]
+
+    def consider(self, frame: Frame) -> None:
+        """Look at the mesh of the next epoch."""
+        error, self._last = self._model.interpolation_error(frame, self._first), frame
+        if error < min(self._errors):
+            self._best = frame
+        self._errors.append(error)
+
+    def _gain(self, error: float) -> float:
+        return self._errors[0] / error if error > 0 else 1.0
+
+    @property
+    def gain(self) -> float:
+        """The first mesh's error of interpolation over the best one's."""
+        return self._gain(min(self._errors))
+
+    @property
+    def last_gain(self) -> float:
+        """The same over the last one's."""
+        return self._gain(self._errors[-1])
+
+    @property
+    def has_levelled(self) -> bool:
+        """Whether the error has stopped falling."""
+        earlier = self._errors[:-PATIENCE]
+        return bool(earlier) and min(self._errors) >= (1 - PROGRESS) * min(earlier)
+
+    def verdict(self) -> Verdict:
+        """The best mesh, if the model is sure enough that it is better than the given one."""
+        first, best, gain = self._first, self._best, self.gain
+        if self._errors[0] == 0:
+            return Verdict(first, objection="the mesh holds the field already, up to noise")
+        estimated = self._model.is_estimate(first)
+        if gain > 1 and (gain >= SURE_GAIN or not estimated):
+            return Verdict(best, gain)
+        candidates = [best] if gain >= LEAST_GAIN else []
+        walls = self._walls if self._model.misses_walls(first) else None
+        if walls and walls.has_true_shapes and self._last not in candidates:
+            candidates.append(self._last)  # its walls may be better, though its cells are not
+        if candidates:
+            return self._by_solving(candidates, walls)
+        if gain > 1:
+            return Verdict(first, objection=f"the best mesh would gain only {gain - 1:.1%}")
+        return Verdict(first, objection="no mesh was better than the given one")
+
+    def _by_solving(self, candidates: list[Frame], walls: Walls | None) -> Verdict:
+        first = self._first
+        before, *after = (
+            self._model.solution_error(frame, first, walls) for frame in [first, *candidates]
+        )
+        gain = before / max(min(after), 1e-300)
+        if gain >= (LEAST_GAIN_AT_WALLS if walls else LEAST_GAIN):
+            return Verdict(candidates[after.index(min(after))], gain)
+        if walls:
+            return Verdict(first, objection="the error of the curved walls would outweigh the gain")
+        return Verdict(
+            first, objection="the best mesh would interpolate better, but not solve better"
+        )
