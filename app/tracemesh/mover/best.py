@@ -14,6 +14,9 @@ LEAST_GAIN_AT_WALLS = 1.15
 #: An estimated gain below this is checked by a solve. Above it the check is not worth its cost:
 #: in the study of mesh and field pairs, no true gain was under a third of the estimate.
 SURE_GAIN = 5.0
+#: For initial data, the settled mesh is taken if it is this close to the best. The first time
+#: steps would go there anyway, and their motion would disturb the solution.
+AS_GOOD = 1.05
 #: The error has stopped falling if so many epochs have not lowered it by ``PROGRESS``.
 PATIENCE, PROGRESS = 10, 0.01
 
@@ -61,9 +64,11 @@ class BestMesh:
         earlier = self._errors[:-PATIENCE]
         return bool(earlier) and min(self._errors) >= (1 - PROGRESS) * min(earlier)
 
-    def verdict(self) -> Verdict:
+    def verdict(self, *, settled: bool) -> Verdict:
         """The best mesh, if the model is sure enough that it is better than the given one."""
         first, best, gain = self._first, self._best, self.gain
+        if settled and first.fresh and self.last_gain > max(gain / AS_GOOD, 1):
+            best, gain = self._last, self.last_gain
         if self._errors[0] == 0:
             return Verdict(first, objection="the mesh holds the field already, up to noise")
         estimated = self._model.is_estimate(first)

@@ -244,7 +244,7 @@ class MeshMover:
             metric = self._metric.tensors(frame)
         if not best or fixed:
             return frame
-        verdict = best.verdict()
+        verdict = best.verdict(settled=report.converged)
         report.conclude(verdict.gain, verdict.objection)
         return verdict.frame
 
