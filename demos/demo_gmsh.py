@@ -1,7 +1,7 @@
 # # A Gmsh mesh with a hole and two materials
 #
-# `plate.msh`, made from `plate.geo`, has a hole and a round inclusion. Vertices slide along both
-# circles, so the tags still mean what they did. The argument is the mesh file.
+# `plate.msh`, made from `plate.geo`, has a hole and a round inclusion. Both circles keep their
+# shape, so the tags still mean what they did. The argument is the mesh file.
 
 import sys
 from pathlib import Path
@@ -39,11 +39,13 @@ def read_tags(kind: str, dim: int) -> dolfinx.mesh.MeshTags:
 
 
 cell_tags, facet_tags = read_tags("triangle", 2), read_tags("line", 1)
-LEFT, INCLUSION = 1, 2
+LEFT, HOLE, INCLUSION = 1, 2, 2  # two facet tags, and a cell tag
 area = dolfinx.fem.form(1 * ufl.dx(mesh, subdomain_data=cell_tags)(INCLUSION))
 before = comm.allreduce(dolfinx.fem.assemble_scalar(area))
 
 # The front crosses the hole and the inclusion. The left side is held, as for an inflow profile.
+# The hole's true shape is given, so vertices slide freely on it. The inclusion is known only by
+# its facets, so vertices slide on it only as far as those stay as close to a smooth curve.
 
 
 def front(x: np.ndarray) -> np.ndarray:
@@ -56,6 +58,7 @@ mover = tracemesh.MeshMover(
     cell_tags=cell_tags,
     facet_tags=facet_tags,
     boundary={LEFT: "fixed"},
+    surfaces={HOLE: lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) - 0.2},
 )
 report = mover.move()
 change = comm.allreduce(dolfinx.fem.assemble_scalar(area)) / before - 1

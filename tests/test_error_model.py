@@ -240,3 +240,14 @@ def test_a_formula_need_be_finite_only_at_the_vertices():
 
     mover = MeshMover(square(8), HessianMetric(patchy), pinned=lambda x: x[0] < 0.2)
     assert mover.move().gain > 1.2
+
+
+def test_the_mesh_stands_still_while_a_callable_is_read():
+    mesh = square(8)
+    first = mesh.geometry.x.copy()
+
+    def formula(x):
+        assert np.array_equal(mesh.geometry.x, first)
+        return front(x)
+
+    assert MeshMover(mesh, HessianMetric(formula)).move().gain > 1.2

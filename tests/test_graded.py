@@ -106,3 +106,11 @@ def test_every_field_metric_settles_and_gains_on_a_graded_mesh(make, kind, refer
     before = interpolation_error(mesh := make(), front)
     assert MeshMover(mesh, kind(front), reference=reference).move().converged
     assert interpolation_error(mesh, front) < before / 1.5
+
+
+@pytest.mark.parametrize("kind", [ArcLengthMetric, EigenMetric])
+def test_slopes_that_underflow_do_no_harm(kind):
+    def spike(x):
+        return np.exp(-1500 * np.hypot(*x[:2] - 0.5) ** 2)
+
+    assert MeshMover(graded_square(), kind(spike)).move().converged

@@ -149,6 +149,8 @@ def test_bad_surfaces_are_refused():
         ({2: circle}, "no tag 2"),
         ({1: lambda x: circle(x) + 0.1}, "is not zero"),
         ({1: lambda x: 0 * x[0]}, "does not change sign"),
+        ({1: lambda x: circle(x) ** 2}, "does not change sign"),
+        ({1: lambda x: abs(circle(x))}, "does not change sign"),
         ({1: lambda x: np.sqrt(-1 - x[0] ** 2)}, "is not zero"),
         ({1: lambda x: np.isclose(circle(x), 0)}, "real numbers"),
         ({1: lambda x: x}, "shape"),
@@ -182,6 +184,20 @@ def test_a_state_of_format_1_with_vertices_on_the_first_facets_opens():
     mesh.geometry.x[:] *= 1.02
     with pytest.raises(InputError, match="changed shape"):
         mover.step(0.1)
+
+
+def test_a_state_of_format_1_with_a_vertex_off_a_shallow_corner_opens():
+    def under_the_roof(x):
+        return np.column_stack([x[:, 0], x[:, 1] * (1 - 0.1 * abs(x[:, 0] - 0.5))])
+
+    mesh = square(12)
+    flat = mesh.geometry.x[:, :2].copy()
+    mesh.geometry.x[:, :2] = under_the_roof(flat)
+    mover = MeshMover(mesh, HessianMetric(across))
+    x = under_the_roof(flat - [0.12, 0] * np.sin(np.pi * flat[:, :1]))
+    mover.set_state({"x": x, "start": x, "shift": 0 * x, "dt": 0.1, "tether": 0.0})
+    assert np.array_equal(mesh.geometry.x[:, :2], x)
+    assert all(mover.step(0.1) for _ in range(5)) and mover.moved
 
 
 @pytest.mark.parametrize(("program", "facets"), [(walls.Cylinder, 38), (walls.Plate, 256)])

@@ -1,5 +1,7 @@
 """Holds back the vertices that slide on curved walls."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tracemesh.geometry.boundary import Boundary
@@ -15,7 +17,7 @@ STRONGEST, RIGID = 1e5, 1e10
 WEAKEST, WEAKEST_AT_WALL = 1e-2, 0.3
 #: Solves of one epoch with a tighter tether. After them the walls stay as they are for this epoch.
 TIGHTENINGS = 6
-#: Tethers aim this far inside their bounds, so that walls that stay as they are keep them too.
+#: A tether aims this far inside the volume tolerance, so that rigid walls are sure to keep it.
 AIM = 0.98
 #: In one epoch, a tether draws a vertex this share of the way home at most. More would overshoot.
 PULL = 0.25
@@ -68,17 +70,20 @@ class Hold:
         boundary, walls = self._boundary, self._boundary.walls
         if walls is None:
             return True
-        aim = 1 if attempt == TIGHTENINGS else AIM
+
+        def excess(name: str, measure: Callable[[Frame], float], bound: float) -> float:
+            value = measure(moved)
+            if value > bound:  # a mesh that is past it already, as from an older state, may go on
+                bound = max(bound, frame.once(name, lambda: measure(frame)))
+            return value / bound
 
         def drift(at: Frame) -> float:
-            return at.once("drift", lambda: boundary.drift(at.x, at.volumes))
+            return boundary.drift(at.x, at.volumes)
 
-        def growth(at: Frame) -> float:
-            return at.once("wall error", lambda: walls.error_growth(at.x))
-
-        # A mesh that is past a bound already, as from an older checkpoint, may go on.
-        volume_excess = drift(moved) / max(aim * self._volume_tolerance, drift(frame))
-        wall_excess = growth(moved) / max(aim * WALL_ERROR_GROWTH, growth(frame))
+        if attempt == TIGHTENINGS:  # the walls did not slide
+            return excess("drift", drift, self._volume_tolerance) <= 1
+        volume_excess = excess("drift", drift, AIM * self._volume_tolerance)
+        wall_excess = excess("wall error", lambda at: walls.error_growth(at.x), WALL_ERROR_GROWTH)
         self.wall_tether = _tighter(self.wall_tether, wall_excess, attempt, WEAKEST_AT_WALL)
         if wall_excess <= 1:  # else holding the walls may mend the volume too
             self.tether = _tighter(self.tether, volume_excess, attempt, WEAKEST)

@@ -61,7 +61,9 @@ class Boundary:
         feature_angle: float = 30.0,
         surfaces: Mapping[int, Any] | None = None,
         unstretching: Array | None = None,
+        by_angle_alone: bool = False,
     ) -> None:
+        """With ``by_angle_alone``, nodes also slide at uneven bends and where flat sides end."""
         self._grid, d, owned = grid, grid.dim, grid.owned
         self.home = x = grid.coordinates()
         self.unstretching = np.eye(d) if unstretching is None else unstretching
@@ -80,15 +82,16 @@ class Boundary:
         sheets, angle = [], np.radians(feature_angle)
         for constraints in range(1, d):  # facets, and then in 3D the ridges between their pieces
             normal = constraints == 1
-            pieces = (split_facets if normal else split)(grid, sheet, angle)
+            pieces = (split_facets if normal and not by_angle_alone else split)(grid, sheet, angle)
             found = sheet_nodes(grid, sheet, pieces.piece, angle)
             nodes, mapping = found.nodes, stretching if normal else self.unstretching
             physical[nodes] = _projectors(found.directions, normal=normal)
             unstretched[nodes] = _projectors(found.directions @ mapping, normal=normal)
-            level[nodes] = np.where(found.pointed, d, constraints)
+            pointed = found.pointed if by_angle_alone else found.pointed | found.uneven
+            level[nodes] = np.where(pointed, d, constraints)
             node_pieces[nodes], bending[nodes] = found.pieces, found.bending
             at_end = grid.mask_owned(pieces.rim.ids.ravel())
-            at_end[nodes[found.pointed]] = True
+            at_end[nodes[found.pointed | found.uneven]] = True
             if normal:
                 self.curved = ~at_end & (np.einsum("naa->n", bending) > ROUNDED_FLAT**2)
             sheets.append((sheet, pieces, at_end))
@@ -104,13 +107,11 @@ class Boundary:
         )
         curves = [each for each in found_curves if each.count]
         self.walls, on_curves = None, np.zeros(owned, bool)
-        if curves or shapes.tags:
-            at_nodes = FacetsAtNodes(grid, facets)
-            shapes.check(x, at_nodes.lengths)
         if curves:
+            at_nodes = FacetsAtNodes(grid, facets)
+            shapes.check(x, level < d, at_nodes.lengths)
             self.walls = Walls(grid, x, curves, shapes, at_nodes)
             on_curves[self.walls.nodes] = True
-            unstretched[level == 0] = 0
             self._weigh_bends(stretching @ bending @ stretching, unstretched, on_curves)
             self.inward = self._inward() @ self.unstretching
         self._straight = np.flatnonzero((level > 0) & ~on_curves)

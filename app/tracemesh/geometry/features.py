@@ -67,6 +67,7 @@ class SheetNodes:
         directions: The normal of facets, or the tangent of ridges.
         bending: A tensor that is large in the directions in which sliding cuts corners.
         pointed: Whether no smooth surface passes through the node, so that it must stay.
+        uneven: Whether it is a bend between simplices of very different lengths.
     """
 
     nodes: Array
@@ -74,6 +75,7 @@ class SheetNodes:
     directions: Array
     bending: Array
     pointed: Array
+    uneven: Array
 
 
 def unit(vectors: Array) -> Array:
@@ -208,7 +210,7 @@ def sheet_nodes(grid: Grid, sheet: Sheet, pieces: Array, feature_angle: float) -
     longest = np.zeros(len(ids))
     np.maximum.at(longest, node, lengths)
     bends = np.linalg.norm(turns, axis=1) > ROUNDED_FLAT
-    odd |= bends & (named == 0) & (longest[node] > UNEVEN * lengths)
-    pointed = np.bincount(node, odd, len(ids)) > 0
+    lopsided = bends & (named == 0) & (longest[node] > UNEVEN * lengths)
+    pointed, uneven = (np.bincount(node, flags, len(ids)) > 0 for flags in (odd, lopsided))
     nodes = ids - grid.node_map.local_range[0]
-    return SheetNodes(nodes, pieces[first], directions, bending, pointed)
+    return SheetNodes(nodes, pieces[first], directions, bending, pointed, uneven)

@@ -18,8 +18,8 @@ from tracemesh.parallel import Array, anywhere, refuse, together
 GREATEST_OFFSET = 0.25
 #: The step of the central differences, and the accuracy of a projection, in facet lengths.
 DIFFERENCE, ACCURACY = 1e-4, 1e-10
-#: Newton's method takes two or three steps. At a double root, as of ``(r - 1)²``, it takes thirty.
-NEWTON_STEPS = 40
+#: Newton's method takes two or three steps, and more only beside a kink of the formula.
+NEWTON_STEPS = 20
 
 #: Gives a formula's value at points of shape ``(n, d)``. Collective.
 LevelSet = Callable[[Array], Array]
@@ -92,14 +92,19 @@ class TrueShapes:
         with np.errstate(all="ignore"):
             return gradients / slopes[:, None], -values[:, 0] / slopes
 
-    def check(self, x: Array, lengths: Array) -> None:
-        """Refuse a formula whose zero set is not its side. ``lengths`` are those of the facets."""
+    def check(self, x: Array, sliding: Array, lengths: Array) -> None:
+        """Refuse a formula whose zero set is not its side, at the owned nodes that would slide.
+
+        ``lengths`` are those of the facets at each owned node.
+        """
         for tag, level, on_side in self._sides:
-            points, reach = x[: self._grid.owned][on_side], lengths[on_side]
-            distances = self._steps(level, points, reach)[1]
+            points, reach = x[: self._grid.owned][on_side & sliding], lengths[on_side & sliding]
+            normals, distances = self._steps(level, points, reach)
+            across = normals * (2 * abs(distances) + DIFFERENCE * reach)[:, None]
+            changes_sign = np.sign(level(points - across)) * np.sign(level(points + across)) < 0
             refuse(
                 self._grid.comm,
-                ~(abs(distances) <= GREATEST_OFFSET * reach),
+                ~(changes_sign & (abs(distances) <= GREATEST_OFFSET * reach)),
                 points.copy,
                 f"surfaces[{tag}] is not zero, or does not change sign, at {{count}} vertices of "
                 f"facet tag {tag}, for one at {{where}}: check the tag and the formula.",

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from tracemesh import checks
+from tracemesh.geometry.features import unit
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
 from tracemesh.metrics.base import Sampler
@@ -27,9 +28,11 @@ def _outer(vectors: Array) -> Array:
 
 def _direction(outer: Array) -> Array:
     """The unit vector of a tensor that is near ``v vᵀ``, or zero."""
-    longest = np.einsum("naa->na", outer).argmax(axis=1)
-    vectors = outer[np.arange(len(outer)), longest]
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    squares = np.einsum("naa->na", outer)
+    longest, rows = squares.argmax(axis=1), np.arange(len(outer))
+    # Scaled first: far from a peak, the slopes are so small that their squares underflow.
+    scales = np.where(squares[rows, longest] > 1e-100, squares[rows, longest], np.inf)
+    return unit(outer[rows, longest] / scales[:, None])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,7 +75,7 @@ class _GradientMetric(FieldMetric):
             )
         # What counts is the rise across a reference cell, which rides with the vertex.
         square = field.derived(frame, "slopes", lambda at: _outer(self._gradient(field, at)))
-        rise = np.sqrt(np.einsum("nab,nab->n", square, shapes))
+        rise = np.sqrt(abs(np.einsum("nab,nab->n", square, shapes)))
         return pointwise(comm, formula, rise[:, None] * _direction(square), self.beta)
 
 

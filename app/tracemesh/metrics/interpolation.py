@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import basix
@@ -69,7 +70,7 @@ class SampledError:
             )
 
     def _samples(self, x: Array, batch: slice) -> Array:
-        """Values of shape ``(components, cells, samples)``. The mesh must stand at ``x``."""
+        """Values of shape ``(components, cells, samples)``. For UFL, the mesh must be at ``x``."""
         grid, shape = self._grid, (batch.stop - batch.start, len(self._to_error))
         if self._expression is not None:
             cells = np.arange(batch.start, batch.stop, dtype=np.int32)
@@ -83,7 +84,9 @@ class SampledError:
     def squares(self, frame: Frame) -> Array:
         """The integral of the squared error over each cell. Collective."""
         grid, means = self._grid, np.zeros(len(frame.volumes))
-        with grid.placed(frame.x), together(grid.comm), np.errstate(all="ignore"):
+        # A callable may read a function on the user's mesh, which must then stand still.
+        placed = nullcontext() if self._expression is None else grid.placed(frame.x)
+        with placed, together(grid.comm), np.errstate(all="ignore"):
             for batch in _batches(grid):
                 samples = self._samples(frame.x, batch)
                 squares = (samples @ self._to_error) ** 2 @ self._weights

@@ -9,10 +9,13 @@ from tracemesh.metrics.model import ErrorModel
 #: A gain that is estimated from a discrete field must reach this. Less is within its own error.
 LEAST_GAIN = 1.05
 #: The same where a wall's error is in the estimate. That part guesses at the boundary condition,
-#: and below this gain a move raised the error of a force or a stress as often as it lowered it.
+#: and smaller gains did not show in the forces and stresses at holes: some rose, and some fell.
 LEAST_GAIN_AT_WALLS = 1.15
+#: A solve must also keep this power of the gain in interpolation. Where less is left, the
+#: solution's error is a difference of large parts, and its estimate is rough.
+KEPT_POWER = 0.25
 #: An estimated gain below this is checked by a solve. Above it the check is not worth its cost:
-#: in the study of mesh and field pairs, no true gain was under a third of the estimate.
+#: in the study of mesh and field pairs, no solution gets worse where so much is promised.
 SURE_GAIN = 5.0
 #: For initial data, the settled mesh is taken if it is this close to the best. The first time
 #: steps would go there anyway, and their motion would disturb the solution.
@@ -90,7 +93,7 @@ class BestMesh:
             self._model.solution_error(frame, first, walls) for frame in [first, *candidates]
         )
         gain = before / max(min(after), 1e-300)
-        if gain >= (LEAST_GAIN_AT_WALLS if walls else LEAST_GAIN):
+        if gain >= max(LEAST_GAIN_AT_WALLS if walls else LEAST_GAIN, self.gain**KEPT_POWER):
             return Verdict(candidates[after.index(min(after))], gain)
         if walls:
             return Verdict(first, objection="the error of the curved walls would outweigh the gain")

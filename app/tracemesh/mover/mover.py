@@ -1,5 +1,6 @@
 """The mesh mover."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -105,7 +106,10 @@ class MeshMover:
         self._metric = RelativeMetric(
             grid, sampler, uniform=reference == "uniform", published=published
         )
-        self._boundary = Boundary(
+        self._locator, self._motion = Locator(grid), Motion(grid, velocity_order)
+        self._moved = False
+        self._find_boundary = functools.partial(
+            Boundary,
             grid,
             boundary,
             cell_tags=cell_tags,
@@ -115,16 +119,23 @@ class MeshMover:
             surfaces=surfaces,
             unstretching=self._metric.resolution.unstretching,
         )
-        self._metric.keep_fine_at(self._boundary.curved)
-        self._locator = Locator(grid)
-        self._energy = Energy(grid, self._boundary, TraceLog() if density is None else density)
-        self._motion = Motion(grid, velocity_order)
+        self._flow_settings = (
+            TraceLog() if density is None else density,
+            schedule,
+            options,
+            volume_tolerance,
+        )
+        self._prepare_flow(self._find_boundary())
+
+    def _prepare_flow(self, boundary: Boundary) -> None:
+        density, schedule, options, volume_tolerance = self._flow_settings
+        self._boundary, self._energy = boundary, Energy(self._grid, boundary, density)
+        self._metric.keep_fine_at(boundary.curved)
         self._flow = (
             Settling(self._energy, options, volume_tolerance)
             if schedule is None
             else PublishedFlow(self._energy, schedule, options, volume_tolerance)
         )
-        self._moved = False
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -331,9 +342,23 @@ class MeshMover:
                 raise InputError("The state is not from get_state() on this mesh and partition.")
             dt, tether = float(state["dt"]), float(state["tether"])
             wall_tether = float(state.get("wall_tether", 0.0))
+        self._admit_older_state(x)
         self._check(x)
         self._motion.rest(x)
         self._motion.start, self._motion.dt = start, dt
         self._flow.hold.tether, self._flow.hold.wall_tether = tether, wall_tether
         self._flow.shift = shift
         self._place(x)
+
+    def _admit_older_state(self, x: Array) -> None:
+        """In states of format 1, a vertex may have slid off a shallow corner or a flat side's end.
+
+        It cannot jump back, so from such a state on, those vertices go on sliding.
+        """
+        grid = self._grid
+        grid.check(x)
+        if anywhere(grid.comm, self._boundary.strays(x)):
+            with grid.placed(self._boundary.home):
+                older = self._find_boundary(by_angle_alone=True)
+            if not anywhere(grid.comm, older.strays(x)):
+                self._prepare_flow(older)
