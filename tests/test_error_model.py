@@ -9,6 +9,7 @@ import pytest
 import ufl
 from dolfinx.fem.petsc import LinearProblem
 from harm.pairs import Pair, run
+from scipy.interpolate import RegularGridInterpolator
 
 import tracemesh
 from support import (
@@ -146,11 +147,12 @@ def test_where_no_mesh_is_better_nothing_moves():
 
 
 @pytest.mark.parametrize("options", [{"snes_max_it": 0}, {"snes_linesearch_damping": 1e-4}])
-def test_a_solver_that_gains_nothing_is_still_not_converged(options):
+@pytest.mark.parametrize("tolerance", [0.05, 0.15])
+def test_a_solver_that_gains_nothing_is_still_not_converged(options, tolerance):
     mesh = square(12)
     metric = HessianMetric(function(mesh, ("P", 1), front))
     mover = MeshMover(mesh, metric, petsc_options=options | {"snes_linesearch_type": "basic"})
-    report = mover.move(max_epochs=14)
+    report = mover.move(max_epochs=14, tolerance=tolerance)
     assert not report.converged and "nothing moved" in report.reason and not mover.moved
 
 
@@ -251,3 +253,26 @@ def test_the_mesh_stands_still_while_a_callable_is_read():
         return front(x)
 
     assert MeshMover(mesh, HessianMetric(formula)).move().gain > 1.2
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_table_of_data_is_read_within_its_bounds(degree):
+    mesh, ticks = square(10), np.linspace(0, 1, 101)
+    table = RegularGridInterpolator((ticks, ticks), np.tanh(20 * (ticks[:, None] - 0.4 * ticks)))
+    assert MeshMover(mesh, HessianMetric(lambda x: table(x[:2].T), degree=degree)).move().converged
+
+
+def test_constant_components_neither_fail_nor_hide_the_others():
+    mesh = square(12)
+    u = function(mesh, ("P", 2), front)
+    beside = function(mesh, ("P", 2, (2,)), lambda x: np.array([1e-3 * front(x), 1e5 + 0 * x[0]]))
+    alone = MeshMover(mesh, HessianMetric(u)).error_indicators().x.array
+    for field, scale in [(ufl.as_vector([u, 0, 1.0]), 1), (beside, 1e-3)]:
+        found = MeshMover(mesh, HessianMetric(field)).error_indicators().x.array
+        np.testing.assert_allclose(found, scale * alone, atol=1e-3 * scale * alone.max())
+
+
+def test_a_short_wave_is_no_noise():
+    u = function(square(12), ("P", 3), lambda x: np.sin(20 * x[0]) * np.sin(20 * x[1]))
+    mover = MeshMover(u.function_space.mesh, HessianMetric(u))
+    assert integral(mover.error_indicators() * ufl.dx) > 1e-5

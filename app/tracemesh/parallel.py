@@ -25,7 +25,7 @@ def total(comm: MPI.Comm, value: Any) -> Any:
     return _reduce(comm, value, MPI.SUM)
 
 
-def greatest(comm: MPI.Comm, values: Any, axis: int | None = None) -> Any:
+def greatest(comm: MPI.Comm, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
     """Greatest entry on any rank."""
     return _reduce(comm, np.max(np.asarray(values, float), axis, initial=-np.inf), MPI.MAX)
 

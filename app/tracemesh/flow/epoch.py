@@ -19,6 +19,7 @@ class Epoch:
         change: The strain that the metric still asked for.
         failure: Why the schedule cannot go on, or "".
         details: Counts that only this schedule has.
+        fell_short: Whether the solve found only a small part of that strain.
     """
 
     frame: Frame
@@ -27,6 +28,7 @@ class Epoch:
     change: float
     failure: str = ""
     details: dict[str, float] = field(default_factory=dict)
+    fell_short: bool = False
 
 
 def strain(energy: Energy, shift: Array) -> Array:

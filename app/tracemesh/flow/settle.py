@@ -19,6 +19,8 @@ PATIENCE = 4
 STEADY = 0.9
 #: Above this strain an epoch's metric is soon outdated, so a rough solve serves as well.
 FAR = 0.15
+#: A solve that finds less than this share of the strain that is asked for has fallen short.
+SHORT = 0.25
 #: Rough solves can keep a hard case circling, so they end after so many epochs.
 ROUGH_EPOCHS = 15
 #: Multigrid cycles of a rough solve. It starts from the last shift, so the work adds up.
@@ -114,5 +116,6 @@ class Settling:
         self._fraction, self.shift = fraction, descent.shift
         self._crawled = self._crawled + 1 if fraction < 0.02 else 0
         stuck = fraction == 0 or self._crawled >= 5
+        fell_short = self._size < SHORT * change
         failure = "any further move would flatten a cell" if stuck else ""
-        return Epoch(moved, descent.energies, iterations, change, failure)
+        return Epoch(moved, descent.energies, iterations, change, failure, fell_short=fell_short)

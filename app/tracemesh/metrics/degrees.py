@@ -49,7 +49,7 @@ def _is_part_of_mixed(expression: Any) -> bool:
     )
 
 
-def components(expression: Any) -> list[Any]:
+def _components(expression: Any) -> list[Any]:
     """The scalar components of a UFL expression, flattened."""
     return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
 
@@ -60,7 +60,7 @@ def by_degree(source: Any) -> dict[int, Any]:
         return {1: source}
     groups: dict[int, list[Any]] = {}
     known: dict[Any, int] = {}
-    for component in components(source):
+    for component in _components(source):
         groups.setdefault(_degree(component, known), []).append(component)
     # Components that set no order, such as a constant one, go with the lowest degree.
     orderless, merged = groups.pop(0, []), dict[int, list[Any]]()

@@ -135,9 +135,12 @@ class Field:
     def _own_derivatives(self, frame: Frame, order: int) -> Array:
         """The elements' own partials of an order, averaged onto the nodes, and unstretched."""
         grid, stored = self._grid, partials.axes(self._grid.dim, order)
-        components = degrees.components(self.source)
+        components = list(np.ndindex(self.source.ufl_shape))
         if order not in self._derivatives:
-            entries = ufl.as_vector([part.dx(*axes) for part in components for axes in stored])
+            tensor = self.source
+            for _ in range(order):
+                tensor = ufl.grad(tensor)
+            entries = ufl.as_vector([tensor[part + axes] for part in components for axes in stored])
             corners = basix.geometry(grid.mesh.basix_cell())
             self._derivatives[order] = self._compiled(entries, corners)
         at_corners = self._on_cells(self._derivatives[order], frame)

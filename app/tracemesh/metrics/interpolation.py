@@ -36,9 +36,14 @@ def _basis(dim: int, degree: int, points: Array) -> Array:
     return lagrange(dim, degree).tabulate(0, points)[0, :, :, 0]
 
 
+def _barycentric(points: Array) -> Array:
+    """Of points of the reference cell; exact at its corners."""
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
 def barycentric_nodes(dim: int, degree: int) -> Array:
     """The barycentric coordinates of an element's nodes."""
-    return _basis(dim, 1, lagrange(dim, degree).points)
+    return _barycentric(lagrange(dim, degree).points)
 
 
 def _quadrature(dim: int, exactness: int) -> tuple[Array, Array]:
@@ -60,7 +65,7 @@ class SampledError:
         # One order more than the square of the error's leading term needs.
         points, self._weights = _quadrature(d, 2 * degree + 3)
         samples = np.vstack([lagrange(d, degree).points, points])
-        self._barycentric = _basis(d, 1, samples).T
+        self._barycentric = _barycentric(samples).T
         #: Takes the samples on a cell to the error at its quadrature points.
         self._to_error = np.vstack([-_basis(d, degree, points).T, np.eye(len(points))])
         self._expression = None
@@ -78,7 +83,10 @@ class SampledError:
         if not callable(self._formula):  # a constant
             return np.zeros((1, *shape))
         points = np.zeros((3, *shape))
-        points[: grid.dim] = x.take(grid.cells[batch], 0).transpose(2, 0, 1) @ self._barycentric
+        corners = np.ascontiguousarray(x.take(grid.cells[batch], 0).transpose(2, 0, 1))
+        for along, out in zip(corners, points, strict=False):
+            # Round-off must not put a point outside the domain, where a table of data ends.
+            np.clip(along @ self._barycentric, along.min(), along.max(), out=out)
         return call(self._formula, points.reshape(3, -1)).reshape(-1, *shape)
 
     def squares(self, frame: Frame) -> Array:

@@ -10,45 +10,57 @@ from tracemesh.parallel import Array, greatest, least, total
 CONSTANT = 1e-7
 #: A computed field that its elements miss by less than this share is a polynomial that they hold.
 HELD = 1e-10
+#: Up to this share of its size, a variation is noise if it is white. So is a white field that
+#: stays within ``NEAR_ZERO``, in any units: noise on zero has no scale of its own.
+FAINT, NEAR_ZERO = 1e-3, 1e-6
 #: One sweep of averaging changes white noise by over half its size, and a field by far less.
 WHITE = 0.42
 #: It does the same to a lone spike. But only noise changes by this share of its range on average.
 WIDESPREAD = 0.02
 
 
-def _span(frame: Frame, columns: Array) -> tuple[float, float]:
-    """The greatest range of a column, and the greatest magnitude."""
+def _spans(frame: Frame, columns: Array) -> tuple[Array, Array]:
+    """The range of each column, and its greatest magnitude."""
     rows = np.ascontiguousarray(columns.T)
     high, low = greatest(frame.grid.comm, rows, 1), least(frame.grid.comm, rows, 1)
-    return float(np.max(high - low)), float(np.max(np.maximum(high, -low)))
+    return high - low, np.maximum(high, -low)
 
 
-def _is_white(frame: Frame, values: Array, spread: float) -> bool:
-    """Whether neighbouring values are unrelated. This finds noise on zero, which has no scale."""
+def _is_noise(frame: Frame, values: Array, spreads: Array, sizes: Array) -> bool:
+    """Whether each component is constant, or faint and unrelated from one node to the next."""
+    constant = spreads <= CONSTANT * sizes
+    faint = (spreads <= FAINT * sizes) | (sizes <= NEAR_ZERO)
+    if constant.all() or not faint.all():
+        return bool(constant.all())
     grid, count = frame.grid, frame.grid.node_map.size_global
-    own = values[: grid.owned]
-    mean = total(grid.comm, np.ones(len(own)) @ own) / count
-    smoothed = grid.smooth(values, 1)[: grid.owned]
-    roughness, deviation = total(grid.comm, [abs(own - smoothed).sum(), abs(own - mean).sum()])
-    return roughness > max(WHITE * deviation, WIDESPREAD * spread * count)
+    own, smoothed = values[: grid.owned], grid.smooth(values, 1)[: grid.owned]
+    mean = total(grid.comm, own.sum(axis=0)) / count
+    roughness = total(grid.comm, abs(own - smoothed).sum(axis=0))
+    deviation = total(grid.comm, abs(own - mean).sum(axis=0))
+    white = roughness > np.maximum(WHITE * deviation, WIDESPREAD * spreads * count)
+    return bool(np.all(constant | white))
 
 
 def signal_range(frame: Frame, values: Array, gradient: Array, *, computed: bool) -> float:
     """A field's range; 0 if it is linear to round-off, or is ``computed`` noise. Collective."""
     grid = frame.grid
-    spread, size = _span(frame, values)
-    if computed and (spread <= CONSTANT * size or _is_white(frame, values, spread)):
+    spreads, sizes = _spans(frame, values)
+    if computed and _is_noise(frame, values, spreads, sizes):
         return 0.0
-    slope_spread, slope = _span(frame, gradient.reshape(grid.size, values.shape[1] * grid.dim))
+    slopes = gradient.reshape(grid.size, values.shape[1] * grid.dim)
+    slope_spread, slope = (each.max() for each in _spans(frame, slopes))
     spacing = least(grid.comm, frame.volumes) ** (1 / grid.dim)
-    round_off = 1e-13 * (size + slope * greatest(grid.comm, abs(frame.unstretched)))
+    round_off = 1e-13 * (sizes.max() + slope * greatest(grid.comm, abs(frame.unstretched)))
     linear = slope_spread <= 1e-10 * slope + round_off / spacing
-    return 0.0 if linear else max(spread, 1e-300)
+    return 0.0 if linear else float(max(spreads.max(), 1e-300))
 
 
 def is_held(frame: Frame, values: Array, derivatives: Array, order: int) -> bool:
     """Whether derivatives of this order change a computed field by no more than noise."""
     grid = frame.grid
     reach = (frame.patches / grid.valence) ** (order / grid.dim)
-    change = greatest(grid.comm, abs(derivatives) * reach[:, None, None])
-    return change <= HELD * greatest(grid.comm, abs(values))
+    by_component = np.ascontiguousarray(abs(derivatives).transpose(1, 2, 0)) * reach
+    changes = greatest(grid.comm, by_component, (1, 2))
+    sizes = _spans(frame, values)[1]
+    # A component that is zero, or nearly, has the noise of the others.
+    return bool(np.all(changes <= HELD * np.where(sizes > HELD * sizes.max(), sizes, sizes.max())))

@@ -6,6 +6,8 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.walls import Walls
 from tracemesh.metrics.model import ErrorModel
 
+#: A smaller gain, even if it is measured, is not worth a new assembly.
+LEAST_MEASURED_GAIN = 1.001
 #: A gain that is estimated from a discrete field must reach this. Less is within its own error.
 LEAST_GAIN = 1.05
 #: The same where a wall's error is in the estimate. That part guesses at the boundary condition,
@@ -75,7 +77,7 @@ class BestMesh:
         if self._errors[0] == 0:
             return Verdict(first, objection="the mesh holds the field already, up to noise")
         estimated = self._model.is_estimate(first)
-        if gain > 1 and (gain >= SURE_GAIN or not estimated):
+        if gain >= (SURE_GAIN if estimated else LEAST_MEASURED_GAIN):
             return Verdict(best, gain)
         candidates = [best] if gain >= LEAST_GAIN else []
         walls = self._walls if self._model.misses_walls(first) else None
@@ -84,7 +86,7 @@ class BestMesh:
         if candidates:
             return self._by_solving(candidates, walls)
         if gain > 1:
-            return Verdict(first, objection=f"the best mesh would gain only {gain - 1:.1%}")
+            return Verdict(first, objection=f"the best mesh would gain only {gain - 1:.2%}")
         return Verdict(first, objection="no mesh was better than the given one")
 
     def _by_solving(self, candidates: list[Frame], walls: Walls | None) -> Verdict:

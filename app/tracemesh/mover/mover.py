@@ -243,7 +243,7 @@ class MeshMover:
             if best:
                 best.consider(frame)
                 report.gain = best.last_gain if fixed else best.gain
-                if best.has_levelled and not fixed:
+                if best.has_levelled and not (fixed or epoch.fell_short):
                     report.level_off(tolerance, in_vain=best.gain == 1)
             if progress:
                 with together(comm):
