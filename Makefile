@@ -24,11 +24,13 @@ lint: setup
 	$(BIN)/mypy
 
 test: lint
+	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q --numprocesses 2
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m "not slow and not long"
 
 test-slow: setup
+	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q -m slow
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m long
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 
-from support import COMM, box, front, function, signed_volumes, square, vertices
+from support import COMM, box, cube, front, function, signed_volumes, square, vertices
 from tracemesh import EigenMetric, HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.metrics.degrees import by_degree
@@ -177,3 +177,28 @@ def test_a_graded_mesh_still_adapts():
 def test_a_field_from_another_mesh_is_refused():
     with pytest.raises(InputError, match="another mesh"):
         MeshMover(square(4), HessianMetric(function(square(4), ("P", 1), front)))
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 2)])
+@pytest.mark.parametrize("how", ["function", "expression", "prescribed"])
+def test_quadrature_data_are_a_field(dim, degree, how):
+    mesh = square(16) if dim == 2 else cube(9)
+    before = interpolation_error(mesh, front)
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), value_shape=(2,), degree=degree)
+    data = function(mesh, element, lambda x: np.array([front(x), 0 * x[0]]))
+    metric = {
+        "function": HessianMetric(data),
+        "expression": HessianMetric(data[0] * function(mesh, ("P", 2), lambda x: 2 + 0 * x[0])),
+        "prescribed": PrescribedMetric(1.02 - data[0] ** 2),
+    }[how]
+    assert MeshMover(mesh, metric).move().converged
+    assert interpolation_error(mesh, front) < before / (2 if dim == 2 else 1.05)
+
+
+def test_quadrature_data_at_different_points_are_refused():
+    mesh = square(4)
+    a, b = (
+        function(mesh, basix.ufl.quadrature_element("triangle", degree=q), front) for q in (1, 2)
+    )
+    with pytest.raises(InputError, match="different points"):
+        MeshMover(mesh, HessianMetric(a + b))

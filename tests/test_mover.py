@@ -1,7 +1,5 @@
 """`MeshMover.move` with the default schedule."""
 
-import gc
-
 from mpi4py import MPI
 
 import dolfinx
@@ -288,16 +286,23 @@ def test_bad_arguments_are_refused(arguments):
         MeshMover(cube(2), HessianMetric(front), **arguments)
 
 
-def test_a_dropped_mover_frees_its_petsc_objects_at_once():
-    gc.disable()
-    try:
-        mover = MeshMover(square(6), HessianMetric(front))
+def test_constants_in_a_density_are_read_at_each_move():
+    def moved(weight, later=None):
+        def density(A):
+            return ufl.tr(A) + ufl.tr(ufl.inv(A)) + k[0] * k[1] * (ufl.det(A) + 1 / ufl.det(A))
+
+        k = weight(mesh := square(8))
+        mover = MeshMover(mesh, HessianMetric(front), density=density)
+        if later is not None:
+            k[0].value[...] = later
         mover.move()
-        problem = mover._flow._solver.problem
-        objects = [problem.snes, problem.matrix.mat, mover._flow._solver._multigrid._pc]
-        del problem
-        assert all(item.handle for item in objects)
-        del mover
-        assert not any(item.handle for item in objects)
-    finally:
-        gc.enable()
+        return vertices(mesh)
+
+    def constants(mesh):
+        return [dolfinx.fem.Constant(mesh, 5.0), dolfinx.fem.Constant(mesh, [[7.0, 2.0]])[0, 1]]
+
+    np.testing.assert_allclose(moved(constants), moved(lambda _: [5, 2]), atol=1e-9)
+    np.testing.assert_allclose(moved(constants, 0.25), moved(lambda _: [0.25, 2]), atol=1e-9)
+    assert abs(moved(constants, 0.25) - moved(constants)).max() > 0.01
+    with pytest.raises(InputError, match="no Function"):
+        moved(lambda mesh: [function(mesh, ("P", 1), front), 1])

@@ -71,6 +71,12 @@ def test_petsc_solvers_agree_with_direct_secant(solver):
     np.testing.assert_allclose(*meshes, atol=1e-4)
 
 
+def test_quasi_newton_begins_each_stage_without_the_last_ones_secants(monkeypatch):
+    fresh = run(epochs=3, solver="qn")[1].iterations
+    monkeypatch.setattr("tracemesh.flow.problem.Problem.forget_secants", lambda _: None)
+    assert fresh < 0.9 * run(epochs=3, solver="qn")[1].iterations
+
+
 @pytest.mark.long
 def test_the_x_view_adapts():
     mesh, report = run(n=12, epochs=4, tau=0.1, view="x")

@@ -11,6 +11,8 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.13"
-      - name: Install OpenGL for the pictures
-        run: sudo apt-get update && sudo apt-get install -y libegl1 libgl1 libgl1-mesa-dri
+      - name: Install OpenGL for the pictures, and what the gmsh package loads
+        run: >-
+          sudo apt-get update && sudo apt-get install -y libegl1 libgl1 libgl1-mesa-dri
+          libglu1-mesa libxcursor1 libxft2 libxinerama1
       - run: make test

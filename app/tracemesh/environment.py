@@ -5,8 +5,12 @@ import os
 import sys
 import warnings
 
+from tracemesh.errors import InputError
+
 #: Where launchers tell a process how many were started, and which one it is.
 _LAUNCHERS = [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK")]
+#: Slurm numbers its batch and interactive steps from here up.
+_SPECIAL_STEPS = 0xFFFFFFF0
 
 
 def launched() -> tuple[int, int]:
@@ -17,10 +21,21 @@ def launched() -> tuple[int, int]:
     return 1, 0
 
 
+def _slurm_tasks() -> tuple[int, int]:
+    """The same from ``srun``. A batch script sees the job's task count too, but has no step."""
+    if any(size in os.environ for size, _ in _LAUNCHERS):  # mpirun starts its helpers by srun
+        return 1, 0
+    in_step = 0 <= int(os.environ.get("SLURM_STEP_ID", -1)) < _SPECIAL_STEPS
+    count = os.environ.get("SLURM_STEP_NUM_TASKS") or in_step and os.environ.get("SLURM_NTASKS")
+    return (int(count), int(os.environ.get("SLURM_PROCID", 0))) if count else (1, 0)
+
+
 def rank() -> int:
     """This process's rank, without starting MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return (mpi.COMM_WORLD.rank if mpi and mpi.Is_initialized() else 0) or launched()[1]
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        return int(mpi.COMM_WORLD.rank)
+    return launched()[1] or _slurm_tasks()[1]
 
 
 def _start_mpi() -> bool:
@@ -62,3 +77,14 @@ def require_dolfinx() -> None:
         )
     if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
         raise ImportError(f"DOLFINx 0.11 is needed, not {dolfinx.__version__}: upgrade it.")
+
+
+def require_one_world() -> None:
+    """Refuse tasks of ``srun`` that would each do the whole run, into the same files."""
+    from mpi4py import MPI
+
+    if (count := _slurm_tasks()[0]) > 1 and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"srun started {count} tasks but did not join them into one MPI world: pass the --mpi "
+            "of this MPI (srun --mpi=list names them), or start them with its mpirun."
+        )

@@ -1,8 +1,10 @@
 """Messages and progress bars. Rank 0 alone prints."""
 
+import os
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from typing import TextIO
 
 from tracemesh.environment import rank
 
@@ -10,10 +12,24 @@ from tracemesh.environment import rank
 LOG_INTERVAL, REDRAW_INTERVAL = 10.0, 0.1
 
 
+def write(stream: TextIO, text: str) -> None:
+    """Write at once. Neither a reader that has left nor an ASCII locale ends the program."""
+    try:
+        try:
+            stream.write(text)
+        except UnicodeEncodeError:
+            stream.flush()
+            stream.buffer.write(text.encode(errors="surrogateescape"))
+        stream.flush()
+    except BrokenPipeError:  # as after `| head -1`: the results are still wanted
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def say(text: str = "") -> None:
     """Print a line."""
     if rank() == 0:
-        print(text, flush=True)
+        write(sys.stdout, text + "\n")
 
 
 def table(rows: Iterable[Sequence[object]]) -> str:
@@ -46,11 +62,11 @@ class Bar:
         left = spent * (self._end - value) / (value - self._start)
         line = f"{share:4.0%}  {note}  {_clock(spent)} spent, {_clock(left)} left"
         if self._terminal:
-            print(f"\r[{'#' * round(24 * share):24}] {line}\033[K", end="", flush=True)
+            write(sys.stdout, f"\r[{'#' * round(24 * share):24}] {line}\033[K")
         else:
             say(line)
 
     def close(self) -> None:
         """End the bar's line."""
         if self._terminal:
-            print()
+            say()

@@ -14,8 +14,8 @@ from tracemesh.parallel import Array, greatest, least, total
 
 
 def in_file_coordinates(domain: Domain, formula: Formula) -> Callable[[Array], Array]:
-    """A formula that sees a plane mesh at its own z."""
-    return lambda x: formula(x + np.array([[0], [0], [domain.height]]))
+    """A formula that sees a plane mesh in its own plane."""
+    return lambda x: formula(domain.to_file(x))
 
 
 def build_mover(domain: Domain, source: Any, adaptivity: Adaptivity, **more: Any) -> MeshMover:
@@ -51,7 +51,7 @@ def describe(domain: Domain, mover: MeshMover | None) -> dict[str, Any]:
     rows = {
         ("triangles", "tetrahedra")[grid.dim - 2]: grid.cell_count,
         "vertices": grid.node_map.size_global,
-        "fields": ", ".join(domain.fields) or "none",
+        "fields": ", ".join(domain.roles.fields) or "none",
         "volume": grid.volume(x),
         "least cell volume": least(comm, volumes),
         "greatest cell volume": greatest(comm, volumes),

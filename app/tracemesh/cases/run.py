@@ -109,4 +109,6 @@ def run(
         raise
     first, last = loop.record.history[0], loop.record.history[-1]
     say(table([("", "start", "end"), *((key, first[key], last[key]) for key in last)]))
-    return summarise("done", _loop_figures(loop))
+    summary = summarise("done", _loop_figures(loop))
+    loop.model.close()
+    return summary

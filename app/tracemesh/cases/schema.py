@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import json
+import re
 import tomllib
 import typing
 from collections.abc import Collection, Mapping
@@ -11,21 +12,25 @@ from typing import Any
 
 from tracemesh import checks
 from tracemesh.errors import InputError
+from tracemesh.io import text as encodings
 
 MAX_BYTES = 1_000_000
+_BEFORE_COMMENT = re.compile(rb"""(?:"(?:\\.|[^"\\])*"|'[^']*'|[^#])*""")
 _WORDS = {int: "a whole number", float: "a number", str: "text in quotes"}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line ends."""
+    """A TOML file in Unicode, with any line ends. Its comments may be in any code page."""
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES:,} bytes, so it is no case file.")
-    raw = path.read_bytes()
     try:
-        text = raw.decode(json.detect_encoding(raw)).lstrip("\ufeff")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeError:
-        raise InputError(f"{path} is not text in UTF-8 or UTF-16: save it as UTF-8.") from None
+        raw = encodings.plain(path.read_bytes())
+        for number, line in enumerate(raw.split(b"\n"), 1):
+            if encodings.is_legacy(_BEFORE_COMMENT.match(line)[0]):  # type: ignore[index]
+                raise UnicodeError(f"in line {number}")
+        return tomllib.loads(raw.decode(errors="replace"))
+    except UnicodeError as error:
+        raise InputError(f"{path} is not in UTF-8 or UTF-16 ({error}): save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 

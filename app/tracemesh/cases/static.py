@@ -75,7 +75,7 @@ def adapt(
     say(f"{report.reason} after {report.epochs} epochs, in {seconds:.2f} s\n")
     say(table([("", "before", "after"), *((MEASURES[k], before[k], after[k]) for k in after)]))
     if report.gain is not None:
-        say(f"\npredicted gain {report.gain:.3g} (the L2 error before, over that after)")
+        say(f"\npredicted gain {report.gain:.3g} (the error before, over that after)")
     outcome = dataclasses.asdict(report)
     return after | {"before": before, "report": outcome, "timings": {"mover": seconds}}
 

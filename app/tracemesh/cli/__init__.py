@@ -2,17 +2,19 @@
 
 import signal
 import sys
+import threading
 import traceback
 from collections.abc import Sequence
 
 from tracemesh.cli.parser import parse
-from tracemesh.environment import rank, require_dolfinx
+from tracemesh.environment import rank, require_dolfinx, require_one_world
 from tracemesh.errors import InputError, SolveError, Stopped
+from tracemesh.progress import write
 
 
 def _fail(message: object, status: int) -> int:
     if rank() == 0:
-        print("tracemesh:", *str(message).splitlines(), file=sys.stderr, flush=True)
+        write(sys.stderr, " ".join(["tracemesh:", *str(message).splitlines()]) + "\n")
     return status
 
 
@@ -24,6 +26,12 @@ def _abort_others(status: int) -> None:
         mpi.COMM_WORLD.Abort(status)
 
 
+def _survive_closed_pipes() -> None:
+    """PETSc takes SIGPIPE for a crash. Ignored, it is an error of the one write."""
+    if hasattr(signal, "SIGPIPE") and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     try:
@@ -32,7 +40,10 @@ def main(words: Sequence[str] | None = None) -> int:
             from tracemesh.cli import offline as commands
         else:
             require_dolfinx()
+            require_one_world()
             from tracemesh.cli import commands  # type: ignore[no-redef]
+
+            _survive_closed_pipes()
         getattr(commands, arguments.command)(arguments)
     except (InputError, ImportError) as error:
         return _fail(error, 2)

@@ -58,7 +58,8 @@ def _open(arguments: Namespace, *more: str) -> tuple[Domain, Any, Any, Adaptivit
     formula = None if arguments.function is None else expression.parse(arguments.function)
     adaptivity = load_adaptivity([*arguments.set, *more], arguments.petsc)
     tags = not getattr(arguments, "ignore_tags", False)
-    domain = Domain(arguments.mesh, COMM, field=arguments.field, tags=tags)
+    chosen = {key: getattr(arguments, key, ()) for key in ("as_tags", "as_fields")}
+    domain = Domain(arguments.mesh, COMM, field=arguments.field, tags=tags, **chosen)
     function = formula and files.in_file_coordinates(domain, formula)
     source = function if arguments.field is None else domain.function(arguments.field)
     return domain, function, source, adaptivity
@@ -83,23 +84,23 @@ def adapt(arguments: Namespace) -> None:
         domain, {text: files.in_file_coordinates(domain, shape) for text, shape in shapes.items()}
     )
     mover = files.build_mover(domain, source, adaptivity, **chosen)
-    carried = [domain.function(name) for name in domain.fields]
+    for remark in domain.remarks:
+        say(remark)
+    carried = [domain.function(name) for name in domain.roles.fields]
     figures = static.adapt(
         mover, function, carry=carried, conserve=arguments.conserve, **adaptivity.stopping
     )
     domain.collect()
 
     def write() -> None:
-        lost = meshfile.write(out, domain.contents, arguments.mesh)
+        lost = meshfile.write(out, domain.contents, arguments.mesh, domain.roles.tags)
         say(f"\nwrote {out}" + f", whose format cannot hold {', '.join(lost)}" * bool(lost))
         if picture:
             panels = []
             for title, contents in (("before", before), ("after", domain.contents)):
                 if function:
                     points = np.pad(contents.points, [(0, 0), (0, 3 - contents.points.shape[1])])
-                    contents.point_data["function"] = function(
-                        points.T - [[0], [0], [domain.height]]
-                    )
+                    contents.point_data["function"] = expression.parse(arguments.function)(points.T)
                 panels.append(results.file_panel(contents, title, arguments.field or "function"))
             say(
                 canvas.picture(picture, lambda file: scenes.draw(panels, file))

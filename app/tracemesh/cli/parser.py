@@ -102,6 +102,15 @@ def _build() -> argparse.ArgumentParser:
         help="build on the mesh's grading (default), or let the metric alone decide",
     )
     adapt.add_argument("--conserve", action="store_true", help="keep each field's integral")
+    for option, meaning in (("tag", "whole numbers that mark regions"), ("field", "a field")):
+        adapt.add_argument(
+            f"--as-{option}",
+            dest=f"as_{option}s",
+            action="append",
+            default=[],
+            metavar="NAME",
+            help=f"take these data as {meaning}, whatever they look like; may be repeated",
+        )
     adapt.add_argument("--ignore-tags", action="store_true", help="let tagged shapes move too")
     adapt.add_argument("--overwrite", action="store_true", help="allow OUT to be MESH")
 

@@ -1,15 +1,21 @@
 """The densities that a mover can minimise."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import dolfinx
+import ufl
+from ufl.classes import FormArgument, GeometricQuantity
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from tracemesh import checks
 from tracemesh.errors import InputError
+from tracemesh.native.kernels import Symbols
 from tracemesh_forms import densities as forms
 
 
@@ -55,11 +61,15 @@ _FORMULAS: dict[type, Callable[..., Expr]] = {
 
 @dataclass(frozen=True)
 class _OwnFormula:
-    """A user's function as ``T(A, theta, gamma)``. Equal for one function, so compiled once."""
+    """A user's function as ``T(A, theta, gamma, ...)``. Equal for one function, so compiled once.
+
+    The numbers after ``gamma`` stand for the entries of the function's Constants.
+    """
 
     function: Callable[..., Expr]
 
-    def __call__(self, A: Expr, theta: Expr, gamma: Expr) -> Expr:
+    def stated(self, A: Expr, theta: Expr) -> tuple[Expr, list[Any]]:
+        """The user's expression, and the Constants of the user's that it holds."""
         parameters = inspect.signature(self.function).parameters.values()
         wants_theta = sum(p.default is p.empty for p in parameters) == 2
         try:
@@ -68,17 +78,39 @@ class _OwnFormula:
             raise InputError(f"The density must be a UFL function of A, but: {error}") from error
         if not isinstance(T, Expr) or T.ufl_shape != ():
             raise InputError("The density must return a scalar UFL expression of A.")
-        return T
+        own = set(traverse_unique_terminals(A * theta))
+        foreign = [t for t in traverse_unique_terminals(T) if t not in own]
+        if any(isinstance(t, FormArgument | GeometricQuantity) for t in foreign):
+            raise InputError(
+                "The density may hold numbers and Constants, but no Function and no coordinates: "
+                "put what varies from place to place into the metric."
+            )
+        constants = [t for t in foreign if isinstance(t, dolfinx.fem.Constant)]
+        return T, sorted(constants, key=lambda constant: constant.count())
+
+    def __call__(self, A: Expr, theta: Expr, gamma: Expr, *entries: Expr) -> Expr:
+        (T, constants), rest = self.stated(A, theta), iter(entries)
+
+        def stand_in(shape: tuple[int, ...]) -> Expr:
+            return (
+                ufl.as_tensor([stand_in(shape[1:]) for _ in range(shape[0])])
+                if shape
+                else next(rest)
+            )
+
+        return ufl.replace(T, {each: stand_in(each.ufl_shape) for each in constants})
 
 
-def unpack(density: Any) -> tuple[Callable[..., Expr], tuple[float, ...]]:
-    """The formula ``T(A, theta, gamma, ...)``, and the numbers that follow ``theta``."""
+def unpack(density: Any, dim: int) -> tuple[Callable[..., Expr], Callable[[], list[float]]]:
+    """The formula ``T(A, theta, gamma, ...)``, and what gives the numbers that follow ``theta``."""
     if isinstance(density, type) and density in _FORMULAS:
         density = density()
     if type(density) in _FORMULAS:
-        return _FORMULAS[type(density)], dataclasses.astuple(density)
+        return _FORMULAS[type(density)], functools.partial(list, dataclasses.astuple(density))
     if callable(density):
-        return _OwnFormula(density), (TraceLog.gamma,)
+        formula, symbols = _OwnFormula(density), Symbols(dim, 1, dim * dim)
+        constants = formula.stated(symbols.tensor((dim, dim)), symbols.constants[0])[1]
+        return formula, lambda: [TraceLog.gamma, *(v for c in constants for v in c.value.flat)]
     raise InputError(
         "density must be TraceLog(), Huang(), KolasinskiHuang() or a UFL function of A, "
         f"not {density!r}."

@@ -70,8 +70,8 @@ class Energy:
 
     def __init__(self, grid: Grid, boundary: Boundary, density: Density) -> None:
         self.grid, self.boundary, self.density = grid, boundary, density
-        self._formula, self._parameters = unpack(density)
-        self.gamma = self._parameters[0]
+        self._formula, self._parameters = unpack(density, grid.dim)
+        self.gamma = self._parameters()[0]
         self.reference = boundary.home @ boundary.unstretching
         self.reference_volumes = grid.volumes(self.reference)
         self.domain_volume = total(grid.comm, self.reference_volumes.sum())
@@ -82,7 +82,7 @@ class Energy:
     def _kernel(self, name: str) -> Kernel:
         key = (name, self._view)
         if key not in self._loaded:
-            kernel = _kernel(*key, self._formula, len(self._parameters), self.grid.dim)
+            kernel = _kernel(*key, self._formula, len(self._parameters()), self.grid.dim)
             self._loaded[key] = kernel.load(self.grid.comm)
         return self._loaded[key]
 
@@ -97,7 +97,7 @@ class Energy:
         sigma = total(grid.comm, grid.volumes(x) @ self._data[:, -1])
         self.theta = (sigma / self.domain_volume) ** (-2 / d)
         scaling = [1 / self.theta, 1 / sigma, 1] if normalise else [1, 1, self.theta]
-        self._constants = np.array([0, *scaling, *self._parameters], float)
+        self._constants = np.array([0, *scaling, *self._parameters()], float)
 
     def freeze_physical(self, x: Array, metric: Array) -> None:
         """Fix, for the x-view, the metric as the affine field that it is on each cell of ``x``.
@@ -109,7 +109,7 @@ class Energy:
         slopes = grid.cell_gradient(x, metric).reshape(-1, d**3)
         means = grid.cell_mean(metric).reshape(-1, d * d)
         self._data = np.column_stack([means, slopes, grid.cell_mean(x)])
-        self._constants = np.array([0, 1, 1, self.theta, *self._parameters], float)
+        self._constants = np.array([0, 1, 1, self.theta, *self._parameters()], float)
 
     def _arguments(self, name: str, unknown: Array) -> list[Any]:
         grid, data = self.grid, self._data

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from tracemesh.flow.petsc import destroy_with
+from tracemesh.flow.petsc import shared_communicator
 from tracemesh.geometry.boundary import Boundary
 from tracemesh.geometry.grid import Grid
 from tracemesh.native import loops
@@ -78,10 +78,10 @@ class VertexMatrix:
         if grid.comm.size > 1:
             arrays = arrays, (*_blocks(outer, d), np.zeros(d * d * outer.nnz))
         size = (d * grid.owned, d * grid.node_map.size_global)
-        self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=grid.comm)
+        comm = shared_communicator(grid.comm)
+        self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=comm)
         self.mat.setBlockSize(d)
         self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
-        destroy_with(self, self.mat)
 
     def assemble(self, kernel_arguments: list[Any]) -> None:
         """Fill the matrix from an element kernel. Collective."""

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
 from tracemesh.errors import InputError, SolveError
@@ -14,17 +16,27 @@ from tracemesh.errors import InputError, SolveError
 PREFIX = "tracemesh_"
 
 
-def destroy_with(owner: object, *objects: Any) -> None:
-    """Destroy PETSc objects when ``owner`` goes.
+_SHARED: list[MPI.Comm] = []
 
-    Destruction is collective, so an owner must be in no reference cycle: then all ranks drop
-    it at the same statement. PETSc's callbacks therefore hold their owner weakly.
+
+def shared_communicator(comm: MPI.Comm) -> MPI.Comm:
+    """A lasting communicator with the same ranks, for PETSc's objects. Collective.
+
+    Ranks collect garbage at different times, so petsc4py does not destroy a parallel object that
+    is dropped, but sets it aside on its communicator. Each mesh has a communicator of its own,
+    where that would stay for good. On this one, the next mover destroys it.
     """
-    weakref.finalize(owner, lambda: [item.destroy() for item in objects]).atexit = False
+    for shared in _SHARED:
+        if MPI.Comm.Compare(shared, comm) == MPI.CONGRUENT:
+            for _ in range(2):  # a solver's Python context holds objects, which are set aside next
+                PETSc.garbage_cleanup(shared)
+            return shared
+    _SHARED.append(comm.Dup())
+    return _SHARED[-1]
 
 
 def weak(method: Any) -> Any:
-    """A callback that does not keep its object alive."""
+    """A callback that does not keep its object alive. A cycle through PETSc is never collected."""
     reference = weakref.WeakMethod(method)
     return lambda *arguments: reference()(*arguments)  # type: ignore[misc]
 

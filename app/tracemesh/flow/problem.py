@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from tracemesh.flow.energy import Energy
 from tracemesh.flow.matrix import VertexMatrix
-from tracemesh.flow.petsc import PREFIX, destroy_with, options, weak
+from tracemesh.flow.petsc import PREFIX, options, weak
 from tracemesh.parallel import Array, total
 
 
@@ -37,14 +37,29 @@ class Problem:
         self.anchor = np.zeros((grid.owned, grid.dim))
         self._shift, self._residual = self.matrix.mat.createVecs()
         self._work = self._shift.duplicate()
-        self.snes = PETSc.SNES().create(grid.comm)
-        destroy_with(self, self.snes, self._shift, self._residual, self._work)
+        self.snes = PETSc.SNES().create(self.matrix.mat.comm)
+        #: All that :meth:`close` destroys. Solvers add their own.
+        self.objects = [self.snes, self._shift, self._residual, self._work, self.matrix.mat]
         self.snes.setOptionsPrefix(PREFIX)
-        self.snes.setFunction(weak(self._on_residual), self._residual)
-        self.snes.setJacobian(weak(self._on_tangent), self.matrix.mat)
+        self._connect()
         #: The norms of the residuals, and the objectives, that the last solve evaluated.
         self.norms: list[float] = []
         self.values: list[float] = []
+
+    def _connect(self) -> None:
+        self.snes.setFunction(weak(self._on_residual), self._residual)
+        self.snes.setJacobian(weak(self._on_tangent), self.matrix.mat)
+
+    def close(self) -> None:
+        """Destroy the PETSc objects. Collective."""
+        for item in self.objects:
+            item.destroy()
+
+    def forget_secants(self) -> None:
+        """Clear the history of PETSc's ``qn``, which would outlast a solve. Collective."""
+        if self.snes.getType() == "qn":
+            self.snes.reset()
+            self._connect()
 
     def configure(self) -> None:
         """Let the SNES read its options."""

@@ -43,6 +43,7 @@ class Settling:
     ) -> None:
         self._energy = energy
         self._solver = SteadySolver(energy, petsc_options)
+        self.problem = self._solver.problem
         self.hold = Hold(energy.boundary, volume_tolerance)
         self.shift = np.zeros_like(energy.reference)
 
@@ -59,7 +60,7 @@ class Settling:
         self.hold.slacken()
 
     def _descend(self, frame: Frame, attempt: int) -> Descent:
-        problem, owned = self._solver.problem, frame.grid.owned
+        problem, owned = self.problem, frame.grid.owned
         problem.springs = None
         if springs := self.hold.springs(frame, attempt):
             problem.springs = self._solver.stiffness[:, None, None] * springs[0]

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from tracemesh.flow.energy import Energy
-from tracemesh.flow.petsc import PREFIX, destroy_with, options, reason_name, weak
+from tracemesh.flow.petsc import PREFIX, options, reason_name, weak
 from tracemesh.flow.problem import Problem
 from tracemesh.parallel import Array, anywhere, total
 
@@ -77,8 +77,8 @@ class _Multigrid:
     guess: Array | None = None
 
     def __init__(self, problem: Problem) -> None:
-        self._pc = PETSc.PC().create(problem.energy.grid.comm)
-        destroy_with(self, self._pc)
+        self._pc = PETSc.PC().create(problem.matrix.mat.comm)
+        problem.objects.append(self._pc)
         self._pc.setOptionsPrefix(PREFIX)
         self._pc.setOperators(problem.matrix.mat)
         with options(problem.settings):
@@ -178,8 +178,8 @@ class SteadySolver:
     def _asked(self) -> Array:
         """A weak solver takes short steps, which must not pass for a settled mesh."""
         if self._referee is None:
-            self._referee = ksp = PETSc.KSP().create(self.problem.energy.grid.comm)
-            destroy_with(self, ksp)
+            self._referee = ksp = PETSc.KSP().create(self.problem.matrix.mat.comm)
+            self.problem.objects.append(ksp)
             ksp.setOptionsPrefix(REFEREE)
             ksp.setOperators(self.problem.matrix.mat)
         with options(LINEAR | {"ksp_rtol": 1e-2}, REFEREE):

@@ -17,6 +17,7 @@ from tracemesh.geometry.features import (
     unit,
 )
 from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.seams import coincident_nodes
 from tracemesh.geometry.shapes import TrueShapes
 from tracemesh.geometry.walls import Curves, FacetsAtNodes, Walls
 from tracemesh.parallel import Array, greatest, total
@@ -61,9 +62,9 @@ class Boundary:
         feature_angle: float = 30.0,
         surfaces: Mapping[int, Any] | None = None,
         unstretching: Array | None = None,
-        by_angle_alone: bool = False,
+        format_1: bool = False,
     ) -> None:
-        """With ``by_angle_alone``, nodes also slide at uneven bends and where flat sides end."""
+        """With ``format_1``, nodes also slide at seams, uneven bends and the ends of flat sides."""
         self._grid, d, owned = grid, grid.dim, grid.owned
         self.home = x = grid.coordinates()
         self.unstretching = np.eye(d) if unstretching is None else unstretching
@@ -75,6 +76,8 @@ class Boundary:
         facets = sheet = self._facets(marks, tags.numbers_of(grid, facet_tags, shapes.tags))
         fixed = tags.fixed_nodes(grid, rule, facet_tags)
         fixed |= tags.pinned_nodes(grid, pinned, facet_tags)
+        if not format_1:
+            fixed[:owned] |= coincident_nodes(grid, x)
 
         physical, unstretched, bending = np.zeros((3, owned, d, d))
         level = np.zeros(owned, int)  # how many constraints a node has
@@ -82,12 +85,12 @@ class Boundary:
         sheets, angle = [], np.radians(feature_angle)
         for constraints in range(1, d):  # facets, and then in 3D the ridges between their pieces
             normal = constraints == 1
-            pieces = (split_facets if normal and not by_angle_alone else split)(grid, sheet, angle)
+            pieces = (split_facets if normal and not format_1 else split)(grid, sheet, angle)
             found = sheet_nodes(grid, sheet, pieces.piece, angle)
             nodes, mapping = found.nodes, stretching if normal else self.unstretching
             physical[nodes] = _projectors(found.directions, normal=normal)
             unstretched[nodes] = _projectors(found.directions @ mapping, normal=normal)
-            pointed = found.pointed if by_angle_alone else found.pointed | found.uneven
+            pointed = found.pointed if format_1 else found.pointed | found.uneven
             level[nodes] = np.where(pointed, d, constraints)
             node_pieces[nodes], bending[nodes] = found.pieces, found.bending
             at_end = grid.mask_owned(pieces.rim.ids.ravel())

@@ -12,7 +12,7 @@ import ufl
 from tracemesh.errors import InputError
 from tracemesh.native import loops
 from tracemesh.native.kernels import Kernel, Symbols
-from tracemesh.parallel import Array, Post, greatest, least, refuse, total
+from tracemesh.parallel import Array, Post, anywhere, greatest, least, refuse, total
 
 
 def check_supported(mesh: dolfinx.mesh.Mesh) -> None:
@@ -56,6 +56,20 @@ def ghost_sum(index_map: dolfinx.common.IndexMap, values: Array) -> Array:
         vector = dolfinx.la.vector(index_map, int(np.prod(values.shape[1:])))
         values[:] = _exchange(vector, values, add=True)
     return values
+
+
+def write_dofs(vector: dolfinx.la.Vector, dofs: Array, values: Array) -> None:
+    """Set the dofs of this rank's cells, on every rank that has them. Collective.
+
+    In a submesh, a dof's owner may have none of its cells, and so cannot give it a value.
+    """
+    given = np.zeros((len(vector.array), 2))
+    given[dofs, 0], given[dofs, 1] = values, 1
+    ghost_sum(vector.index_map, given.reshape(-1, 2 * vector.block_size))
+    sums, counts = given.T
+    vector.array[counts > 0] = sums[counts > 0] / counts[counts > 0]
+    vector.array[dofs] = values  # free of the mean's round-off, where the owner has them
+    vector.scatter_forward()
 
 
 class _Ghosts:
@@ -119,7 +133,11 @@ class Grid:
             shape=(len(self.cells), self.size),
         )
         self._patches = self._incidence.T
+        self._in_own_cells = np.bincount(self.cells.ravel(), minlength=self.size) > 0
         self.valence = self.patch_sum(np.ones(len(self.cells)))
+
+        #: Whether a rank owns a node but none of its cells, as in a submesh.
+        self.has_orphans = anywhere(self.comm, ~self._in_own_cells[: self.owned])
 
         mesh.topology.create_entities(self.dim - 1)
         self.facet_map = mesh.topology.index_map(self.dim - 1)
@@ -180,6 +198,14 @@ class Grid:
         nodal = np.empty((self.size, *owned.shape[1:]))
         nodal[: self.owned] = owned
         return self._ghosts.update(nodal, add=False)
+
+    def share(self, nodal: Array) -> Array:
+        """Give all nodes the values that are right only at the nodes of a rank's own cells."""
+        if not self.has_orphans:
+            return self.fill_ghosts(nodal[: self.owned])
+        known = self._in_own_cells[:, None]
+        sums = self.add_ghosts(np.column_stack([np.where(known, nodal, 0.0), known]))
+        return np.ascontiguousarray(sums[:, :-1] / sums[:, -1:])
 
     def mark(self, nodes: Array) -> Array:
         """A mask of the nodes that any rank lists."""

@@ -78,6 +78,10 @@ class Locator:
             self._neighbours = np.where(same, grid.neighbours, -1)
         home = np.zeros(grid.size, np.int64)
         home[grid.cells] = grid.cell_ids[:, None]
+        if grid.has_orphans:
+            ghosts = np.intersect1d(grid.cells, np.arange(grid.owned, grid.size))
+            post, first = grid.to_node_owners(grid.node_ids[ghosts]), grid.node_map.local_range[0]
+            home[post.send(grid.node_ids[ghosts]) - first] = post.send(home[ghosts])
         #: A cell at each owned node.
         self.node_cells = home[: grid.owned]
 

@@ -1,31 +1,54 @@
 """Helpers for a file's contents, which are held as a ``meshio.Mesh``."""
 
-import json
-import tempfile
-from collections.abc import Callable, Container
-from pathlib import Path
+import re
+from collections.abc import Container
+from dataclasses import dataclass, field
 
 import meshio
 import numpy as np
 
+from tracemesh.io import text
+
 Array = np.ndarray
 #: Point data that marks the vertices which a file says must stay, such as periodic ones.
 PINNED = "tracemesh:pinned"
+ENTITIES = "gmsh:geometrical"
+#: A mesh is plane if it is this much thinner than wide. Single precision leaves a tenth of it.
+PLANE = 1e-6
 
 
-def as_text(raw: bytes) -> bytes:
-    """Text in any Unicode encoding, as UTF-8 with plain line ends."""
-    encoding = json.detect_encoding(raw)
-    if encoding != "utf-8":
-        raw = raw.decode(encoding).encode()
-    return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+@dataclass
+class Extras:
+    """What a file held that a ``meshio.Mesh`` has no place for.
+
+    Attributes:
+        remarks: What the reader had to guess or leave out.
+        only_in_own_format: What lasts only if the file is copied in its own format.
+        medit_lists: Medit's corners, ridges and required entities, by keyword.
+    """
+
+    remarks: list[str] = field(default_factory=list)
+    only_in_own_format: list[str] = field(default_factory=list)
+    medit_lists: dict[str, Array] = field(default_factory=dict)
 
 
-def parse_with(reader: Callable[[str], meshio.Mesh], raw: bytes, suffix: str) -> meshio.Mesh:
-    """Hand bytes to one of meshio's readers, which want a file."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "mesh" + suffix).write_bytes(raw)
-        return reader(str(Path(folder, "mesh" + suffix)))
+def extras(contents: meshio.Mesh) -> Extras:
+    """Those of a file's contents."""
+    contents.info = contents.info or Extras()
+    return contents.info
+
+
+def note_encoding(contents: meshio.Mesh, name: bytes) -> None:
+    """Remark on a name whose code page had to be guessed."""
+    if text.is_legacy(name):
+        extras(contents).remarks.append(
+            f"a name is not in UTF-8, and was read as {text.LEGACY}: {text.name(name)}"
+        )
+
+
+def group_name(column: int) -> str:
+    """The name of the cell data that hold each cell's first, second, … physical group."""
+    return "gmsh:physical" + f"_{column + 1}" * bool(column)
 
 
 def free_name(name: str, taken: Container[str]) -> str:
@@ -35,6 +58,47 @@ def free_name(name: str, taken: Container[str]) -> str:
         count += 1
         result = f"{name}@{count}"
     return result
+
+
+def first_name(name: str) -> str:
+    """What :func:`free_name` was given."""
+    return re.sub(r"@\d+$", "", name)
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """Where each distinct row first stands, in that order, and each row's place among those."""
+    order = np.lexsort(rows.T)
+    is_new = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))[: len(rows)]
+    first, places = order[is_new], np.empty(len(rows), np.int64)
+    places[order] = np.argsort(np.argsort(first))[np.cumsum(is_new) - 1]
+    return np.sort(first), places
+
+
+def plane_axes(points: Array) -> list[int] | None:
+    """The two axes that span the plane in which the points lie, if there are such."""
+    sides = np.ptp(points, axis=0)
+    flat = len(sides) - 1 - int(np.argmin(sides[::-1]))
+    if len(sides) == 2:
+        return [0, 1]
+    axes = [axis for axis in range(3) if axis != flat]
+    return axes if sides[flat] <= PLANE * sides[axes].min() else None
+
+
+def lies_at_zero(points: Array) -> bool:
+    """Whether z is 0, up to round-off, so that a writer may leave it out."""
+    return bool(abs(points[:, 2:]).max(initial=0) <= PLANE * np.ptp(points[:, :2], axis=0).min())
+
+
+def whole_numbers(contents: meshio.Mesh, name: str) -> Array:
+    """Tags for all cells, with 0 where there are none."""
+    return np.nan_to_num(np.concatenate(contents.cell_data[name])).ravel().astype(np.int64)
+
+
+def cells_of_type(contents: meshio.Mesh, kind: str) -> tuple[Array, Array]:
+    """The cells of a type, and a mask of them among all."""
+    chosen = [block.type == kind for block in contents.cells]
+    cells = [block.data for block in contents.cells if block.type == kind] or [np.empty((0, 1))]
+    return np.concatenate(cells).astype(np.int64), np.repeat(chosen, list(map(len, contents.cells)))
 
 
 def as_rows(values: Array) -> Array:
@@ -62,18 +126,6 @@ def tag_names(contents: meshio.Mesh) -> dict[str, tuple[int, int]]:
     }
 
 
-def is_tag(values: Array) -> bool:
-    """Whether cell data are a few whole numbers, and not a field or the cells' own numbers."""
-    if values.size != len(values) or not np.all(values == np.round(values)):
-        return False
-    few = max(8, len(values) // (2 if values.dtype.kind in "iub" else 20))
-    return len(np.unique(values)) <= few
-
-
-def tags_first(contents: meshio.Mesh) -> list[str]:
-    """The names of the cell data that are tags, the most telling one first."""
-    data = {k: np.nan_to_num(np.concatenate(v)) for k, v in contents.cell_data.items()}
-    names = [name for name, values in data.items() if is_tag(values)]
-    if "gmsh:physical" in names and data["gmsh:physical"].any():
-        names = [name for name in names if name != "gmsh:geometrical"]
-    return sorted(names, key=lambda name: (not data[name].any(), data[name].dtype.kind == "f"))
+def other_field_data(contents: meshio.Mesh) -> list[str]:
+    """In words, the data of the whole mesh that are no names of tags. Only VTK holds them."""
+    return [f"the field data {k}" for k in contents.field_data if k not in tag_names(contents)]

@@ -1,6 +1,7 @@
 """Turns a file's contents into a distributed DOLFINx mesh with its tags and fields, and back."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import meshfile
 from tracemesh.io.gather import gather_cells, gather_nodes
+from tracemesh.io.roles import Roles
 from tracemesh.parallel import Array, Post, on_root, together
 
 _SIMPLICES = ["vertex", "line", "triangle", "tetra"]
@@ -64,9 +66,8 @@ def _entities(contents: meshio.Mesh, dim: int, tags: list[str]) -> _Entities:
     if not blocks:
         return _Entities(np.empty((0, dim + 1), np.int64), np.empty(0, int), np.empty(0, int), [])
     cells = np.concatenate([contents.cells[i].data for i in blocks]).astype(np.int64)
-    _, first, rows = np.unique(np.sort(cells), True, True, axis=0)
-    rows, first = np.argsort(np.argsort(first))[rows], np.sort(first)
-    # Gmsh 2.2 lists a cell once for each of its groups: sum a random number for each tag.
+    first, rows = common.distinct_rows(np.sort(cells))
+    # A file may list a cell once for each of its groups: sum a random number for each tag.
     marks, random = np.zeros(len(first), np.int64), np.random.default_rng(0)
     for name in tags:
         values = np.nan_to_num(
@@ -82,17 +83,29 @@ class Domain:
     """A mesh file in memory. Rank 0 alone holds its ``contents``. Every method is collective.
 
     Attributes:
-        fields: The names of the data that vary from place to place, and are carried.
-        height: The constant z of a plane mesh.
+        roles: Which of the file's data are tags, and which are fields, to be carried.
+        remarks: What had to be guessed, in words.
         pinned: Tagged points, tagged edges in 3D, and vertices that the file says must stay.
     """
 
     def __init__(
-        self, path: Path, comm: MPI.Comm, *, field: str | None = None, tags: bool = True
+        self,
+        path: Path,
+        comm: MPI.Comm,
+        *,
+        field: str | None = None,
+        tags: bool = True,
+        as_tags: Sequence[str] = (),
+        as_fields: Sequence[str] = (),
     ) -> None:
+        """``field`` is the metric's. Without ``tags``, tagged shapes may move."""
         self._comm, self._functions = comm, dict[str, dolfinx.fem.Function]()
-        self.contents = meshio.Mesh(np.empty((0, 3)), [])
-        dim, self.height, self.fields = on_root(comm, lambda: self._read(path, field, tags))
+        self._field, self.contents = field, meshio.Mesh(np.empty((0, 3)), [])
+        as_fields = [*as_fields, *filter(None, [field])]
+        self._axes, self._origin, self.roles, self.remarks = on_root(
+            comm, lambda: self._read(path, tags, as_tags, as_fields)
+        )
+        dim = len(self._axes)
         if comm.rank:
             self._used, self._names = np.empty(0, int), list[str]()
             self._cells = _entities(self.contents, dim, [])
@@ -100,7 +113,7 @@ class Domain:
         self.mesh = dolfinx.mesh.create_mesh(
             comm, np.searchsorted(self._used, self._cells.cells),
             basix.ufl.element("P", cell, 1, shape=(dim,)),
-            np.ascontiguousarray(self.contents.points[self._used, :dim]),
+            np.ascontiguousarray(self.contents.points[self._used][:, self._axes]),
         )  # fmt: skip
         self._cell_numbers = np.asarray(self.mesh.topology.original_cell_index)
         self._node_numbers = np.asarray(self.mesh.geometry.input_global_indices)
@@ -110,33 +123,36 @@ class Domain:
         self.facet_tags = self._facet_tags(dim)
         self.pinned = self._fetch(self._node_numbers, self._pinned(dim)[self._used]) > 0
 
-    def _read(self, path: Path, field: str | None, tags: bool) -> tuple[int, float, list[str]]:
+    def _read(
+        self, path: Path, tags: bool, as_tags: Sequence[str], as_fields: Sequence[str]
+    ) -> tuple[list[int], Array, Roles, list[str]]:
         self.contents = contents = meshfile.read(path)
         dim = _check_cells(contents, path)
-        known = [name for name in [*contents.point_data, *contents.cell_data] if ":" not in name]
-        if field is not None and field not in known:
-            listed = (
-                f"its fields are {', '.join(known)}" if known else "it has none, so use --function"
-            )
-            raise InputError(f"{path} has no field {field!r}: {listed}.")
-        marks = [name for name in common.tags_first(contents) if name != field]
-        self._names = marks if tags else []
+        try:
+            roles = Roles.of(contents, as_tags, as_fields)
+        except InputError as error:
+            raise InputError(f"{path} {error}.") from None
+        self._names = roles.tags if tags else []
         self._cells = _entities(contents, dim, self._names)
         self._used = np.unique(self._cells.cells)
         points = contents.points[self._used]
-        if (
-            np.ptp(points[:, dim:] if points.shape[1] > dim else 0)
-            > 1e-12 * np.ptp(points, axis=0).max()
-        ):
+        axes = common.plane_axes(points) if dim == 2 else list(range(points.shape[1]))
+        if axes is None or len(axes) != dim:
             raise InputError(
-                f"{path} is a surface mesh (its z is not constant), which is not supported: mesh "
-                "the volume too, or turn a plane mesh into the x-y plane."
+                f"{path} is a surface mesh (none of x, y and z is constant), which is not "
+                "supported: mesh the volume too, or turn a plane mesh into a coordinate plane."
+                if dim == 2
+                else f"{path} has tetrahedra, but two coordinates: save it with three."
             )
-        data = contents.point_data | {
-            k: v[0] for k, v in contents.cell_data.items() if k not in marks
-        }
-        fields = [k for k, values in data.items() if values.dtype.kind == "f" or k == field]
-        return dim, float(points[0, 2]) if points.shape[1] > dim else 0.0, fields
+        origin = np.pad(np.median(points, axis=0), (0, 3 - points.shape[1]))
+        described = replace(roles, tags=self._names).describe(contents)
+        return axes, origin, roles, common.extras(contents).remarks + described
+
+    def to_file(self, x: Array) -> Array:
+        """The file's coordinates of points of shape ``(3, n)``: a plane mesh's lie in its plane."""
+        points = np.repeat(self._origin[:, None], x.shape[1], axis=1)
+        points[self._axes] = x[: len(self._axes)]
+        return points
 
     def _fetch(self, numbers: Array, rows: Array) -> Array:
         """Rows of an array that rank 0 holds."""
@@ -160,7 +176,7 @@ class Domain:
         contents = self.contents
         pinned = contents.point_data.get(common.PINNED, np.zeros(len(contents.points))).copy()
         # Gmsh saves every point and edge of a model that has no groups. Those are no tags.
-        names = [name for name in self._names if name != "gmsh:geometrical"]
+        names = [name for name in self._names if name != common.ENTITIES]
         for low in range(dim - 1):
             entities = _entities(contents, low, names)
             pinned[entities.cells[entities.labels > 0]] = 1
@@ -201,7 +217,9 @@ class Domain:
     def collect(self) -> None:
         """Bring the coordinates and the fields, as they are now, into ``contents``."""
         mesh, contents, dim = self.mesh, self.contents, self.mesh.topology.dim
-        contents.points[self._used, :dim] = gather_nodes(mesh, mesh.geometry.x[:, :dim])
+        contents.points[np.ix_(self._used, self._axes)] = gather_nodes(
+            mesh, mesh.geometry.x[:, :dim]
+        )
         for name, function in self._functions.items():
             dofmap = function.function_space.dofmap
             rows = function.x.array.reshape(-1, dofmap.bs)[self._dofs(function)]
@@ -213,17 +231,21 @@ class Domain:
                     self._store(name, np.where(np.isnan(rows), self._table(name), rows))
 
     def _store(self, name: str, rows: Array) -> None:
-        def as_float(values: Array) -> Array:
-            return values.astype(values.dtype if values.dtype.kind == "f" else float)
+        def filled(old: Array, new: Array) -> Array:
+            """Whole numbers stay so, unless they are the metric's field."""
+            if old.dtype.kind == "f" or name == self._field:
+                return new.reshape(old.shape).astype(old.dtype if old.dtype.kind == "f" else float)
+            ends = (
+                (0, 1) if old.dtype == bool else (np.iinfo(old.dtype).min, np.iinfo(old.dtype).max)
+            )
+            return np.clip(np.rint(new), *ends).reshape(old.shape).astype(old.dtype)
 
         if name in self.contents.point_data:
-            values = self.contents.point_data[name] = as_float(self.contents.point_data[name])
-            values[self._used] = rows.reshape(values[self._used].shape)
+            old = self.contents.point_data[name]
+            whole = common.as_rows(old).astype(float)
+            whole[self._used] = rows
+            self.contents.point_data[name] = filled(old, whole)
             return
-        blocks = self.contents.cell_data[name] = list(map(as_float, self.contents.cell_data[name]))
-        rows = rows[self._cells.rows]
+        blocks, rows = self.contents.cell_data[name], rows[self._cells.rows]
         for i in self._cells.blocks:
-            blocks[i], rows = (
-                rows[: len(blocks[i])].reshape(blocks[i].shape).astype(blocks[i].dtype),
-                rows[len(blocks[i]) :],
-            )
+            blocks[i], rows = filled(blocks[i], rows[: len(blocks[i])]), rows[len(blocks[i]) :]

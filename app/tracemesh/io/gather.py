@@ -22,8 +22,12 @@ def gather_nodes(mesh: dolfinx.mesh.Mesh, nodal: Array) -> Array:
 
 def gather_cells(mesh: dolfinx.mesh.Mesh, cellwise: Array) -> Array:
     """Rows by cell, on rank 0; elsewhere none. Collective."""
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return _on_root(mesh, np.asarray(mesh.topology.original_cell_index)[:owned], cellwise[:owned])
+    cell_map = mesh.topology.index_map(mesh.topology.dim)
+    try:
+        places = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local]
+    except RuntimeError:  # a submesh has no input order
+        places = np.arange(*cell_map.local_range)
+    return _on_root(mesh, places, cellwise[: cell_map.size_local])
 
 
 def gather(

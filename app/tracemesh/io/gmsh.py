@@ -1,259 +1,145 @@
-"""Gmsh 2.2 and 4.1, text and binary.
+"""Gmsh files. One is written back by changing the numbers in it, so all else stays as it was.
 
-meshio reads the vertices and cells. Entities and data are read here, since meshio mislays
-those of partly tagged or sparsely numbered files. A Gmsh file is written back by changing the
-numbers in it, so that all else stays as it was.
+A cell's first physical group is the cell data ``gmsh:physical``, its second ``gmsh:physical_2``,
+and so on, whichever way the file's format lists them.
 """
 
-import io
-import re
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import meshio
 import numpy as np
 
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
+from tracemesh.io import gmsh_sections, gmsh_writer, text
 from tracemesh.io.contents import Array
-
-_START = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\n", re.M)
-_REFUSED = {
-    "ElementNodeData": "has $ElementNodeData, which cannot be carried: save it as NodeData",
-    "PartitionedEntities": "is partitioned: save it in one piece",
-    "ParametricNodes": "has parametric nodes: save it with Mesh.SaveParametric = 0",
-}
-
-
-class _Numbers:
-    """The numbers of a section, as text or binary. What is taken can be changed in place."""
-
-    def __init__(self, body: bytes, binary: bool) -> None:
-        self._binary, self._at = binary, 0
-        self._store: Any = bytearray(body) if binary else np.array(body.split(), float)
-        self._taken: list[tuple[Array, list[str]]] = []
-
-    def take(self, count: Any, *columns: tuple[str, int]) -> list[Array]:
-        """``count`` rows, as one array for each ``(type, width)``."""
-        count, widths = int(count), [width for _, width in columns]
-        if self._binary:
-            kind = np.dtype([(f"c{i}", code, (width,)) for i, (code, width) in enumerate(columns)])
-            rows = np.frombuffer(self._store, kind, count, self._at)
-            self._at += rows.nbytes
-            return [rows[name] for name in kind.names or ()]
-        rows = self._store[self._at : self._at + count * sum(widths)].reshape(count, sum(widths))
-        self._at += rows.size
-        formats = ["%r" if code == "f8" else "%d" for code, width in columns for _ in range(width)]
-        self._taken.append((rows, formats))
-        return np.split(rows, np.cumsum(widths)[:-1], axis=1)
-
-    def line(self, *columns: tuple[str, int]) -> list[int]:
-        """One row of whole numbers."""
-        return [int(value) for part in self.take(1, *columns) for value in part[0]]
-
-    def to_bytes(self) -> bytes:
-        """All that was taken, as it is now."""
-        if self._binary:
-            return bytes(self._store)
-        return b"".join(common.text_rows(rows, formats) for rows, formats in self._taken)
-
-
-class _File:
-    def __init__(self, path: Path) -> None:
-        raw = path.read_bytes()
-        self.binary = bool(re.search(rb"\$MeshFormat\s+[\d.]+ 1 \d", raw))
-        if self.binary:
-            raw = re.sub(rb"(\$MeshFormat\s+.*?)\r\n", rb"\1\n", raw)
-        else:  # meshio 5.3 with NumPy 2 writes data as np.float64(0.5)
-            raw = re.sub(rb"np\.\w+\(([^)\n]*)\)", rb"\1", common.as_text(raw))
-        self.sections = list(self._split(raw))
-        version, _, size = self.body("MeshFormat").split()[:3]
-        if version != b"4.1" and not version.startswith(b"2"):
-            raise InputError(f"has Gmsh format {version.decode()}: save it as 4.1 or 2.2")
-        self.modern, self.size = version == b"4.1", f"u{int(size)}"
-        for name, _ in self.sections:
-            if name in _REFUSED:
-                raise InputError(_REFUSED[name])
-
-    @staticmethod
-    def _split(raw: bytes) -> Iterator[tuple[str, bytes]]:
-        at = 0
-        while start := _START.search(raw, at):
-            at = raw.find(b"$End" + start[1], start.end())
-            if at < 0:
-                raise InputError(f"is cut short in ${start[1].decode()}: copy or save it again")
-            yield start[1].decode(), raw[start.end() : at].rstrip(b" \t")
-            at += 1
-
-    def body(self, name: str) -> bytes:
-        for found, body in self.sections:
-            if found == name:
-                return body
-        raise InputError(f"has no ${name} section: it is cut short, or no Gmsh mesh")
-
-    def nodes(self) -> tuple[Array, list[Array], Any]:
-        """The nodes' tags, their coordinates by block, and what gives the section's bytes."""
-        body, head = self.body("Nodes"), b""
-        if not self.modern:
-            head, body = body.lstrip().split(b"\n", 1)
-            numbers = _Numbers(body, self.binary)
-            tags, points = numbers.take(int(head), ("i4", 1), ("f8", 3))
-            return tags.ravel(), [points], lambda: head + b"\n" + numbers.to_bytes()
-        numbers, parts, blocks = _Numbers(body, self.binary), [], []
-        for _ in range(numbers.line((self.size, 4))[0]):
-            *_, parametric, count = numbers.line(("i4", 3), (self.size, 1))
-            if parametric:
-                raise InputError(_REFUSED["ParametricNodes"])
-            parts += numbers.take(count, (self.size, 1))
-            blocks += numbers.take(count, ("f8", 3))
-        return np.concatenate(parts).ravel(), blocks, numbers.to_bytes
-
-    def element_tags(self, blocks: list[meshio.CellBlock]) -> Array:
-        body = self.body("Elements")
-        if self.modern:
-            numbers, tags = _Numbers(body, self.binary), []
-            numbers.line((self.size, 4))
-            for block in blocks:
-                numbers.line(("i4", 3), (self.size, 1))
-                tags.append(numbers.take(len(block), (self.size, 1 + block.data.shape[1]))[0][:, 0])
-            return np.concatenate(tags)
-        if self.binary:  # numbered in order
-            first = np.frombuffer(body.split(b"\n", 1)[1], "i4", 4)[3]
-            return first + np.arange(sum(map(len, blocks)))
-        return np.array(re.findall(rb"^[ \t]*(\d+)", body, re.M)[1:], int)
-
-    def groups(self) -> dict[tuple[int, int], list[int]]:
-        """The physical groups of each entity, by its dimension and tag."""
-        numbers, groups = _Numbers(self.body("Entities"), self.binary), {}
-        for dim, count in enumerate(numbers.line((self.size, 4))):
-            for _ in range(count):
-                tag = numbers.line(("i4", 1))[0]
-                numbers.take(1, ("f8", 6 if dim else 3))
-                groups[dim, tag] = numbers.line(("i4", numbers.line((self.size, 1))[0]))
-                if dim:
-                    numbers.line(("i4", numbers.line((self.size, 1))[0]))
-        return groups
-
-    def data(self) -> Iterator[tuple[int, str, Array, Array, Any]]:
-        """Each data section's place, name, tags, values, and what gives its bytes."""
-        taken: set[str] = set()
-        for index, (kind, body) in enumerate(self.sections):
-            if kind in ("NodeData", "ElementData"):
-                stream = io.BytesIO(body)
-                texts, _, whole = (
-                    [stream.readline() for _ in range(int(stream.readline()))] for _ in "tri"
-                )
-                name = texts[0].decode(errors="replace").strip().strip('"') if texts else "data"
-                taken.add(name := common.free_name(name, taken))
-                head, numbers = body[: stream.tell()], _Numbers(stream.read(), self.binary)
-                tags, values = numbers.take(int(whole[2]), ("i4", 1), ("f8", int(whole[1])))
-                yield index, name, tags.ravel(), values, lambda h=head, n=numbers: h + n.to_bytes()
-
-    def join(self, sections: list[tuple[str, bytes]]) -> bytes:
-        return b"".join(b"$%s\n%s$End%s\n" % (k.encode(), body, k.encode()) for k, body in sections)
+from tracemesh.io.gmsh_sections import Elements, File
 
 
 def _places(tags: Array, wanted: Array) -> Array:
+    """Where each wanted tag stands among a file's, which may be sparse and in any order."""
     order = np.argsort(tags)
-    places = order[np.minimum(np.searchsorted(tags[order], wanted), len(tags) - 1)]
-    if np.any(tags[places] != wanted):
+    places = np.searchsorted(tags[order], wanted)
+    if np.any(places >= len(tags)) or np.any(tags[order[places]] != wanted):
         raise InputError("names a node or an element that it lacks: save it again")
-    return places
+    return order[places]
+
+
+class _Cells:
+    """A file's cells, each once, in one block for each type.
+
+    Attributes:
+        tags: Those of the file's elements.
+        places: Each of those elements' cell.
+        groups: For each cell, a row of its physical groups, filled up with 0.
+        entities: Each cell's.
+    """
+
+    def __init__(self, file: File, node_tags: Array) -> None:
+        by_kind: dict[str, list[Elements]] = {}
+        for elements in file.elements():
+            if len(elements.tags):
+                by_kind.setdefault(elements.kind, []).append(elements)
+        if not by_kind:
+            raise InputError("has no cells: mesh the domain, and save it again")
+        self.blocks: list[meshio.CellBlock] = []
+        columns = []
+        for kind, parts in by_kind.items():
+            tags, nodes, groups, entities = (
+                np.concatenate([getattr(part, name) for part in parts]).astype(np.int64)
+                for name in ("tags", "nodes", "groups", "entities")
+            )
+            first, places = common.distinct_rows(np.sort(nodes))  # format 2.2 repeats a cell
+            offset = sum(map(len, self.blocks))
+            self.blocks.append(meshio.CellBlock(kind, _places(node_tags, nodes[first])))
+            dims = np.full(len(tags), self.blocks[-1].dim)
+            columns.append([tags, offset + places, abs(groups), entities, dims])
+        self.tags, self.places, groups, entities, dims = np.hstack(columns)
+        self.entities = entities[np.unique(self.places, return_index=True)[1]]
+        memberships = np.column_stack([self.places, groups])
+        if file.version != 2 and file.has("Entities"):
+            memberships = self._by_entity(file.groups(), np.column_stack([dims, entities]))
+        self.groups = self._as_table(memberships)
+
+    def _by_entity(self, known: dict[tuple[int, int], list[int]], owners: Array) -> Array:
+        first, owner = common.distinct_rows(owners)
+        lists = [known.get(tuple(key), []) for key in owners[first].tolist()]
+        width = max(1, *map(len, lists))
+        table = np.array([each + [0] * (width - len(each)) for each in lists])
+        return np.column_stack([np.repeat(self.places, width), table[owner].ravel()])
+
+    def _as_table(self, memberships: Array) -> Array:
+        """From pairs of a cell and a group, in the file's order."""
+        memberships = memberships[memberships[:, 1] != 0]
+        cells, groups = memberships[common.distinct_rows(memberships)[0]].T
+        order = np.argsort(cells, kind="stable")
+        cells, groups = cells[order], groups[order]
+        columns = np.arange(len(cells)) - np.searchsorted(cells, cells)
+        table = np.zeros((len(self.entities), columns.max(initial=0) + 1), np.int64)
+        table[cells, columns] = groups
+        return table
 
 
 def read(path: Path) -> meshio.Mesh:
     """Vertices, cells, tags, their names, and data."""
-    file = _File(path)
-    node_tags = file.nodes()[0]
-    file.body("Elements")
-    kept = [s for s in file.sections if s[0] in ("MeshFormat", "Nodes", "Elements", "Periodic")]
-    if not file.binary:
-        kept = [(kind, re.sub(rb"(?m)^\s*\n", b"", body)) for kind, body in kept]
-    contents = common.parse_with(meshio.gmsh.read, file.join(kept), ".msh")
-    contents.point_data, sections = {}, dict(file.sections)
-    for dim, tag, name in re.findall(
-        rb'(\d)\s+(-?\d+)\s+"(.*)"', sections.get("PhysicalNames", b"")
-    ):
-        contents.field_data[name.decode(errors="replace")] = np.array([int(tag), int(dim)])
-    if file.modern and "Entities" in sections:
-        known, entities = file.groups(), contents.cell_data["gmsh:geometrical"]
-        groups = [
-            known.get((b.dim, e[0]), []) if len(b) else []
-            for b, e in zip(contents.cells, entities, strict=True)
-        ]
-        for i in range(max(map(len, groups))):
-            contents.cell_data["gmsh:physical" + f"_{i + 1}" * bool(i)] = [
-                np.full(len(block), (group[i:] or [0])[0])
-                for block, group in zip(contents.cells, groups, strict=True)
-            ]
-    if contents.gmsh_periodic:
-        pairs = np.concatenate([np.ravel(link[3]) for link in contents.gmsh_periodic]) + 1
-        contents.point_data[common.PINNED] = np.isin(node_tags, pairs)
-    for index, name, tags, values, _ in file.data():
-        nodal = file.sections[index][0] == "NodeData"
-        all_tags = node_tags if nodal else file.element_tags(contents.cells)
-        full = np.full((len(all_tags), values.shape[1]), np.nan)
-        full[_places(all_tags, tags)] = values
+    file = File(path)
+    node_tags, blocks, _ = file.nodes()
+    if len(np.unique(node_tags)) < len(node_tags):
+        raise InputError("has two nodes with one tag: save it again")
+    cells = _Cells(file, node_tags)
+    contents = meshio.Mesh(np.concatenate(blocks), cells.blocks)
+    for column, groups in enumerate(cells.groups.T):
+        contents.cell_data[common.group_name(column)] = common.by_block(contents, groups)
+    contents.cell_data[common.ENTITIES] = common.by_block(contents, cells.entities)
+    for name, tag, dim in file.names():
+        # Groups of different dimensions may share a name.
+        key = common.free_name(text.name(name), contents.field_data)
+        contents.field_data[key] = np.array([tag, dim])
+        common.note_encoding(contents, name)
+    if len(periodic := file.periodic_nodes()):
+        contents.point_data[common.PINNED] = np.isin(node_tags, periodic)
+        common.extras(contents).only_in_own_format.append("the periodic links")
+    for data in file.data():
+        common.note_encoding(contents, data.spelling)
+        places = _places(node_tags, data.tags) if data.nodal else _cell_places(cells, data.tags)
+        count = len(node_tags if data.nodal else cells.entities)
+        full = np.full((count, data.values.shape[1]), np.nan)
+        full[places] = data.values
         full = full[:, 0] if full.shape[1] == 1 else full
-        if nodal:
-            contents.point_data[name] = full
+        if data.nodal:
+            contents.point_data[data.name] = full
         else:
-            contents.cell_data[name] = common.by_block(contents, full)
+            contents.cell_data[data.name] = common.by_block(contents, full)
     return contents
 
 
-def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> None:
-    """Copy a file, with the coordinates and the data of ``contents``."""
-    file = _File(source)
+def _cell_places(cells: _Cells, element_tags: Array) -> Array:
+    return cells.places[_places(cells.tags, element_tags)]
+
+
+def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
+    """Copy a file, with the coordinates and the data of ``contents``. Nothing is lost."""
+    file = File(source)
     node_tags, blocks, node_bytes = file.nodes()
     parts = np.split(contents.points, np.cumsum([len(block) for block in blocks])[:-1])
     for block, points in zip(blocks, parts, strict=True):
         block[:] = points
     sections = [(kind, node_bytes() if kind == "Nodes" else body) for kind, body in file.sections]
-    for index, name, tags, values, data_bytes in file.data():
-        kind = sections[index][0]
-        if kind == "NodeData":
-            all_tags, new = node_tags, contents.point_data[name]
+    cells = _Cells(file, node_tags) if file.has("ElementData") else None
+    for data in file.data():
+        if cells and not data.nodal:
+            new = np.concatenate(contents.cell_data[data.name])[_cell_places(cells, data.tags)]
         else:
-            all_tags, new = (
-                file.element_tags(contents.cells),
-                np.concatenate(contents.cell_data[name]),
-            )
-        values[:] = common.as_rows(new)[_places(all_tags, tags)]
-        sections[index] = (kind, data_bytes())
-    path.write_bytes(file.join(sections))
+            new = contents.point_data[data.name][_places(node_tags, data.tags)]
+        data.values[:] = common.as_rows(new)
+        sections[data.index] = (sections[data.index][0], data.to_bytes())
+    path.write_bytes(gmsh_sections.join(sections))
+    return []
 
 
-def _data_sections(kind: str, name: str, values: Array) -> Iterator[bytes]:
-    values = common.as_rows(values)
-    if values.shape[1] == 2:
-        values = np.pad(values, [(0, 0), (0, 1)])
-    if values.shape[1] not in (1, 3, 9):  # Gmsh knows scalars, vectors and tensors
-        for i, column in enumerate(values.T):
-            yield from _data_sections(kind, f"{name}_{i}", column)
-        return
-    rows = np.column_stack([1 + np.arange(len(values)), values])[~np.isnan(values).all(axis=1)]
-    head = f'${kind}\n1\n"{name}"\n1\n0\n3\n0\n{values.shape[1]}\n{len(rows)}\n'
-    yield head.encode() + common.text_rows(rows, ["%d"] + ["%r"] * values.shape[1])
-    yield f"$End{kind}\n".encode()
-
-
-def write(path: Path, contents: meshio.Mesh) -> None:
-    """A new file in format 2.2. The first tags become the physical groups."""
-    first = next(iter(common.tags_first(contents)), None)
-    ones = [np.ones(len(block)) for block in contents.cells]
-    groups = [np.nan_to_num(v).ravel().astype(int) for v in contents.cell_data.get(first, ones)]
-    entities = contents.cell_data.get("gmsh:geometrical", [np.maximum(g, 1) for g in groups])
-    tags = {"gmsh:physical": groups, "gmsh:geometrical": entities}
-    bare = meshio.Mesh(contents.points, contents.cells, {}, tags, common.tag_names(contents))
-    meshio.gmsh.write(path, bare, "2.2", binary=False)
-    with path.open("ab") as file:
-        for name, values in contents.point_data.items():
-            if ":" not in name:
-                file.writelines(_data_sections("NodeData", name, values.astype(float)))
-        for name, blocks in contents.cell_data.items():
-            if name != first and name not in tags:
-                file.writelines(
-                    _data_sections("ElementData", name, np.concatenate(blocks).astype(float))
-                )
+def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
+    """A new file, whose physical groups are the first ``tags``. Returns what it cannot hold."""
+    sections, lost = gmsh_writer.sections(contents, tags)
+    path.write_bytes(gmsh_sections.join(sections))
+    return lost

@@ -1,6 +1,7 @@
-"""Medit meshes. They hold one tag for each cell, and no fields or names."""
+"""Medit meshes, as text or binary. They hold one tag for each cell, and no fields or names."""
 
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import meshio
@@ -8,80 +9,194 @@ import numpy as np
 
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
+from tracemesh.io import text
+from tracemesh.io.contents import Array
+from tracemesh.io.numbers import Numbers, miscounted
 
-_CELLS = [
-    b"Edges",
-    b"Triangles",
-    b"Quadrilaterals",
-    b"Tetrahedra",
-    b"Prisms",
-    b"Pyramids",
-    b"Hexahedra",
-]
+TAGS = "medit:ref"
+#: Each keyword of cells, with its code in a binary file, meshio's name and the number of vertices.
+_CELLS = {
+    "Edges": (5, "line", 2),
+    "Triangles": (6, "triangle", 3),
+    "Quadrilaterals": (7, "quad", 4),
+    "Tetrahedra": (8, "tetra", 4),
+    "Prisms": (9, "wedge", 6),
+    "Hexahedra": (10, "hexahedron", 8),
+    "Pyramids": (49, "pyramid", 5),
+}
+#: Each keyword of a list of entities, with its code and what it lists. All but ridges must stay.
+_LISTS = {
+    "RequiredTetrahedra": (12, "Tetrahedra"),
+    "Corners": (13, "Vertices"),
+    "Ridges": (14, "Edges"),
+    "RequiredVertices": (15, "Vertices"),
+    "RequiredEdges": (16, "Edges"),
+    "RequiredTriangles": (17, "Triangles"),
+}
+_DIMENSION, _VERTICES, _END = 3, 4, 54
+_CODES = {"Vertices": _VERTICES} | {k: entry[0] for k, entry in (_CELLS | _LISTS).items()}
+_CURVED = {24: "TrianglesP2", 25: "EdgesP2", 27: "QuadrilateralsQ2", 30: "TetrahedraP2"}
+_SPELLINGS = {k.lower(): k for k in [*_CODES, "MeshVersionFormatted", "Dimension", "End"]}
+#: A keyword's numbers: the coordinates and tags of vertices, or rows of whole numbers.
+Tables = dict[str, list[Array]]
 
 
-def _sections(path: Path) -> dict[bytes, bytes]:
-    text = re.sub(rb"#.*", b"", common.as_text(path.read_bytes()))
-    parts = re.split(rb"(?:^|(?<=\s))([A-Z][a-z]\w+)(?=\s|$)", text)
-    return dict(zip(parts[1::2], parts[2::2], strict=True))
+def _is_binary(path: Path) -> bool:
+    return path.suffix.lower() == ".meshb"
+
+
+def _columns(name: str, dim: int, real: str, whole: str) -> list[tuple[str, int]]:
+    if name == "Vertices":
+        return [(real, dim), (whole, 1)]
+    return [(whole, _CELLS[name][2]), (whole, 1)] if name in _CELLS else [(whole, 1)]
+
+
+def _refuse_curved(name: str) -> None:
+    if re.fullmatch(r"\w+[PQ][2-9]", name):
+        raise InputError(f"has curved cells ({name}): make a first-order mesh")
+
+
+def _text_sections(path: Path) -> dict[str, bytes]:
+    plain = re.sub(rb"#.*", b"", text.plain(path.read_bytes()))
+    parts = re.split(rb"(?:^|(?<=\s))(?!(?i:nan|inf)\s)([A-Za-z]{2}\w+)(?=\s|$)", plain)
+    names = [_SPELLINGS.get(word.decode().lower(), word.decode()) for word in parts[1::2]]
+    if repeated := [name for name in _CODES if names.count(name) > 1]:
+        raise InputError(f"has several sections of {repeated[0]}: save it with one")
+    if "Dimension" not in names or "End" not in names and not parts[-1][-1:].isspace():
+        raise InputError("is cut short, or no Medit mesh: copy or save it again")
+    return dict(zip(names, parts[2::2], strict=True))
+
+
+def _text_tables(path: Path) -> Iterator[tuple[str, list[Array]]]:
+    sections = _text_sections(path)
+    dim = Numbers(sections["Dimension"], "Dimension").line(("i4", 1))[0]
+    for name, body in sections.items():
+        _refuse_curved(name)
+        if name in _CODES:
+            numbers = Numbers(body, name)
+            yield name, numbers.counted("i8", *_columns(name, dim, "f8", "i8"))
+            numbers.finish()
+        elif name not in _SPELLINGS.values():
+            yield name, []
+
+
+def _binary_tables(path: Path) -> Iterator[tuple[str, list[Array]]]:
+    raw = path.read_bytes()
+    order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(raw[:4])
+    version = order and Numbers(raw[4:8], "its head", order).line(("i4", 1))[0]
+    if not order or version not in (1, 2, 3, 4):
+        raise InputError("is cut short, or no binary Medit mesh: copy or save it again")
+    real, whole = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
+    head = [("i4", 1), ("i8" if version > 2 else "i4", 1)]  # a keyword, and where the next begins
+    head_size, names = 4 + np.dtype(head[1][0]).itemsize, {v: k for k, v in _CODES.items()}
+    at, dim = 8, 0
+    while (code := Numbers(raw[at : at + 4], "its end", order).line(("i4", 1))[0]) != _END:
+        name = names.get(code) or _CURVED.get(code, f"keyword {code}")
+        following = Numbers(raw[at : at + head_size], name, order).line(*head)[1]
+        if not at + head_size <= following <= len(raw):
+            raise miscounted(name)
+        _refuse_curved(name)
+        numbers = Numbers(raw[at + head_size : following], name, order)
+        if code == _DIMENSION:
+            dim = numbers.line(("i4", 1))[0]
+        elif name in _CODES:
+            yield name, numbers.counted(whole, *_columns(name, dim, real, whole))
+            numbers.finish()
+        else:
+            yield name, []
+        at = following
 
 
 def read(path: Path) -> meshio.Mesh:
-    """Vertices, cells and tags. Corners and required vertices are marked to stay."""
-    if path.suffix.lower() == ".meshb":
-        return common.parse_with(meshio.medit.read, path.read_bytes(), ".meshb")
-    sections = _sections(path)
-    for name in sections:
-        if re.fullmatch(rb"\w+[PQ][2-9]", name):
-            raise InputError(f"has curved cells ({name.decode()}): make a first-order mesh")
-    # meshio wants one layout, and reads version 1 in single precision.
-    lines = [b"MeshVersionFormatted 2", b"Dimension " + sections[b"Dimension"].strip()]
-    for name in sections:
-        if name == b"Vertices" or name in _CELLS:
-            lines += [name, *sections[name].split(None, 1)]
-    contents = common.parse_with(meshio.medit.read, b"\n".join([*lines, b"End\n"]), ".mesh")
-    if b"End" not in sections and not sections[list(sections)[-1]][-1:].isspace():
-        raise InputError("is cut short: copy or save it again")
-    listed = [
-        w for k in (b"Corners", b"RequiredVertices") for w in sections.get(k, b"").split()[1:]
+    """Vertices, cells and tags. Corners and required entities are marked to stay."""
+    tables: Tables = dict(_binary_tables(path) if _is_binary(path) else _text_tables(path))
+    if "Vertices" not in tables or tables["Vertices"][0].shape[1] not in (2, 3):
+        raise InputError("has no vertices in 2 or 3 dimensions: mesh the domain, and save it again")
+    points, labels = tables["Vertices"]
+    kinds = [name for name in tables if name in _CELLS and len(tables[name][0])]
+    nodes = {name: tables[name][0].astype(np.int64) - 1 for name in kinds}
+    contents = meshio.Mesh(
+        np.array(points, float),
+        [(_CELLS[name][1], nodes[name]) for name in kinds],
+        {TAGS: labels.ravel().astype(np.int64)},
+        {TAGS: [tables[name][1].ravel().astype(np.int64) for name in kinds]},
+    )
+    extras, pinned = common.extras(contents), [np.empty(0, np.int64)]
+    nodes["Vertices"] = np.arange(len(points))
+    for name in (name for name in tables if name in _LISTS and len(tables[name][0])):
+        listed, entities = (
+            tables[name][0].ravel().astype(np.int64),
+            nodes.get(_LISTS[name][1], np.empty(0)),
+        )
+        if not 1 <= listed.min() <= listed.max() <= len(entities):
+            raise InputError(f"lists in {name} an entity that it lacks: save it again")
+        extras.medit_lists[name] = listed
+        if name != "Ridges":
+            pinned.append(np.ravel(entities[listed - 1]))
+    if len(pinned) > 1:
+        contents.point_data[common.PINNED] = np.isin(nodes["Vertices"], np.concatenate(pinned))
+    extras.only_in_own_format += [
+        f"the section {name}" for name, table in tables.items() if not table
     ]
-    if listed:
-        numbers = 1 + np.arange(len(contents.points))
-        contents.point_data[common.PINNED] = np.isin(numbers, np.array(listed, int))
     return contents
 
 
-def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> None:
-    """Copy a text file, with the coordinates of ``contents``."""
-    sections, points = _sections(source), contents.points
-    rows = np.column_stack([points, contents.point_data["medit:ref"]])
+def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
+    """Copy a text file, with the coordinates of ``contents``. Returns what was left out."""
+    sections, points = _text_sections(source), contents.points
+    rows = np.column_stack([points, contents.point_data[TAGS]])
     table = common.text_rows(rows, ["%r"] * points.shape[1] + ["%d"])
-    sections |= {b"MeshVersionFormatted": b" 2\n", b"Vertices": b"\n%d\n%s" % (len(rows), table)}
-    # Normals and tangents belong to the old places.
-    kept = {k: v for k, v in sections.items() if not k.startswith((b"Normal", b"Tangent"))}
-    path.write_bytes(b"".join(name + body for name, body in kept.items()))
+    sections |= {"MeshVersionFormatted": b" 2\n", "Vertices": b"\n%d\n%s" % (len(rows), table)}
+    stale = [name for name in sections if name.startswith(("Normal", "Tangent"))]
+    path.write_bytes(b"".join(k.encode() + body for k, body in sections.items() if k not in stale))
+    return ["the normals and tangents of the old places"] * bool(stale)
 
 
-def write(path: Path, contents: meshio.Mesh) -> None:
-    """A new file, with the first tags."""
-    first = next(iter(common.tags_first(contents)), None)
-    blocks = []
-    for kind in ("line", "triangle", "tetra"):
-        chosen = [i for i, block in enumerate(contents.cells) if block.type == kind]
-        if chosen:
-            cells = np.concatenate([contents.cells[i].data for i in chosen]).astype(np.int32)
-            tags = (
-                [contents.cell_data[first][i] for i in chosen] if first else [np.ones(len(cells))]
-            )
-            blocks.append(
-                ((kind, cells), np.nan_to_num(np.concatenate(tags)).ravel().astype(np.int32))
-            )
-    labels = {k: v for k, v in contents.point_data.items() if k == "medit:ref"}
-    bare = meshio.Mesh(
-        contents.points, [b for b, _ in blocks], labels, {"ref": [t for _, t in blocks]}
-    )
-    draft = path.with_suffix(
-        path.suffix.lower()
-    )  # meshio tells binary from text by the last letter
-    meshio.medit.write(str(draft), bare)
-    draft.replace(path)
+def _as_text(tables: Tables, dim: int) -> Iterator[bytes]:
+    yield b"MeshVersionFormatted 2\nDimension %d\n" % dim
+    for name, columns in tables.items():
+        kinds = _columns(name, dim, "%r", "%d")
+        formats = [code for code, width in kinds for _ in range(width)]
+        yield b"%s\n%d\n" % (name.encode(), len(columns[0]))
+        yield common.text_rows(np.column_stack(columns), formats)
+    yield b"End\n"
+
+
+def _as_binary(tables: Tables, dim: int) -> Iterator[bytes]:
+    """Version 3, which has doubles, and places beyond 2 GB."""
+    bodies = [(_DIMENSION, np.array(dim, "<i4").tobytes())]
+    for name, columns in tables.items():
+        kinds = _columns(name, dim, "<f8", "<i4")
+        rows = np.empty(len(columns[0]), [("", code, (width,)) for code, width in kinds])
+        for field, column in zip(rows.dtype.names or (), columns, strict=True):
+            rows[field] = common.as_rows(column)
+        bodies.append((_CODES[name], np.array(len(rows), "<i4").tobytes() + rows.tobytes()))
+    yield np.array([1, 3], "<i4").tobytes()
+    following = 8
+    for code, body in [*bodies, (_END, b"")]:
+        following = 0 if code == _END else following + 12 + len(body)
+        yield np.array((code, following), "<i4, <i8").tobytes() + body
+
+
+def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
+    """A new file, with the first ``tags``. Returns what it cannot hold."""
+    points, cell_count = contents.points.astype(float), sum(map(len, contents.cells))
+    if max(block.dim for block in contents.cells) == 2 and common.lies_at_zero(points):
+        points = points[:, :2]
+    labels = common.whole_numbers(contents, tags[0]) if tags else np.ones(cell_count, int)
+    tables: Tables = {"Vertices": [points, contents.point_data.get(TAGS, np.zeros(len(points)))]}
+    for name, (_, kind, _) in _CELLS.items():
+        cells, chosen = common.cells_of_type(contents, kind)
+        if len(cells):
+            tables[name] = [cells + 1, labels[chosen]]
+    tables |= {name: [listed] for name, listed in common.extras(contents).medit_lists.items()}
+    with path.open("wb") as file:
+        file.writelines((_as_binary if _is_binary(path) else _as_text)(tables, points.shape[1]))
+
+    lost = [f"the field {name}" for name in contents.point_data if name != TAGS]
+    for name in (name for name in contents.cell_data if name not in (*tags[:1], common.ENTITIES)):
+        if name not in tags or np.concatenate(contents.cell_data[name]).any():
+            lost.append(f"the {'tags' if name in tags else 'field'} {name}")
+    lost += ["the tags' names"] * bool(common.tag_names(contents))
+    lost += ["tagged points"] * any(block.dim == 0 for block in contents.cells)
+    return lost + common.other_field_data(contents)

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import gmsh, medit, vtk, xdmf
 from tracemesh.io.atomic import check_writable, replacing
+from tracemesh.io.roles import Roles
 
 FORMATS: dict[str, Any] = {
     ".msh": gmsh,
@@ -37,6 +39,8 @@ def _check(contents: meshio.Mesh) -> None:
         raise InputError("has no cells: mesh the domain, and save it again")
     if any(len(b) and not 0 <= b.data.min() <= b.data.max() < count for b in contents.cells):
         raise InputError("has a cell with a vertex that it lacks: save it again")
+    if contents.points.ndim != 2 or contents.points.shape[1] not in (2, 3):
+        raise InputError("has vertices with neither 2 nor 3 coordinates: mend it")
     if not np.isfinite(contents.points).all():
         raise InputError("has a vertex that is NaN or infinite: mend the mesh")
     for name, values in contents.point_data.items():
@@ -57,6 +61,8 @@ def read(path: Path) -> meshio.Mesh:
         raise InputError(f"{path} {error}.") from None
     except PermissionError:
         raise
+    except MemoryError:
+        raise InputError(f"{path} is too large for the memory, or has a wrong count.") from None
     except Exception as error:  # the libraries fail in many ways on a broken file
         detail = " ".join(f"{type(error).__name__}: {error}".split())[:100].rstrip(": ")
         raise InputError(
@@ -71,43 +77,33 @@ def check_output(path: Path, source: Path, *, overwrite: bool) -> None:
     written = xdmf.companions(path) if _format(path) is xdmf else {path}
     for file in written:
         check_writable(file)
-    inputs = (
-        xdmf.companions(source) | xdmf.heavy_files(source) if _format(source) is xdmf else {source}
-    )
+    inputs = {source}
+    if _format(source) is xdmf:
+        inputs = xdmf.companions(source) | xdmf.heavy_files(source)
     for file in () if overwrite else written:
         if any(file.exists() and kept.exists() and file.samefile(kept) for kept in inputs):
             raise InputError(f"{file} is the input: name another output, or add --overwrite.")
 
 
-def write(path: Path, contents: meshio.Mesh, source: Path) -> list[str]:
-    """Replace a file with what was read from ``source``. Return what its format cannot hold."""
-    module, notes = _format(path), []
+def write(
+    path: Path, contents: meshio.Mesh, source: Path, tags: Sequence[str] | None = None
+) -> list[str]:
+    """Replace a file with what was read from ``source``. Return what its format cannot hold.
+
+    ``tags`` names the cell data that are tags, the most telling first. By default they are guessed.
+    """
+    module, extras = _format(path), common.extras(contents)
     contents.point_data.pop(common.PINNED, None)
-    same = module is _format(source) and ".meshb" not in (
-        path.suffix.lower(),
-        source.suffix.lower(),
-    )
-    with replacing(path) as draft, contextlib.redirect_stderr(io.StringIO()):
-        if same and module is not vtk:
-            module.rewrite(source, draft, contents)
+    suffixes = path.suffix.lower(), source.suffix.lower()
+    copied = module is _format(source) and module is not vtk and ".meshb" not in suffixes
+    with replacing(path) as draft:
+        if copied:
+            lost = module.rewrite(source, draft, contents)
         else:
-            module.write(draft, contents)
-        stale = (
-            xdmf.facet_file(path)
-            if module is xdmf and not xdmf.facet_file(draft).exists()
-            else None
-        )
-    if stale:
-        stale.unlink(missing_ok=True)  # it would be read with the new mesh
-    dims = {block.dim for block in contents.cells}
-    if not same and module is medit:
-        data = [*contents.point_data, *contents.cell_data]
-        lost = [n for n in data if ":" not in n and n not in common.tags_first(contents)[:1]]
-        notes += [f"the field {name}" for name in lost] + ["the tags' names"] * bool(
-            contents.field_data
-        )
-    if not same and min(dims) < {medit: 1, xdmf: max(dims) - 1}.get(module, 0):
-        notes.append("tagged points and edges")
-    if not same and contents.gmsh_periodic:
-        notes.append("the periodic links")
-    return notes
+            lost = module.write(draft, contents, Roles.of(contents).tags if tags is None else tags)
+            lost += extras.only_in_own_format
+            lost += [f"the list of {name}" for name in extras.medit_lists if module is not medit]
+        has_facets = xdmf.facet_file(draft).exists()
+    if module is xdmf and not has_facets:
+        xdmf.facet_file(path).unlink(missing_ok=True)  # it would be read with the new mesh
+    return lost

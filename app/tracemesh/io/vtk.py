@@ -1,60 +1,152 @@
 """VTU and legacy VTK. The names of tags are field data: a tag and its dimension."""
 
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import meshio
 import numpy as np
 
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
+from tracemesh.io import text, vtk_process
+from tracemesh.io.contents import Array
+from tracemesh.io.numbers import miscounted
 
-#: DOLFINx writes straight cells as Lagrange cells of degree 1.
-_STRAIGHT = {("VTK_LAGRANGE_TRIANGLE", 3): "triangle", ("VTK_LAGRANGE_TETRAHEDRON", 4): "tetra"}
+#: Straight simplices under other names, with their vertex counts. DOLFINx writes Lagrange cells.
+_STRAIGHT = {
+    (2, 1): "vertex",  # a poly-vertex
+    (4, 2): "line",  # a polyline
+    (7, 3): "triangle",  # a polygon
+    (68, 2): "line",
+    (69, 3): "triangle",
+    (71, 4): "tetra",
+}
+#: No array shrinks more than this under VTK's compressors. Without one, a number takes a byte.
+COMPRESSION = 10_000
+_LEGACY_COUNTS = re.compile(
+    rb"(?im)^[ \t]*(?:points|cells|cell_types|polygons|lines|vertices|point_data|cell_data|"
+    rb"scalars \S+ \w+|field \S+|information|\S+(?= +\d+ +\d+ +[a-z]))((?: +\d+)+)(?: +\w+)?[ \t]*$"
+)
+_XML_COUNTS = re.compile(rb"""NumberOf(?:Points|Cells|Tuples|Components)\s*=\s*["']\s*([-\d]+)""")
+_APPENDED = re.compile(rb"""<AppendedData[^>]*encoding\s*=\s*["']raw["']""", re.I)
+
+
+def _legacy_bytes(raw: bytes) -> bytes:
+    """A legacy file as VTK takes it. VTK would allocate whatever a count asks for."""
+    if not re.match(rb"(?:[^\r\n]*\r?\n){2}\s*binary\s", raw, re.I):
+        raw = text.plain(raw)
+    for line in _LEGACY_COUNTS.finditer(raw):
+        if max(map(int, line[1].split())) > len(raw):
+            raise miscounted(line[0].split()[0].decode(errors="replace"))
+    return raw
+
+
+def _xml_bytes(raw: bytes) -> tuple[bytes, bool]:
+    """A VTU file as VTK takes it, and whether its text had a legacy code page."""
+    appended = _APPENDED.search(raw)
+    head, tail = (raw[: appended.start()], raw[appended.start() :]) if appended else (raw, b"")
+    head = text.plain(head).lstrip()
+    raw = re.sub(rb"^<\?xml.*?\?>", b"", text.name(head).encode()) + tail
+    if not re.search(rb"</VTKFile\s*>", raw):
+        raise InputError("is cut short, or no VTU file: copy or save it again")
+    most = len(raw) * (COMPRESSION if b"compressor" in head else 1)
+    for count in _XML_COUNTS.finditer(head):
+        if not 0 <= int(count[1]) <= most:
+            raise miscounted(count[0].split(b"=")[0].decode().strip())
+    return raw, text.is_legacy(head)
+
+
+def _parse(raw: bytes, suffix: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "mesh" + suffix), Path(folder, "arrays")
+        source.write_bytes(raw)
+        command = [sys.executable, "-P", vtk_process.__file__, str(source), str(target)]
+        result = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
+        if missing := re.search(rb"(?:Import|ModuleNotFound)Error: (.*)", result.stderr):
+            raise InputError(f"needs VTK, which does not load ({missing[1].decode()}): install it")
+        if result.returncode == vtk_process.MISCOUNTED:
+            raise miscounted("NumberOfCells")
+        if result.returncode:
+            raise InputError("is cut short or damaged, or has no cells: copy or save it again")
+        return pickle.loads(target.read_bytes())  # what our own process has just written
+
+
+def _blocks(kinds: Array, offsets: Array, nodes: Array) -> list[tuple[str, Array]]:
+    sizes = np.diff(offsets)
+    if len(kinds) != len(sizes) or sizes.min() < 1 or offsets[-1] != len(nodes):
+        raise miscounted("its cells")
+    starts, blocks = np.flatnonzero(np.diff(kinds, prepend=255) | np.diff(sizes, prepend=-1)), []
+    for start, end in zip(starts, [*starts[1:], len(kinds)], strict=True):
+        number, size = int(kinds[start]), int(sizes[start])
+        kind = _STRAIGHT.get((number, size)) or meshio._vtk_common.vtk_to_meshio_type.get(number)
+        if kind not in meshio._mesh.topological_dimension:
+            raise InputError(
+                f"has cells of VTK type {number}, which are not supported: save it with triangles "
+                "or tetrahedra"
+            )
+        if meshio._common.num_nodes_per_cell.get(kind, size) != size:
+            raise miscounted("its cells")
+        blocks.append((kind, np.array(nodes[offsets[start] : offsets[end]]).reshape(-1, size)))
+    return blocks
+
+
+def _arrays(contents: meshio.Mesh, found: list[Any], count: int | None) -> dict[str, Array]:
+    arrays: dict[str, Array] = {}
+    for name, values in found:
+        if isinstance(name, bytes):
+            common.note_encoding(contents, name)
+            name = text.name(name)
+        if values is None:
+            common.extras(contents).remarks.append(f"{name} holds no numbers, and is left out")
+        elif count not in (None, len(values)):
+            raise miscounted(name)
+        else:
+            arrays[common.free_name(name, arrays)] = values
+    return arrays
 
 
 def read(path: Path) -> meshio.Mesh:
     """Vertices, cells and data, through VTK itself."""
-    import pyvista
-
-    raw, legacy = path.read_bytes(), path.suffix.lower() == ".vtk"
-    if (b"BINARY" if legacy else b'encoding="raw"') not in (raw[:600] if legacy else raw):
-        raw = common.as_text(raw)
-    if not legacy and b"</VTKFile>" not in raw[-200:]:
-        raise InputError("is cut short, or no VTU file: copy or save it again")
-    with pyvista.VtkErrorCatcher(send_to_logging=False) as caught, pyvista.vtk_verbosity("off"):
-        grid = common.parse_with(pyvista.read, raw, path.suffix.lower())
-    if caught.events or not grid.n_cells:
-        raise InputError("is cut short or damaged, or has no cells: copy or save it again")
-    grid = grid.cast_to_unstructured_grid()
-    kinds, sizes = grid.celltypes, np.diff(grid.offset)
-    starts = np.flatnonzero(np.diff(kinds, prepend=255) | np.diff(sizes, prepend=-1))
-    blocks = []
-    for start, end in zip(starts, [*starts[1:], len(kinds)], strict=True):
-        kind = meshio._vtk_common.vtk_to_meshio_type[kinds[start]]
-        cells = grid.cell_connectivity[grid.offset[start] : grid.offset[end]]
-        blocks.append((_STRAIGHT.get((kind, sizes[start]), kind), cells.reshape(end - start, -1)))
-    contents = meshio.Mesh(np.array(grid.points), blocks)
-    contents.point_data = {name: np.array(values) for name, values in grid.point_data.items()}
-    contents.field_data = {name: np.array(values) for name, values in grid.field_data.items()}
-    for name, values in grid.cell_data.items():
-        contents.cell_data[name] = common.by_block(contents, np.array(values))
+    suffix, raw = path.suffix.lower(), path.read_bytes()
+    raw, guessed = (_legacy_bytes(raw), False) if suffix == ".vtk" else _xml_bytes(raw)
+    found = _parse(raw, suffix)
+    blocks = _blocks(found["types"], found["offsets"], found["nodes"])
+    contents = meshio.Mesh(found["points"], blocks)
+    contents.point_data = _arrays(contents, found["point_data"], len(contents.points))
+    contents.field_data = _arrays(contents, found["field_data"], None)
+    for name, values in _arrays(contents, found["cell_data"], len(found["types"])).items():
+        contents.cell_data[name] = common.by_block(contents, values)
+    for name in [*contents.point_data, *contents.cell_data, *contents.field_data] * guessed:
+        common.note_encoding(contents, name.encode(text.LEGACY, errors="replace"))
     return contents
 
 
-def write(path: Path, contents: meshio.Mesh) -> None:
-    """A new file."""
+def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
+    """A new file. It holds all data, so nothing is lost."""
     import pyvista
+    from vtkmodules.util.numpy_support import numpy_to_vtk
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
     grid = pyvista.from_meshio(meshio.Mesh(contents.points, contents.cells))
-    grid.point_data.update(contents.point_data)
-    grid.cell_data.update({name: np.concatenate(v) for name, v in contents.cell_data.items()})
-    grid.field_data.update(contents.field_data)
-    for data in (grid.point_data, grid.cell_data, grid.field_data):
-        for name, values in data.items():  # VTK's name for 64-bit integers is one that meshio lacks
-            if values.dtype == np.int64 and np.array_equal(values, values.astype(np.int32)):
-                data[name] = values.astype(np.int32)
+    for data, arrays in (
+        (grid.GetPointData(), contents.point_data),
+        (grid.GetCellData(), {k: np.concatenate(v) for k, v in contents.cell_data.items()}),
+        (grid.GetFieldData(), contents.field_data),
+    ):
+        for name, values in arrays.items():
+            # VTK's name for 64-bit integers is one that meshio lacks.
+            if values.dtype in (np.int64, bool) and np.array_equal(values, values.astype(np.int32)):
+                values = values.astype(np.int32)
+            array = numpy_to_vtk(common.as_rows(values), deep=True)
+            array.SetName(name)
+            data.AddArray(array)
     if path.suffix.lower() == ".vtk":
         writer = vtkUnstructuredGridWriter()
         writer.SetFileTypeToBinary()
@@ -66,3 +158,4 @@ def write(path: Path, contents: meshio.Mesh) -> None:
     with pyvista.vtk_verbosity("off"):
         if not writer.Write() or writer.GetErrorCode():
             raise OSError(f"{path} could not be written")
+    return []

@@ -3,11 +3,13 @@
 A new file has one grid, which both can read; facets go in ``NAME_facets.xdmf`` beside it.
 """
 
+import math
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 import h5py
 import meshio
@@ -16,9 +18,13 @@ from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
+from tracemesh.io import text
 from tracemesh.io.contents import Array
+from tracemesh.io.numbers import miscounted, parse
 
 _TYPES = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
+_WRITTEN = {"line": "Polyline", "triangle": "Triangle", "tetra": "Tetrahedron"}
+_ATTRIBUTES = {1: "Scalar", 2: "Vector", 3: "Vector", 6: "Tensor6", 9: "Tensor"}
 
 
 def facet_file(path: Path) -> Path:
@@ -27,9 +33,16 @@ def facet_file(path: Path) -> Path:
 
 
 def _parse(path: Path) -> Element:
-    return ElementTree.fromstring(
-        common.as_text(path.read_bytes()).decode(errors="replace").strip()
-    )
+    raw = text.plain(path.read_bytes()).strip()
+    declared = re.match(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", raw)
+    if declared and not declared[1].lower().startswith(b"utf") and text.is_legacy(raw):
+        return ElementTree.fromstring(raw.decode(declared[1].decode()))
+    return ElementTree.fromstring(text.name(raw))
+
+
+def _word(element: Element, *keys: str, default: str = "") -> str:
+    """An attribute that XDMF allows in any case, and under any of these names."""
+    return next((element.attrib[key] for key in keys if key in element.attrib), default).lower()
 
 
 def _documents(path: Path) -> list[Element]:
@@ -45,37 +58,74 @@ def companions(path: Path) -> set[Path]:
 def heavy_files(path: Path) -> set[Path]:
     """The HDF5 files that a mesh reads."""
     items = [
-        i for root in _documents(path) for i in root.iter("DataItem") if i.get("Format") == "HDF"
+        i for root in _documents(path) for i in root.iter("DataItem") if _word(i, "Format") == "hdf"
     ]
     return {path.parent / (item.text or "").strip().rpartition(":")[0] for item in items}
 
 
 def _load(item: Element, folder: Path) -> Array:
-    text, shape = (item.text or "").strip(), [int(n) for n in item.attrib["Dimensions"].split()]
-    if item.get("Format") == "HDF":
-        file, _, name = text.rpartition(":")
+    kind = _word(item, "ItemType", "Type", default="uniform")
+    if "Reference" in item.attrib or kind != "uniform":
+        how = "by reference" if kind == "uniform" else f"as a {kind}"
+        raise InputError(f"gives data {how}, which is not supported: save it with plain arrays")
+    content, where = (item.text or "").strip(), "a DataItem"
+    if _word(item, "Format") == "hdf":
+        file, _, name = content.rpartition(":")
         if not (folder / file).is_file():
             raise InputError(f"keeps its data in {file}, which is missing: put it beside it")
         with h5py.File(folder / file) as store:
-            return store[name][()].reshape(shape)
-    if item.get("Format", "XML") != "XML":
+            values, where = store[name][()], content
+    elif _word(item, "Format", default="xml") == "xml":
+        values = parse(content.encode(), where)
+        if _word(item, "NumberType", "DataType").endswith(("int", "char")):
+            values = values.astype(np.int64)
+    else:
         raise InputError("keeps its data in raw binary files: save it with HDF5 or XML data")
-    whole = "Int" in item.get("NumberType", item.get("DataType", "Float"))
-    return np.array(text.split(), int if whole else float).reshape(shape)
+    shape = [int(n) for n in item.attrib["Dimensions"].split()]
+    if math.prod(shape) != values.size:
+        raise miscounted(where)
+    return values.reshape(shape)
 
 
 def _item(element: Element) -> Element:
     return next(element.iter("DataItem"))
 
 
+def _rows(values: Array, where: str, *, count: int = 0, width: int = 0) -> Array:
+    """An array of any shape, flat ones included, as so many rows or rows so wide."""
+    if (
+        values.size % (count or width)
+        or count
+        and values.ndim > 1
+        and len(values) not in (1, count)
+    ):
+        raise miscounted(where)
+    return values.reshape(count or -1, width or -1)
+
+
+def _points(geometry: Element, folder: Path) -> Array:
+    kind = _word(geometry, "GeometryType", "Type", default="xyz")
+    if kind not in ("xy", "xyz"):
+        raise InputError(f"has geometry of type {kind.upper()}: save it as XY or XYZ")
+    values = _load(_item(geometry), folder)
+    width = values.shape[-1] if values.ndim > 1 and values.shape[-1] in (2, 3) else len(kind)
+    return _rows(values, "Geometry", width=width)
+
+
 def _blocks(topology: Element, folder: Path) -> list[meshio.CellBlock]:
-    kind, cells = (
-        topology.get("TopologyType") or topology.attrib["Type"],
-        _load(_item(topology), folder),
-    )
-    if kind.lower() == "mixed":
-        return translate_mixed_cells(cells.ravel())
-    return [meshio.CellBlock(_TYPES[kind.lower()], common.as_rows(cells))]
+    kind = _word(topology, "TopologyType", "Type")
+    if kind != "mixed" and kind not in _TYPES:
+        raise InputError(f"has a topology of type {kind!r}: save it with triangles or tetrahedra")
+    values = _load(_item(topology), folder).astype(np.int64) - int(topology.get("BaseOffset", 0))
+    if kind == "mixed":
+        blocks = translate_mixed_cells(values.ravel())
+    else:
+        width = meshio._common.num_nodes_per_cell[_TYPES[kind]]
+        blocks = [meshio.CellBlock(_TYPES[kind], _rows(values, "Topology", width=width))]
+    stated = _word(topology, "NumberOfElements", "Dimensions").split()
+    if len(stated) == 1 and int(stated[0]) != sum(map(len, blocks)):
+        raise miscounted("Topology")
+    return blocks
 
 
 class _Layout:
@@ -84,9 +134,12 @@ class _Layout:
     def __init__(self, roots: list[Element], folder: Path) -> None:
         self.blocks: list[meshio.CellBlock] = []
         self.attributes: list[tuple[str, Element, Array | None]] = []
-        geometries = [_item(geometry) for root in roots for geometry in root.iter("Geometry")]
-        self.points, self.geometries = _load(geometries[0], folder), geometries
-        if any(not np.array_equal(_load(item, folder), self.points) for item in geometries[1:]):
+        self.left_out: list[str] = []
+        geometries = [geometry for root in roots for geometry in root.iter("Geometry")]
+        if not geometries:
+            raise InputError("has no Geometry: name the file that holds the mesh")
+        self.points, self.geometries = _points(geometries[0], folder), list(map(_item, geometries))
+        if any(not np.array_equal(_points(each, folder), self.points) for each in geometries[1:]):
             raise InputError("holds several meshes (its _facets file counts): save one alone")
         first = None
         for root in roots:
@@ -98,8 +151,17 @@ class _Layout:
                     first = places if first is None else first
                 for attribute in grid.findall("Attribute"):
                     taken.add(name := common.free_name(attribute.get("Name", "data"), taken))
-                    nodal = attribute.get("Center", "Node") == "Node"
-                    self.attributes.append((name, _item(attribute), None if nodal else places))
+                    centre = _word(attribute, "Center", default="node")
+                    if centre in ("node", "cell"):
+                        where = None if centre == "node" else places
+                        self.attributes.append((name, _item(attribute), where))
+                    elif centre == "grid":
+                        self.left_out.append(f"the grid's attribute {name}")
+                    else:
+                        raise InputError(
+                            f"has {name!r} centred on {centre}, which cannot be carried: save it "
+                            "at nodes or on cells"
+                        )
 
     def _add(self, block: meshio.CellBlock) -> Array:
         """The places of a block's cells among all. Those that are new are appended."""
@@ -122,8 +184,10 @@ def read(path: Path) -> meshio.Mesh:
     roots = _documents(path)
     layout = _Layout(roots, path.parent)
     contents, cell_data = meshio.Mesh(layout.points, layout.blocks), {}
+    common.extras(contents).only_in_own_format += layout.left_out
     for name, item, places in layout.attributes:
-        values = common.as_rows(_load(item, path.parent))
+        count = len(layout.points if places is None else places)
+        values = _rows(_load(item, path.parent), name, count=count)
         values = values[:, 0] if values.shape[1] == 1 else values
         if places is None:
             contents.point_data[name] = values
@@ -141,6 +205,12 @@ def read(path: Path) -> meshio.Mesh:
                 contents.field_data[entry.get("key")] = np.array(
                     [entry.text, entry.get("dim")], int
                 )
+    raw = text.plain(path.read_bytes())
+    if text.is_legacy(raw) and not re.match(
+        rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf))""", raw
+    ):
+        for name in [*contents.point_data, *contents.cell_data, *contents.field_data]:
+            common.note_encoding(contents, name.encode(text.LEGACY, errors="replace"))
     return contents
 
 
@@ -157,48 +227,84 @@ def _changes(layout: _Layout, contents: meshio.Mesh) -> Iterator[tuple[Element, 
         )
 
 
-def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> None:
+def _store(item: Element, values: Array, store: h5py.File) -> None:
+    """Put a DataItem's values in an HDF5 file. DOLFINx's may lack compression, so there is none."""
+    name = f"data{len(store)}"
+    store[name] = values = values.astype(np.int32) if values.dtype.itemsize < 4 else values
+    item.attrib.pop("NumberType", None)
+    item.attrib |= {
+        "DataType": {"f": "Float", "i": "Int", "u": "UInt"}[values.dtype.kind],
+        "Dimensions": " ".join(map(str, values.shape)),
+        "Format": "HDF",
+        "Precision": str(values.dtype.itemsize),
+    }
+    item.text = f"{os.path.basename(store.filename)}:/{name}"
+
+
+def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
     """Copy a file grid by grid, with the coordinates and the data of ``contents``."""
     roots = _documents(source)
     changed = dict(_changes(_Layout(roots, source.parent), contents))
     ElementTree.register_namespace("xi", "http://www.w3.org/2001/XInclude")
     for root, target in zip(roots, (path, facet_file(path)), strict=False):
         with h5py.File(target.with_suffix(".h5"), "w") as store:
-            for number, item in enumerate(root.iter("DataItem")):
+            for item in root.iter("DataItem"):
                 old = _load(item, source.parent)
-                store[f"data{number}"] = values = changed.get(item, old).reshape(old.shape)
-                item.attrib |= {"Format": "HDF", "Precision": str(values.dtype.itemsize)}
-                item.text = f"{os.path.basename(store.filename)}:/data{number}"
+                _store(item, changed.get(item, old).reshape(old.shape), store)
         ElementTree.ElementTree(root).write(target, "utf-8", xml_declaration=True)
+    return []
 
 
-def write(path: Path, contents: meshio.Mesh) -> None:
-    """A new file, with the first tags as its first attribute, where DOLFINx looks for them."""
-    dim = max(block.dim for block in contents.cells)
-    order = list(dict.fromkeys([*common.tags_first(contents), *contents.cell_data]))
+def _write_grid(
+    path: Path,
+    points: Array,
+    kind: str,
+    cells: Array,
+    data: list[tuple[str, str, Array]],
+    names: Element,
+) -> None:
+    root = Element("Xdmf", Version="3.0")
+    grid = SubElement(SubElement(root, "Domain"), "Grid", Name="Grid")
+    counts = {"NumberOfElements": str(len(cells)), "NodesPerElement": str(cells.shape[1])}
+    arrays = {
+        SubElement(grid, "Geometry", GeometryType="XYZ"[: points.shape[1]]): points,
+        SubElement(grid, "Topology", counts, TopologyType=_WRITTEN[kind]): cells,
+    }
+    for name, centre, values in data:
+        shape = _ATTRIBUTES.get(common.as_rows(values).shape[1], "Matrix")
+        arrays[SubElement(grid, "Attribute", Name=name, AttributeType=shape, Center=centre)] = (
+            values
+        )
+    with h5py.File(path.with_suffix(".h5"), "w") as store:
+        for element, values in arrays.items():
+            _store(SubElement(element, "DataItem"), values, store)
+    if len(names):  # as meshio keeps them
+        note = SubElement(grid, "Information", Name="Information", Value=str(len(names)))
+        note.text = ElementTree.tostring(names, "unicode")
+    ElementTree.ElementTree(root).write(path, "utf-8", xml_declaration=True)
+
+
+def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
+    """A new file, with the first ``tags`` where DOLFINx looks for them. Returns what it lacks."""
+    dim, points = max(block.dim for block in contents.cells), contents.points
+    if dim == 2 and common.lies_at_zero(points):
+        points = points[:, :2]
     names = Element("main")
     for name, (tag, tag_dim) in common.tag_names(contents).items():
-        ElementTree.SubElement(names, "map", key=name, dim=str(tag_dim)).text = str(tag)
-    plane = dim == 2 and not contents.points[:, 2:].any()
-    for target, wanted in ((path, dim), (facet_file(path), dim - 1)):
-        chosen = [i for i, block in enumerate(contents.cells) if block.dim == wanted]
-        if not chosen:
-            continue
-        cells = np.concatenate([contents.cells[i].data for i in chosen]).astype(np.int64)
-        part = meshio.Mesh(
-            contents.points[:, : 3 - plane], [(contents.cells[chosen[0]].type, cells)]
-        )
-        part.cell_data = {
-            k: [np.concatenate([contents.cell_data[k][i] for i in chosen])] for k in order
-        }
-        part.point_data = contents.point_data if wanted == dim else {}
-        meshio.xdmf.write(target, part)
-        tree = ElementTree.parse(target)
-        grid = next(tree.iter("Grid"))
-        grid[:] = sorted(grid, key=lambda element: element.get("Center") == "Node")
-        if len(names):
-            note = ElementTree.SubElement(
-                grid, "Information", Name="Information", Value=str(len(names))
-            )
-            note.text = ElementTree.tostring(names, "unicode")
-        tree.write(target, "utf-8", xml_declaration=True)
+        SubElement(names, "map", key=name, dim=str(tag_dim)).text = str(tag)
+    cell_data = {name: common.whole_numbers(contents, name).astype(np.int32) for name in tags[:1]}
+    for name in dict.fromkeys([*tags, *contents.cell_data]):
+        cell_data.setdefault(name, np.concatenate(contents.cell_data[name]))
+    for target, kind in (
+        (path, list(_WRITTEN)[dim - 1]),
+        (facet_file(path), list(_WRITTEN)[dim - 2]),
+    ):
+        cells, chosen = common.cells_of_type(contents, kind)
+        data = [(name, "Cell", values[chosen]) for name, values in cell_data.items()]
+        data += [(k, "Node", v) for k, v in contents.point_data.items() if target == path]
+        if len(cells):
+            _write_grid(target, points, kind, cells, data, names)
+    lower = sorted({block.dim for block in contents.cells if block.dim < dim - 1})
+    return [f"tagged {('points', 'edges')[low]}" for low in lower] + common.other_field_data(
+        contents
+    )

@@ -11,8 +11,8 @@ import ufl
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
-from tracemesh.metrics import degrees, noise, partials
-from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.metrics import degrees, noise, partials, quadrature
+from tracemesh.native import kernels
 from tracemesh.parallel import Array, greatest, refuse, together
 
 Source = dolfinx.fem.Function | ufl.core.expr.Expr | Callable[[Array], Array]
@@ -45,6 +45,7 @@ class Field:
         self._values: dolfinx.fem.Expression | None = None
         self._derivatives: dict[int, dolfinx.fem.Expression] = {}  # by order
         self._has_own_slopes = False
+        self._rule: tuple[Array, Array] | None = None  # the points and weights of quadrature data
         self.functions: set[int] = set()
         self.degree = 1
         if isinstance(source, ufl.core.expr.Expr):
@@ -61,6 +62,10 @@ class Field:
             raise InputError("The metric's field holds a test or trial function, or a free index.")
         functions = ufl.algorithms.extract_coefficients(source)
         self.functions = {function.count() for function in functions}
+        if rules := [r for f in functions for r in quadrature.rules(f.ufl_element())]:
+            self._rule = quadrature.common(rules)
+            self._values = self._compiled(source, self._rule[0])
+            return
         self.degree = min(degrees.by_degree(source))
         self._has_own_slopes = any(f.ufl_element().embedded_superdegree > 1 for f in functions)
         if isinstance(source, dolfinx.fem.Function):
@@ -76,7 +81,7 @@ class Field:
             self._values = self._compiled(source, basix.geometry(grid.mesh.basix_cell()))
 
     def _compiled(self, expression: Any, points: Array) -> dolfinx.fem.Expression:
-        return dolfinx.fem.Expression(expression, points, self._grid.comm, jit_options=JIT_OPTIONS)
+        return kernels.expression(self._grid.comm, expression, points)
 
     def lives_on_first_mesh(self, frame: Frame) -> bool:
         """Whether the field is known only as it was when the move began."""
@@ -111,12 +116,19 @@ class Field:
         grid = self._grid
         nodes = np.arange(grid.size)
         if self._function is not None:
-            rows = self._function.x.array.reshape(-1, self._function.function_space.dofmap.bs)
-            values = grid.fill_ghosts(rows.take(self._dofs[: grid.owned], 0))
+            width = self._function.function_space.dofmap.bs
+            rows = self._function.x.array.reshape(-1, width)
+            values = grid.share(
+                rows.take(self._dofs, 0) if len(rows) else np.zeros((grid.size, width))
+            )
         elif self._values is not None:
-            nodes = grid.cells.ravel()
+            nodes, width = grid.cells.ravel(), self._values.value_size
             values = self._on_cells(self._values, frame)
-            values = values.reshape(len(nodes), self._values.value_size)
+            if self._rule is not None:
+                at_points = values.reshape(len(grid.cells), len(self._rule[1]), width)
+                # What must pass a check, such as being positive, is not extrapolated.
+                values = quadrature.to_corners(*self._rule, linear=check is None) @ at_points
+            values = values.reshape(len(nodes), width)
         elif callable(self.source):
             values = self._call(frame.x)
         else:

@@ -12,7 +12,9 @@ import ufl
 from dolfinx.fem.petsc import LinearProblem
 
 from tracemesh.geometry.frame import Frame
-from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.geometry.grid import write_dofs
+from tracemesh.native import kernels
+from tracemesh.native.cache import compiling
 from tracemesh.parallel import Array, total
 
 #: Two digits of the error are enough. The threshold lets multigrid see thin cells.
@@ -40,19 +42,19 @@ def squared_error(frame: Frame, degree: int, components: Iterable[Array]) -> flo
     sides = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     on_sides = dolfinx.fem.locate_dofs_topological(space, grid.dim - 1, sides)
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
-    problem = LinearProblem(
-        ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
-        ufl.inner(ufl.grad(missed), ufl.grad(test)) * ufl.dx,
-        bcs=[dolfinx.fem.dirichletbc(0.0, on_sides, space)],
-        petsc_options_prefix="tracemeshgalerkin_",
-        petsc_options=SOLVER,
-        jit_options=JIT_OPTIONS,
-    )
-    square = dolfinx.fem.form((missed - problem.u) ** 2 * ufl.dx, jit_options=JIT_OPTIONS)
+    with compiling(grid.comm) as jit_options:
+        problem = LinearProblem(
+            ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
+            ufl.inner(ufl.grad(missed), ufl.grad(test)) * ufl.dx,
+            bcs=[dolfinx.fem.dirichletbc(0.0, on_sides, space)],
+            petsc_options_prefix="tracemeshgalerkin_",
+            petsc_options=SOLVER,
+            jit_options=jit_options,
+        )
+    square = kernels.form(grid.comm, (missed - problem.u) ** 2 * ufl.dx)
     dofs, result = missed.function_space.dofmap.list[: len(grid.cells)], 0.0
     for values in components:
-        missed.x.array[dofs] = values
-        missed.x.scatter_forward()
+        write_dofs(missed.x, dofs, values)
         with grid.placed(frame.x @ frame.resolution.isotropy):
             problem.solve()
             result += dolfinx.fem.assemble_scalar(square)

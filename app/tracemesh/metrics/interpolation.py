@@ -6,7 +6,6 @@ from contextlib import nullcontext
 from typing import Any
 
 import basix
-import dolfinx
 import numpy as np
 import ufl
 
@@ -14,7 +13,7 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
 from tracemesh.metrics import partials
 from tracemesh.metrics.fields import Field, call
-from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.native import kernels
 from tracemesh.parallel import Array, together
 
 #: Cells at a time, so that the work stays in the cache and memory does not grow with the mesh.
@@ -70,9 +69,7 @@ class SampledError:
         self._to_error = np.vstack([-_basis(d, degree, points).T, np.eye(len(points))])
         self._expression = None
         if isinstance(formula, ufl.core.expr.Expr):
-            self._expression = dolfinx.fem.Expression(
-                formula, samples, grid.comm, jit_options=JIT_OPTIONS
-            )
+            self._expression = kernels.expression(grid.comm, formula, samples)
 
     def _samples(self, x: Array, batch: slice) -> Array:
         """Values of shape ``(components, cells, samples)``. For UFL, the mesh must be at ``x``."""

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from tracemesh.mover.mover import MeshMover
-from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.native import kernels
 from tracemesh.parallel import Array, total
 
 
@@ -18,7 +18,7 @@ class Integrals:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, **forms: ufl.Form) -> None:
         self._comm = mesh.comm
-        self._forms = {k: dolfinx.fem.form(f, jit_options=JIT_OPTIONS) for k, f in forms.items()}
+        self._forms = {k: kernels.form(mesh.comm, f) for k, f in forms.items()}
 
     def __call__(self) -> dict[str, float]:
         """Their values now. Collective."""
@@ -54,6 +54,11 @@ class Model(ABC):
     numbers: dict[str, float]
     unknowns: int
     advice = "lower time.dt, or raise mesh.n"
+
+    def close(self) -> None:
+        """Free the solvers."""
+        if self.mover:
+            self.mover.close()
 
     @abstractmethod
     def start(self) -> None:

@@ -13,7 +13,8 @@ from tracemesh.errors import SolveError
 from tracemesh.flow.petsc import reason_name
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.models.base import Integrals, Model, dimension, mesh_velocity
-from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.native import kernels
+from tracemesh.native.cache import compiling
 from tracemesh_forms import burgers as forms
 
 #: The diagonal of the L-stable two-stage scheme.
@@ -63,18 +64,22 @@ class Burgers(Model):
 
         self._exact = self.exact(ufl.SpatialCoordinate(mesh), self._t, reynolds)
         points = space.element.interpolation_points
-        self._values = dolfinx.fem.Expression(self._exact, points, jit_options=JIT_OPTIONS)
+        self._values = kernels.expression(mesh.comm, self._exact, points)
         mesh.topology.create_connectivity(1, 2)
         facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
         dofs = dolfinx.fem.locate_dofs_topological(space, 1, facets)
         self._edge_cells = np.flatnonzero(np.isin(space.dofmap.list, dofs).any(axis=1)).astype("i")
         wall = dolfinx.fem.dirichletbc(self._edge, dofs)
         rate, w = (u - self._known) / self._stage, mesh_velocity(mesh, self.mover)
-        self._problem = dolfinx.fem.petsc.NonlinearProblem(
-            self._stage * forms.residual(u, rate, w, reynolds, ufl.TestFunction(space)),
-            u, bcs=[wall], petsc_options_prefix="burgers_", petsc_options=OPTIONS,
-            jit_options=JIT_OPTIONS,
-        )  # fmt: skip
+        with compiling(mesh.comm) as jit_options:
+            self._problem = dolfinx.fem.petsc.NonlinearProblem(
+                self._stage * forms.residual(u, rate, w, reynolds, ufl.TestFunction(space)),
+                u,
+                bcs=[wall],
+                petsc_options_prefix="burgers_",
+                petsc_options=OPTIONS,
+                jit_options=jit_options,
+            )
         error, dx = u - self._exact, ufl.dx(degree=10)
         self._errors = Integrals(
             mesh, l2_error=error**2 * dx, h1_error=(error**2 + ufl.grad(error) ** 2) * dx

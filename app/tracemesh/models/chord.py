@@ -9,8 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from tracemesh.errors import SolveError
-from tracemesh.flow.petsc import destroy_with
-from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.native import kernels
 from tracemesh.parallel import Array, greatest
 
 #: Factorise anew when an iteration leaves more than this share of the error.
@@ -38,13 +37,12 @@ class Chord:
     ) -> None:
         space = unknown.function_space
         self._unknown, self._held, self._comm = unknown, held, space.mesh.comm
-        self._F = dolfinx.fem.form(F, jit_options=JIT_OPTIONS)
-        self._J = dolfinx.fem.form(ufl.derivative(F, unknown), jit_options=JIT_OPTIONS)
+        self._F = kernels.form(self._comm, F)
+        self._J = kernels.form(self._comm, ufl.derivative(F, unknown))
         self._residual, self._correction = (dolfinx.fem.Function(space).x for _ in range(2))
         self._watched = watched
         self._matrix = dolfinx.fem.petsc.create_matrix(self._J)
         self._lu = PETSc.PC().create(self._comm)
-        destroy_with(self, self._lu, self._matrix)
         self._lu.setOperators(self._matrix)
         self._lu.setType("lu")
         self._lu.setFactorSolverType("mumps")
@@ -53,6 +51,11 @@ class Chord:
         self._lu.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivots that come later
         self.stale = True
         self.iterations = self.factorisations = 0
+
+    def close(self) -> None:
+        """Free the matrix and its factors. Collective."""
+        self._lu.destroy()
+        self._matrix.destroy()
 
     def factorise(self) -> None:
         """Assemble and factorise the Jacobian as it is now. Collective."""

@@ -19,8 +19,8 @@ from tracemesh.models.base import Model, State
 from tracemesh.parallel import greatest, on_root
 from tracemesh.progress import Bar
 
-#: Solvers drop what they have kept every so many steps, and a run is saved only there. So a
-#: resumed run repeats the unbroken one's arithmetic.
+#: Solvers drop what they have kept every so many steps, and a run is saved there, unless a
+#: signal cannot wait. So a resumed run repeats the unbroken one's arithmetic.
 CYCLE = 20
 MAX_STEPS = 10**8
 
@@ -82,10 +82,10 @@ class Record:
 
 @contextmanager
 def _signals() -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM in a list, in place of dying."""
+    """Note Ctrl-C, SIGTERM and SIGUSR1 in a list, in place of dying."""
     caught = [0]
     main = threading.current_thread() is threading.main_thread()
-    numbers = [signal.SIGINT, signal.SIGTERM] if main else []
+    numbers = [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1] if main else []
     kept = [signal.signal(n, lambda number, _: caught.append(number)) for n in numbers]
     try:
         yield caught
@@ -178,11 +178,10 @@ class Loop:
                     self._step()
                     self._write(last=record.t >= end)
                     bar.update(record.t, f"t = {record.t:.4g}")
-                    if record.step % CYCLE and record.t < end:
-                        continue
                     waited = time.monotonic() - self._saved
                     number, waited = greatest(self._comm, [[max(caught), waited]], 0)
-                    if number or waited >= self._output.checkpoint_seconds or record.t >= end:
+                    due = waited >= self._output.checkpoint_seconds and record.step % CYCLE == 0
+                    if number or due or record.t >= end:
                         self._save()
                     if number and record.t < end:
                         raise Stopped(int(number))

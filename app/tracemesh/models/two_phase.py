@@ -186,6 +186,11 @@ class TwoPhase(Model):
         self.phase.now.x.array[self.phase_dofs[:, 0]] = self.phi.x.array
         self.numbers["mass"] = self._masses()["phi"]
 
+    def close(self) -> None:
+        super().close()
+        for solver in self.solvers:
+            solver.close()
+
     def keep_mass(self) -> None:
         """Shift the interface by what the advective form has lost; pure fluid stays as it is."""
         phi = self.phi.x.array

@@ -9,7 +9,7 @@ import ufl
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
-from tracemesh.native.kernels import JIT_OPTIONS
+from tracemesh.native import kernels
 from tracemesh.parallel import together
 
 
@@ -27,9 +27,7 @@ class InitialData:
             self._formulas[function.count()] = formula
             if isinstance(formula, ufl.core.expr.Expr):
                 points = function.function_space.element.interpolation_points
-                formula = dolfinx.fem.Expression(
-                    formula, points, grid.comm, jit_options=JIT_OPTIONS
-                )
+                formula = kernels.expression(grid.comm, formula, points)
             self._entries.append((function, formula, function.x.array.copy()))
 
     def __enter__(self) -> "InitialData":

@@ -5,8 +5,8 @@ import functools
 import dolfinx
 import numpy as np
 
-from tracemesh.geometry.grid import Grid
-from tracemesh.parallel import Array
+from tracemesh.geometry.grid import Grid, write_dofs
+from tracemesh.parallel import Array, anywhere
 
 
 class Motion:
@@ -23,12 +23,14 @@ class Motion:
         self.rest(grid.coordinates())
 
     @functools.cached_property
-    def _field(self) -> tuple[dolfinx.fem.Function, Array]:
+    def _field(self) -> tuple[dolfinx.fem.Function, Array | None]:
         mesh = self._grid.mesh
         space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (self._grid.dim,)))
-        nodes = np.zeros(self._grid.size, np.int32)
+        nodes = np.full(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts, -1)
         nodes[space.dofmap.list] = mesh.geometry.dofmaps[0]
-        return dolfinx.fem.Function(space, name="mesh_velocity"), nodes
+        # In a submesh, a dof's owner may have none of its cells, and so not know its node.
+        known = not anywhere(mesh.comm, nodes < 0)
+        return dolfinx.fem.Function(space, name="mesh_velocity"), nodes if known else None
 
     @property
     def velocity(self) -> dolfinx.fem.Function:
@@ -48,7 +50,12 @@ class Motion:
             velocity += dt / (dt + self.dt) * (velocity - (self.end - self.start) / self.dt)
         self.start, self.end, self.dt = start, end, dt
         function, nodes = self._field
-        function.x.array[:] = velocity.take(nodes, 0).ravel()
+        if nodes is not None:
+            function.x.array[:] = velocity.take(nodes, 0).ravel()
+            return
+        cells, d = self._grid.cells, self._grid.dim
+        dofs = function.function_space.dofmap.list[: len(cells)]
+        write_dofs(function.x, d * dofs[:, :, None] + np.arange(d), velocity[cells])
 
     def at(self, fraction: float) -> Array:
         """The coordinates after ``fraction`` of the step."""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Self
 
 import dolfinx
 import numpy as np
@@ -39,7 +39,8 @@ class MeshMover:
 
     The topology stays, so spaces, forms, tags and the partition stay valid. The mesh as it is
     now becomes the reference: its grading is built on, and its boundary is the one that vertices
-    slide on. Every method is collective.
+    slide on. Every method is collective. :meth:`close`, or the end of a ``with`` block, frees the
+    solver at once; a mover that is simply dropped is freed by the time the next one is made.
 
     Args:
         mesh: Triangles or tetrahedra, with straight sides.
@@ -107,7 +108,7 @@ class MeshMover:
             grid, sampler, uniform=reference == "uniform", published=published
         )
         self._locator, self._motion = Locator(grid), Motion(grid, velocity_order)
-        self._moved = False
+        self._moved = self._closed = False
         self._find_boundary = functools.partial(
             Boundary,
             grid,
@@ -136,6 +137,23 @@ class MeshMover:
             if schedule is None
             else PublishedFlow(self._energy, schedule, options, volume_tolerance)
         )
+
+    def close(self) -> None:
+        """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
+        self._closed = True
+        self._flow.problem.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        if error_type is None:  # an error may be one rank's alone, which must not wait here
+            self.close()
+        self._closed = True
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -205,6 +223,7 @@ class MeshMover:
             max_epochs: Stop after so many epochs, settled or not.
             progress: Called on every rank after each epoch, with the report so far.
         """
+        self._check_open()
         checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
         cargo = Cargo(self._locator, self._boundary.regions, carry)
@@ -267,6 +286,7 @@ class MeshMover:
         Returns:
             False if the mesh had to stay where it was, since any move would flatten a cell.
         """
+        self._check_open()
         checks.number("dt", dt, above=0)
         frame, time = self._frame(), self._response_time
         self._flow.begin(STEP_SHARE if time is None else -np.expm1(-dt / time) if time else 1.0)
@@ -351,7 +371,7 @@ class MeshMover:
         self._place(x)
 
     def _admit_older_state(self, x: Array) -> None:
-        """In states of format 1, a vertex may have slid off a shallow corner or a flat side's end.
+        """In states of format 1, a vertex may have slid off a seam, a shallow corner or the like.
 
         It cannot jump back, so from such a state on, those vertices go on sliding.
         """
@@ -359,6 +379,6 @@ class MeshMover:
         grid.check(x)
         if anywhere(grid.comm, self._boundary.strays(x)):
             with grid.placed(self._boundary.home):
-                older = self._find_boundary(by_angle_alone=True)
+                older = self._find_boundary(format_1=True)
             if not anywhere(grid.comm, older.strays(x)):
                 self._prepare_flow(older)

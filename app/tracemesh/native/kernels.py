@@ -16,10 +16,8 @@ import ufl
 from ufl.core.expr import Expr
 
 from tracemesh.native import loops
+from tracemesh.native.cache import compiling
 from tracemesh.parallel import Array, on_root, together
-
-#: A second program that wants the same form waits this many seconds for the first one's compiler.
-JIT_OPTIONS = {"cffi_extra_compile_args": loops.FLAGS, "timeout": 120}
 
 
 class Symbols:
@@ -59,9 +57,10 @@ class Kernel:
         if not isinstance(source, ufl.Form):
             self.shape = source.ufl_shape
             source = (source, np.full((1, self._dim), 1 / (self._dim + 1)))
-        compiled, self._module, _ = dolfinx.jit.ffcx_jit(
-            MPI.COMM_SELF, source, {"scalar_type": np.float64}, JIT_OPTIONS
-        )
+        with compiling(MPI.COMM_SELF) as jit_options:
+            compiled, self._module, _ = dolfinx.jit.ffcx_jit(
+                MPI.COMM_SELF, source, {"scalar_type": np.float64}, jit_options
+            )
         if isinstance(source, ufl.Form):
             compiled = compiled.form_integrals[0]
         self.address = int(self._module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
@@ -106,3 +105,15 @@ def pointwise(
         int(np.prod(kernel.shape)),
     )  # fmt: skip
     return out
+
+
+def expression(comm: MPI.Comm, formula: Expr, points: Array) -> dolfinx.fem.Expression:
+    """A formula on a user's mesh, compiled for points of the reference cell. Collective."""
+    with compiling(comm) as jit_options:
+        return dolfinx.fem.Expression(formula, points, comm, jit_options=jit_options)
+
+
+def form(comm: MPI.Comm, integral: ufl.Form) -> dolfinx.fem.Form:
+    """A form on a user's mesh, compiled. Collective."""
+    with compiling(comm) as jit_options:
+        return dolfinx.fem.form(integral, jit_options=jit_options)

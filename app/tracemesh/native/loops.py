@@ -15,24 +15,16 @@ from typing import Any
 from mpi4py import MPI
 
 import cffi
-import dolfinx.jit
 import numpy as np
 
 from tracemesh.errors import InputError
+from tracemesh.native import cache
 from tracemesh.parallel import on_root, together
 
-#: Nothing that ties the code to one processor: a cluster's nodes share the cache.
-FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
-FLAGS += ["-freciprocal-math", "-fassociative-math"]
 SOURCE = Path(__file__).with_name("loops.c")
 _C_TYPES = {"d": "double[]", "i": "int32_t[]", "l": "int64_t[]", "H": "uint16_t[]"}
 _ffi = cffi.FFI()
-_ffi.cdef(";".join(re.findall(r"^EXPORT (.*?\))", SOURCE.read_text(), re.M | re.S)) + ";")
-
-
-def cache_directory() -> Path:
-    """Where DOLFINx keeps compiled forms."""
-    return Path(dolfinx.jit.get_options()["cache_dir"])
+_ffi.cdef(";".join(re.findall(r"^EXPORT (.*?\))", SOURCE.read_text("utf-8"), re.M | re.S)) + ";")
 
 
 def _compiler() -> list[str]:
@@ -46,14 +38,22 @@ def _compiler() -> list[str]:
 
 
 def _build() -> Path:
-    digest = hashlib.sha1(SOURCE.read_bytes() + " ".join(FLAGS).encode()).hexdigest()
-    target = cache_directory() / f"libtracemesh_{digest}.so"
+    digest = hashlib.sha1(SOURCE.read_bytes() + " ".join(cache.FLAGS).encode()).hexdigest()
+    target = cache.directory() / f"libtracemesh_{digest}.so"
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         # Built aside and renamed, so that programs that start together cannot collide.
         with tempfile.TemporaryDirectory(dir=target.parent) as folder:
             built = Path(folder, target.name)
-            command = [*_compiler(), *FLAGS, "-shared", "-fPIC", str(SOURCE), "-o", str(built)]
+            command = [
+                *_compiler(),
+                *cache.FLAGS,
+                "-shared",
+                "-fPIC",
+                str(SOURCE),
+                "-o",
+                str(built),
+            ]
             result = subprocess.run(command, capture_output=True, text=True)
             if result.returncode:
                 raise InputError(

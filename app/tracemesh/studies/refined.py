@@ -71,6 +71,7 @@ def _remeshed(old: TwoPhase, case: Case, base: dolfinx.mesh.Mesh, levels: int) -
                 target[to] = copy(values[of])
     new.numbers = old.numbers
     new.keep_mass()
+    old.close()
     return new
 
 
@@ -96,6 +97,7 @@ def run_refined(case: Case, levels: int, folder: Path, comm: MPI.Comm) -> None:
             history.append({"t": t} | model.measure(t))
         bar.update(t, f"t = {t:.4g}, {model.unknowns:,} unknowns")
     bar.close()
+    model.close()
     summary = {"status": "done", "ranks": comm.size, "levels": levels, "history": history}
     summary |= {"unknowns": round(np.mean(sizes)), "timings": {"wall": time.perf_counter() - began}}
     on_root(comm, lambda: write_json(folder / SUMMARY, summary))

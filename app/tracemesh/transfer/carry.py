@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.errors import InputError
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.grid import Grid, write_dofs
 from tracemesh.geometry.locate import Locator
 from tracemesh.parallel import Array
 from tracemesh.transfer.conserve import Component, restore_integral
@@ -72,8 +72,7 @@ class Cargo:
         if conserve:
             results = [(c, restore_integral(self._grid, c, old, new, v)) for c, v in results]
         for component, values in results:
-            component.vector.array[component.dofs] = values
-            component.vector.scatter_forward()
+            write_dofs(component.vector, component.dofs, values)
 
     def _interpolate(self, group: list[Component], old: Array, new: Array) -> list[Array]:
         """Each component's new dof values, by cell."""

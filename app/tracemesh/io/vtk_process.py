@@ -1,0 +1,83 @@
+"""A program that reads a file through VTK, and pickles its arrays into another.
+
+    python vtk_process.py IN OUT
+
+VTK crashes on some damaged files, so it gets a process of its own. Any failure is an exit status.
+"""
+
+import pickle
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+#: The exit status for a VTU file with more cells than it states, which VTK drops in silence.
+MISCOUNTED = 3
+
+
+def _data_set(path: Path) -> Any:
+    """None if VTK complains."""
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    vtkOutputWindow.SetInstance(complaints := vtkStringOutputWindow())
+    reader = vtkDataSetReader() if path.suffix == ".vtk" else vtkXMLUnstructuredGridReader()
+    if path.suffix == ".vtk":  # else it reads only the first array of each kind
+        for kind in ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "Fields"):
+            getattr(reader, f"ReadAll{kind}On")()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return None if complaints.GetOutput() else reader.GetOutputDataObject(0)
+
+
+def _has_more_cells(path: Path, count: int) -> bool:
+    pattern = rb"""(NumberOfCells\s*=\s*["'])\s*%d\b""" % count
+    one_more, changed = re.subn(pattern, rb"\g<1>%d" % (count + 1), path.read_bytes(), count=1)
+    path.write_bytes(one_more)
+    return bool(changed) and _data_set(path) is not None
+
+
+def main(source: Path, target: Path) -> int:
+    """Each array is a pair of its name (bytes, if that is no UTF-8) and its numbers, or None."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    def arrays(data: Any) -> list[tuple[str | bytes, Any]]:
+        found = [(data.GetArrayName(i), data.GetArray(i)) for i in range(data.GetNumberOfArrays())]
+        return [
+            (name or "data", None if array is None else vtk_to_numpy(array))
+            for name, array in found
+        ]
+
+    grid = whole = _data_set(source)
+    if whole is None or not whole.GetNumberOfCells() or not whole.GetNumberOfPoints():
+        return 1
+    if source.suffix == ".vtu" and _has_more_cells(source, whole.GetNumberOfCells()):
+        return MISCOUNTED
+    if not whole.IsA("vtkUnstructuredGrid"):
+        from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
+        cast = vtkAppendFilter()
+        cast.AddInputData(whole)
+        cast.Update()
+        grid = cast.GetOutput()
+    try:
+        types = grid.GetCellTypes()
+    except TypeError:  # before VTK 9.6
+        types = grid.GetCellTypesArray()
+    result = {
+        "points": vtk_to_numpy(grid.GetPoints().GetData()),
+        "types": vtk_to_numpy(types),
+        "offsets": vtk_to_numpy(grid.GetCells().GetOffsetsArray()),
+        "nodes": vtk_to_numpy(grid.GetCells().GetConnectivityArray()),
+        "point_data": arrays(whole.GetPointData()),
+        "cell_data": arrays(whole.GetCellData()),
+        "field_data": arrays(whole.GetFieldData()),
+    }
+    target.write_bytes(pickle.dumps(result))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(Path, sys.argv[1:])))

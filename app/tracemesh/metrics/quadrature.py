@@ -1,0 +1,38 @@
+"""Fields that are known only at quadrature points, such as a plastic strain."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from tracemesh.errors import InputError
+from tracemesh.parallel import Array
+
+
+def rules(element: Any) -> Iterator[tuple[Array, Array]]:
+    """The points and weights of each quadrature element within an element."""
+    if element.is_mixed:
+        for part in element.sub_elements:
+            yield from rules(part)
+    elif element.is_quadrature:
+        yield element.custom_quadrature()
+
+
+def common(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The one rule of a field's quadrature data."""
+    points = found[0][0]
+    if not all(other.shape == points.shape and np.allclose(other, points) for other, _ in found):
+        raise InputError(
+            "The metric's field joins quadrature data at different points: make a metric of each, "
+            "and intersect them with &."
+        )
+    return found[0]
+
+
+def to_corners(points: Array, weights: Array, *, linear: bool) -> Array:
+    """Takes values at the points to their best linear fit, or their mean, at the corners."""
+    barycentric, corners = np.column_stack([1 - points.sum(axis=1), points]), points.shape[1] + 1
+    weights = abs(weights)  # a few rules have a negative one
+    if not linear or np.linalg.matrix_rank(barycentric) < corners:
+        return np.tile(weights / weights.sum(), (corners, 1))
+    return np.linalg.solve(barycentric.T * weights @ barycentric, barycentric.T * weights)
