@@ -28,8 +28,7 @@ def shared_communicator(comm: MPI.Comm) -> MPI.Comm:
     """
     for shared in _SHARED:
         if MPI.Comm.Compare(shared, comm) == MPI.CONGRUENT:
-            for _ in range(2):  # a solver's Python context holds objects, which are set aside next
-                PETSc.garbage_cleanup(shared)
+            PETSc.garbage_cleanup(shared)
             return shared
     _SHARED.append(comm.Dup())
     return _SHARED[-1]

@@ -1,6 +1,7 @@
 """The default schedule's inner solve: straight for the steady state of the flow."""
 
 import re
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -77,8 +78,9 @@ class _Multigrid:
     guess: Array | None = None
 
     def __init__(self, problem: Problem) -> None:
-        self._pc = PETSc.PC().create(problem.matrix.mat.comm)
-        problem.objects.append(self._pc)
+        problem.objects.append(PETSc.PC().create(problem.matrix.mat.comm))
+        # This context dies within PETSc's clean-up, which would lose an object that it drops.
+        self._pc = weakref.proxy(problem.objects[-1])
         self._pc.setOptionsPrefix(PREFIX)
         self._pc.setOperators(problem.matrix.mat)
         with options(problem.settings):
