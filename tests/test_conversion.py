@@ -2,11 +2,13 @@
 
 import itertools
 
+import dolfinx
 import meshio
 import numpy as np
 import pytest
 
 from consumers import CONSUMERS, by_gmsh, two_blocks
+from support import square, tags
 from tracemesh.cli import main
 from tracemesh.io import meshfile
 
@@ -157,3 +159,32 @@ def test_data_that_a_format_cannot_hold_are_named(folder, capsys):
         said = capsys.readouterr().out
         assert [word for word in ("stress", "time") if word in said.rpartition("wrote")[2]] == lost
         assert "part holds no numbers" in said
+
+
+@pytest.mark.parametrize("suffix", [".msh", ".mesh"])
+def test_the_cell_and_facet_tags_of_dolfinx_both_become_groups(folder, capsys, suffix):
+    mesh = square(10)
+    labels = {
+        "facets": (1, lambda x: 7 * np.isclose(x[0], 0)),
+        "cells": (2, lambda x: 1 + (x[0] > 0.4)),
+        "none": (1, lambda x: 0 * x[0]),
+    }
+    with dolfinx.io.XDMFFile(mesh.comm, folder / "in.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for name, arguments in labels.items():
+            marks = tags(mesh, *arguments)
+            marks.name = name
+            file.write_meshtags(marks, mesh.geometry)
+    seen = by_gmsh(convert(folder / "in.xdmf", folder / f"out{suffix}"))
+    assert seen.groups == {(1, 7): (10, 1), (2, 1): (160, 0.4), (2, 2): (240, 0.6)}
+    assert "cells" not in (said := losses(capsys)) and "facets" not in said
+
+
+@pytest.mark.parametrize("suffix", [".msh", ".xdmf"])
+def test_a_stiffness_that_marks_materials_keeps_its_values(folder, suffix):
+    contents = meshio.read(two_blocks(folder / "a.msh"))
+    stiffness = np.array([2.1e11, 7e10])[contents.cell_data_dict["gmsh:physical"]["triangle"] - 1]
+    cells = {"triangle": contents.cells_dict["triangle"]}
+    meshio.write(folder / "in.vtu", meshio.Mesh(contents.points, cells, {}, {"E": [stiffness]}))
+    out = meshfile.read(convert(folder / "in.vtu", folder / f"out{suffix}"))
+    assert np.array_equal(out.cell_data["E"][0], stiffness)

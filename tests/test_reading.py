@@ -218,3 +218,47 @@ def test_damaged_files_get_one_line_in_little_time_and_memory(folder):
     result = execute(1, ROOT / "tests/mutations.py", folder, 10)
     assert (result.returncode, result.stderr) == (0, ""), result.stdout
     assert int(re.search(r"(\d+) refused", result.stdout)[1]) > 200
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("suffix", [".mesh", ".meshb"])
+def test_medit_with_repeated_sections_and_remarks(folder, suffix):
+    points, cells = arrays()
+    blocks = [("triangle", cells[:30]), ("line", cells[:1, :2]), ("triangle", cells[30:])]
+    meshio.write(path := folder / f"a{suffix}", meshio.Mesh(points, blocks))
+    if suffix == ".mesh":
+        remark = b'Identifier "with 9 vertices and 8 triangles" Vertices'
+        path.write_bytes(path.read_bytes().replace(b"Vertices", remark) + b"all vertices done")
+    assert np.array_equal(adapted(path, suffix=suffix).cells_dict["triangle"], cells)
+
+
+@pytest.mark.serial
+def test_text_round_the_data_is_no_damage(folder):
+    expected, (gmsh, _, _, legacy, _) = text_files(folder)
+    gmsh.write_bytes(gmsh.read_bytes() + b"// $Id: mesh 12 $\n")
+    legacy.write_bytes(legacy.read_bytes().replace(b"vtk output", b"Created 20241220 1530 UTC"))
+    assert_same_mesh(gmsh, expected)
+    assert_same_mesh(legacy, expected)
+
+
+@pytest.mark.serial
+def test_a_time_series_of_meshio(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    points, cells = arrays()
+    with meshio.xdmf.TimeSeriesWriter("a.xdmf") as file:
+        file.write_points_cells(points, [("triangle", cells)])
+        for t in (1, 2):
+            file.write_data(t, {"u": t * points[:, 0]}, {"k": [t * points[cells, 0].mean(axis=1)]})
+    moved = adapted(folder / "a.xdmf", suffix=".xdmf")
+    np.testing.assert_allclose(moved.point_data["u@2"], 2 * moved.points[:, 0], atol=1e-12)
+    np.testing.assert_allclose(moved.cell_data["k@2"][0], 2 * moved.cell_data["k"][0])
+
+
+def test_point_and_cell_data_of_one_name_are_both_carried(folder):
+    points, cells = arrays()
+    data = {"point_data": {"u": points[:, 1]}, "cell_data": {"u": [points[cells, 1].mean(axis=1)]}}
+    moved = adapted(save(folder, points, cells, **data))
+    np.testing.assert_allclose(moved.point_data["u"], moved.points[:, 1], atol=1e-12)
+    np.testing.assert_allclose(
+        moved.cell_data["u"][0], moved.points[cells, 1].mean(axis=1), atol=0.06
+    )

@@ -86,7 +86,7 @@ def adapt(arguments: Namespace) -> None:
     mover = files.build_mover(domain, source, adaptivity, **chosen)
     for remark in domain.remarks:
         say(remark)
-    carried = [domain.function(name) for name in domain.roles.fields]
+    carried = domain.carried()
     figures = static.adapt(
         mover, function, carry=carried, conserve=arguments.conserve, **adaptivity.stopping
     )

@@ -1,7 +1,7 @@
 """Helpers for a file's contents, which are held as a ``meshio.Mesh``."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 
 import meshio
@@ -94,6 +94,31 @@ def whole_numbers(contents: meshio.Mesh, name: str) -> Array:
     return np.nan_to_num(np.concatenate(contents.cell_data[name])).ravel().astype(np.int64)
 
 
+def first_tags(contents: meshio.Mesh, tags: Sequence[str], dim: int) -> list[str]:
+    """Those of the tags that mark any cell of a dimension, and that 32 bits can hold."""
+
+    def serves(name: str) -> bool:
+        blocks = zip(contents.cells, contents.cell_data[name], strict=True)
+        values = np.concatenate([values for block, values in blocks if block.dim == dim])
+        return bool(0 < abs(np.nan_to_num(values.astype(float))).max() < 2**31)
+
+    return list(filter(serves, tags))
+
+
+def main_tags(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[Array, list[str]]:
+    """One tag for each cell, and the names of the data that these hold in full.
+
+    Cells and facets may have their tags under different names, so each dimension takes its first.
+    """
+    dims = np.repeat([block.dim for block in contents.cells], list(map(len, contents.cells)))
+    labels, taken, passed_over = np.zeros(len(dims), np.int64), set[str](), set[str]()
+    for dim in np.unique(dims):
+        if names := first_tags(contents, tags, dim):
+            labels[dims == dim] = whole_numbers(contents, names[0])[dims == dim]
+        taken, passed_over = taken | set(names[:1]), passed_over | set(names[1:])
+    return labels if taken else labels + 1, sorted(taken - passed_over)
+
+
 def cells_of_type(contents: meshio.Mesh, kind: str) -> tuple[Array, Array]:
     """The cells of a type, and a mask of them among all."""
     chosen = [block.type == kind for block in contents.cells]
@@ -128,4 +153,5 @@ def tag_names(contents: meshio.Mesh) -> dict[str, tuple[int, int]]:
 
 def other_field_data(contents: meshio.Mesh) -> list[str]:
     """In words, the data of the whole mesh that are no names of tags. Only VTK holds them."""
-    return [f"the field data {k}" for k in contents.field_data if k not in tag_names(contents)]
+    names = contents.field_data.keys() - tag_names(contents)
+    return [f"the field data {k}" for k in sorted(names) if not k.startswith("_PYVISTA")]

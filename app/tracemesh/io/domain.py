@@ -99,7 +99,7 @@ class Domain:
         as_fields: Sequence[str] = (),
     ) -> None:
         """``field`` is the metric's. Without ``tags``, tagged shapes may move."""
-        self._comm, self._functions = comm, dict[str, dolfinx.fem.Function]()
+        self._comm, self._functions = comm, dict[tuple[str, bool], dolfinx.fem.Function]()
         self._field, self.contents = field, meshio.Mesh(np.empty((0, 3)), [])
         as_fields = [*as_fields, *filter(None, [field])]
         self._axes, self._origin, self.roles, self.remarks = on_root(
@@ -182,28 +182,33 @@ class Domain:
             pinned[entities.cells[entities.labels > 0]] = 1
         return pinned
 
-    def _table(self, name: str) -> Array:
+    def _table(self, name: str, nodal: bool) -> Array:
         """On rank 0, a field's values by used vertex or by cell."""
-        if name in self.contents.point_data:
+        if nodal:
             return common.as_rows(self.contents.point_data[name][self._used])
         blocks = [common.as_rows(self.contents.cell_data[name][i]) for i in self._cells.blocks]
         table = np.empty((len(self._cells.cells), blocks[0].shape[1]))
         table[self._cells.rows] = np.concatenate(blocks)
         return table
 
-    def function(self, name: str) -> dolfinx.fem.Function:
-        """A field as a P1 or a DG0 Function."""
-        if name not in self._functions:
-            nodal = self._comm.bcast(name in self.contents.point_data)
-            table = np.empty(0) if self._comm.rank else self._table(name)
+    def carried(self) -> list[dolfinx.fem.Function]:
+        """All the fields."""
+        at_points = [self.function(name, nodal=True) for name in self.roles.point_fields]
+        return at_points + [self.function(name, nodal=False) for name in self.roles.cell_fields]
+
+    def function(self, name: str, nodal: bool | None = None) -> dolfinx.fem.Function:
+        """A field as a P1 or a DG0 Function; by default the first, if the name stands for both."""
+        nodal = name in self.roles.point_fields if nodal is None else nodal
+        if (name, nodal) not in self._functions:
+            table = np.empty(0) if self._comm.rank else self._table(name, nodal)
             rows = self._fetch(self._node_numbers if nodal else self._cell_numbers, table)
             element = ("P", 1, rows.shape[1:]) if nodal else ("DG", 0, rows.shape[1:])
             function = dolfinx.fem.Function(
                 dolfinx.fem.functionspace(self.mesh, element), name=name
             )
             function.x.array.reshape(-1, rows.shape[1])[self._dofs(function)] = rows
-            self._functions[name] = function
-        return self._functions[name]
+            self._functions[name, nodal] = function
+        return self._functions[name, nodal]
 
     def _dofs(self, function: dolfinx.fem.Function) -> Array:
         """The dof of each node, or of each cell."""
@@ -220,17 +225,18 @@ class Domain:
         contents.points[np.ix_(self._used, self._axes)] = gather_nodes(
             mesh, mesh.geometry.x[:, :dim]
         )
-        for name, function in self._functions.items():
+        for (name, nodal), function in self._functions.items():
             dofmap = function.function_space.dofmap
             rows = function.x.array.reshape(-1, dofmap.bs)[self._dofs(function)]
-            nodal = dofmap.list.shape[1] > 1
             rows = gather_nodes(mesh, rows) if nodal else gather_cells(mesh, rows)
             with together(self._comm):
                 if self._comm.rank == 0:
                     # Data may cover part of the mesh. At their rim, the old values stay.
-                    self._store(name, np.where(np.isnan(rows), self._table(name), rows))
+                    self._store(
+                        name, nodal, np.where(np.isnan(rows), self._table(name, nodal), rows)
+                    )
 
-    def _store(self, name: str, rows: Array) -> None:
+    def _store(self, name: str, nodal: bool, rows: Array) -> None:
         def filled(old: Array, new: Array) -> Array:
             """Whole numbers stay so, unless they are the metric's field."""
             if old.dtype.kind == "f" or name == self._field:
@@ -240,7 +246,7 @@ class Domain:
             )
             return np.clip(np.rint(new), *ends).reshape(old.shape).astype(old.dtype)
 
-        if name in self.contents.point_data:
+        if nodal:
             old = self.contents.point_data[name]
             whole = common.as_rows(old).astype(float)
             whole[self._used] = rows

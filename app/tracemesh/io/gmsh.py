@@ -54,7 +54,7 @@ class _Cells:
             offset = sum(map(len, self.blocks))
             self.blocks.append(meshio.CellBlock(kind, _places(node_tags, nodes[first])))
             dims = np.full(len(tags), self.blocks[-1].dim)
-            columns.append([tags, offset + places, abs(groups), entities, dims])
+            columns.append([tags, offset + places, groups, entities, dims])
         self.tags, self.places, groups, entities, dims = np.hstack(columns)
         self.entities = entities[np.unique(self.places, return_index=True)[1]]
         memberships = np.column_stack([self.places, groups])

@@ -78,7 +78,7 @@ def _split(raw: bytes) -> Iterator[tuple[str, bytes]]:
             raise InputError(f"is cut short in ${name}: copy or save it again")
         yield name, raw[start.end() : at].rstrip(b" \t")
         at += 1
-    if b"$" in raw[at:]:  # the head of one more section
+    if re.search(rb"\n\$\w*\Z", raw[at:]):  # the head of one more section
         raise InputError("is cut short: copy or save it again")
 
 
@@ -225,7 +225,7 @@ class File:
         found = re.findall(rb'(?m)^\s*(\d)\s+(-?\d+)\s+"(.*)"', body)
         if len(found) != int(count):
             raise miscounted("$PhysicalNames")
-        return [(name, abs(int(tag)), int(dim)) for dim, tag, name in found]
+        return [(name, int(tag), int(dim)) for dim, tag, name in found]
 
     def periodic_nodes(self) -> Array:
         """The tags of the nodes that periodic links join."""

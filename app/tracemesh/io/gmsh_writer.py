@@ -18,12 +18,15 @@ Section = tuple[str, bytes]
 
 def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[str], Array]:
     """The names of the data that are physical groups, and each cell's row of them."""
-    names = list(tags[:1])
-    if names == [common.group_name(0)]:
-        further = map(common.group_name, itertools.count(1))
-        names += itertools.takewhile(tags.__contains__, further)
-    columns = [common.whole_numbers(contents, name) for name in names]
-    return names, np.column_stack(columns or [np.ones(sum(map(len, contents.cells)), int)])
+    first, names = common.main_tags(contents, tags)
+    further = []
+    if common.group_name(0) in names:
+        further = list(
+            itertools.takewhile(tags.__contains__, map(common.group_name, itertools.count(1)))
+        )
+    return names + further, np.column_stack(
+        [first, *(common.whole_numbers(contents, n) for n in further)]
+    )
 
 
 def _entities(contents: meshio.Mesh, dims: Array, groups: Array) -> Array:
@@ -109,6 +112,12 @@ def sections(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[Section],
     if len(ungrouped):
         listed = ", ".join(map(str, ungrouped[:5]))
         lost.append(f"a group with the tag {listed} (its cells have an entity, but no group)")
+    others = [name for name in tags if name not in (*held, common.ENTITIES)]
+    lost += [
+        f"the tags {n} as groups (they are data)"
+        for n in others
+        if np.any(np.concatenate(contents.cell_data[n]))
+    ]
     entities = _entities(contents, dims, signed)
     points = np.pad(contents.points, [(0, 0), (0, 3 - contents.points.shape[1])]).astype(float)
 
@@ -125,7 +134,9 @@ def sections(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[Section],
         result += _mesh_2(contents, points, groups[:, 0], entities)
 
     skipped = {common.ENTITIES, *(held if signed.min() >= 0 else [])}
-    data = [("NodeData", k, v) for k, v in contents.point_data.items() if ":" not in k or v.any()]
+    data = [
+        ("NodeData", k, v) for k, v in contents.point_data.items() if k != "medit:ref" or v.any()
+    ]
     data += [
         ("ElementData", k, np.concatenate(v))
         for k, v in contents.cell_data.items()

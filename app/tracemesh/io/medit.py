@@ -37,6 +37,8 @@ _DIMENSION, _VERTICES, _END = 3, 4, 54
 _CODES = {"Vertices": _VERTICES} | {k: entry[0] for k, entry in (_CELLS | _LISTS).items()}
 _CURVED = {24: "TrianglesP2", 25: "EdgesP2", 27: "QuadrilateralsQ2", 30: "TetrahedraP2"}
 _SPELLINGS = {k.lower(): k for k in [*_CODES, "MeshVersionFormatted", "Dimension", "End"]}
+#: A keyword, in the group; or a quoted string, in which there are none.
+_KEYWORD = re.compile(rb'"[^"]*"|(?<!\S)(?!(?i:nan|inf)\s)([A-Za-z]{2}\w+)(?!\S)')
 #: A keyword's numbers: the coordinates and tags of vertices, or rows of whole numbers.
 Tables = dict[str, list[Array]]
 
@@ -56,21 +58,26 @@ def _refuse_curved(name: str) -> None:
         raise InputError(f"has curved cells ({name}): make a first-order mesh")
 
 
-def _text_sections(path: Path) -> dict[str, bytes]:
+def _text_sections(path: Path) -> list[tuple[str, bytes]]:
+    """Each keyword with what follows it, up to ``End``."""
     plain = re.sub(rb"#.*", b"", text.plain(path.read_bytes()))
-    parts = re.split(rb"(?:^|(?<=\s))(?!(?i:nan|inf)\s)([A-Za-z]{2}\w+)(?=\s|$)", plain)
-    names = [_SPELLINGS.get(word.decode().lower(), word.decode()) for word in parts[1::2]]
-    if repeated := [name for name in _CODES if names.count(name) > 1]:
-        raise InputError(f"has several sections of {repeated[0]}: save it with one")
-    if "Dimension" not in names or "End" not in names and not parts[-1][-1:].isspace():
+    words = [word for word in _KEYWORD.finditer(plain) if word[1]]
+    ends = [word.start() for word in words[1:]] + [len(plain)]
+    sections = []
+    for word, end in zip(words, ends, strict=False):
+        name = _SPELLINGS.get(word[1].decode().lower(), word[1].decode())
+        sections.append((name, plain[word.end() : end] if name != "End" else b"\n"))
+        if name == "End":
+            break
+    if "Dimension" not in dict(sections) or not sections[-1][1][-1:].isspace():
         raise InputError("is cut short, or no Medit mesh: copy or save it again")
-    return dict(zip(names, parts[2::2], strict=True))
+    return sections
 
 
 def _text_tables(path: Path) -> Iterator[tuple[str, list[Array]]]:
     sections = _text_sections(path)
-    dim = Numbers(sections["Dimension"], "Dimension").line(("i4", 1))[0]
-    for name, body in sections.items():
+    dim = Numbers(dict(sections)["Dimension"], "Dimension").line(("i4", 1))[0]
+    for name, body in sections:
         _refuse_curved(name)
         if name in _CODES:
             numbers = Numbers(body, name)
@@ -109,7 +116,13 @@ def _binary_tables(path: Path) -> Iterator[tuple[str, list[Array]]]:
 
 def read(path: Path) -> meshio.Mesh:
     """Vertices, cells and tags. Corners and required entities are marked to stay."""
-    tables: Tables = dict(_binary_tables(path) if _is_binary(path) else _text_tables(path))
+    tables: Tables = {}
+    for name, columns in _binary_tables(path) if _is_binary(path) else _text_tables(path):
+        if name == "Vertices" and name in tables:
+            raise InputError("has several sections of Vertices: save it with one")
+        if name in tables:  # meshio writes a section for each of its blocks
+            columns = list(map(np.concatenate, zip(tables[name], columns, strict=True)))
+        tables[name] = columns
     if "Vertices" not in tables or tables["Vertices"][0].shape[1] not in (2, 3):
         raise InputError("has no vertices in 2 or 3 dimensions: mesh the domain, and save it again")
     points, labels = tables["Vertices"]
@@ -146,9 +159,10 @@ def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
     sections, points = _text_sections(source), contents.points
     rows = np.column_stack([points, contents.point_data[TAGS]])
     table = common.text_rows(rows, ["%r"] * points.shape[1] + ["%d"])
-    sections |= {"MeshVersionFormatted": b" 2\n", "Vertices": b"\n%d\n%s" % (len(rows), table)}
-    stale = [name for name in sections if name.startswith(("Normal", "Tangent"))]
-    path.write_bytes(b"".join(k.encode() + body for k, body in sections.items() if k not in stale))
+    new = {"MeshVersionFormatted": b" 2\n", "Vertices": b"\n%d\n%s" % (len(rows), table)}
+    stale = [name for name, _ in sections if name.startswith(("Normal", "Tangent"))]
+    kept = (name.encode() + new.get(name, body) for name, body in sections if name not in stale)
+    path.write_bytes(b"".join(kept))
     return ["the normals and tangents of the old places"] * bool(stale)
 
 
@@ -180,10 +194,10 @@ def _as_binary(tables: Tables, dim: int) -> Iterator[bytes]:
 
 def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     """A new file, with the first ``tags``. Returns what it cannot hold."""
-    points, cell_count = contents.points.astype(float), sum(map(len, contents.cells))
+    points = contents.points.astype(float)
     if max(block.dim for block in contents.cells) == 2 and common.lies_at_zero(points):
         points = points[:, :2]
-    labels = common.whole_numbers(contents, tags[0]) if tags else np.ones(cell_count, int)
+    labels, held = common.main_tags(contents, tags)
     tables: Tables = {"Vertices": [points, contents.point_data.get(TAGS, np.zeros(len(points)))]}
     for name, (_, kind, _) in _CELLS.items():
         cells, chosen = common.cells_of_type(contents, kind)
@@ -194,8 +208,8 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
         file.writelines((_as_binary if _is_binary(path) else _as_text)(tables, points.shape[1]))
 
     lost = [f"the field {name}" for name in contents.point_data if name != TAGS]
-    for name in (name for name in contents.cell_data if name not in (*tags[:1], common.ENTITIES)):
-        if name not in tags or np.concatenate(contents.cell_data[name]).any():
+    for name in (name for name in contents.cell_data if name not in (*held, common.ENTITIES)):
+        if not name.startswith("gmsh:") or np.concatenate(contents.cell_data[name]).any():
             lost.append(f"the {'tags' if name in tags else 'field'} {name}")
     lost += ["the tags' names"] * bool(common.tag_names(contents))
     lost += ["tagged points"] * any(block.dim == 0 for block in contents.cells)

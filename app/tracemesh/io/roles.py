@@ -49,13 +49,19 @@ class Roles:
 
     Attributes:
         tags: Cell data whose regions keep their shape, the most telling first.
-        fields: Point and cell data that are carried, so that they keep their place.
+        point_fields, cell_fields: Data that are carried, so that they keep their place.
         labels: The rest, such as markers and numberings. They stay with their vertex or cell.
     """
 
     tags: list[str]
-    fields: list[str]
+    point_fields: list[str]
+    cell_fields: list[str]
     labels: list[str]
+
+    @property
+    def fields(self) -> list[str]:
+        """The names of all that is carried."""
+        return list(dict.fromkeys(self.point_fields + self.cell_fields))
 
     @classmethod
     def of(
@@ -78,12 +84,22 @@ class Roles:
         if common.group_name(0) in tags and cell_data[common.group_name(0)].any():
             labels += [common.ENTITIES] * (common.ENTITIES in tags)  # the groups say enough
             tags = [name for name in tags if name != common.ENTITIES]
-        tags.sort(key=lambda k: (k not in as_tags, not data[k].any(), data[k].dtype.kind == "f"))
-        labels += [
-            k for k, v in contents.point_data.items() if k in as_tags or _stays_with_vertex(k, v)
-        ]
+
+        def telling(name: str) -> tuple[bool, ...]:
+            """What speaks against a set of tags, the weightiest first."""
+            values = cell_data[name]
+            constant = not _is_native(name) and bool(np.all(values == values[0]))
+            return name not in as_tags, not values.any(), constant, values.dtype.kind == "f"
+
         labels = [name for name in labels if name not in as_fields]
-        return cls(tags, [name for name in data if name not in tags + labels], labels)
+        cell_fields = [name for name in cell_data if name not in tags + labels]
+        point_fields = [
+            name
+            for name, values in contents.point_data.items()
+            if name in as_fields or not (name in as_tags or _stays_with_vertex(name, values))
+        ]
+        labels += [name for name in contents.point_data if name not in point_fields]
+        return cls(sorted(tags, key=telling), point_fields, cell_fields, labels)
 
     def describe(self, contents: meshio.Mesh) -> list[str]:
         """Lines that say what was taken for what, and how to change it."""

@@ -41,7 +41,8 @@ def _legacy_bytes(raw: bytes) -> bytes:
     """A legacy file as VTK takes it. VTK would allocate whatever a count asks for."""
     if not re.match(rb"(?:[^\r\n]*\r?\n){2}\s*binary\s", raw, re.I):
         raw = text.plain(raw)
-    for line in _LEGACY_COUNTS.finditer(raw):
+    after_title = sum(len(line) + 1 for line in raw[:1024].split(b"\n")[:2])
+    for line in _LEGACY_COUNTS.finditer(raw, after_title):
         if max(map(int, line[1].split())) > len(raw):
             raise miscounted(line[0].split()[0].decode(errors="replace"))
     return raw
@@ -102,7 +103,7 @@ def _arrays(contents: meshio.Mesh, found: list[Any], count: int | None) -> dict[
         if isinstance(name, bytes):
             common.note_encoding(contents, name)
             name = text.name(name)
-        if values is None:
+        if values is None or count is not None and values.dtype.kind == "U":
             common.extras(contents).remarks.append(f"{name} holds no numbers, and is left out")
         elif count not in (None, len(values)):
             raise miscounted(name)
@@ -131,6 +132,7 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     """A new file. It holds all data, so nothing is lost."""
     import pyvista
     from vtkmodules.util.numpy_support import numpy_to_vtk
+    from vtkmodules.vtkCommonCore import vtkStringArray
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
@@ -144,7 +146,12 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
             # VTK's name for 64-bit integers is one that meshio lacks.
             if values.dtype in (np.int64, bool) and np.array_equal(values, values.astype(np.int32)):
                 values = values.astype(np.int32)
-            array = numpy_to_vtk(common.as_rows(values), deep=True)
+            if values.dtype.kind == "U":
+                array = vtkStringArray()
+                for word in values.tolist():
+                    array.InsertNextValue(word)
+            else:
+                array = numpy_to_vtk(common.as_rows(values), deep=True)
             array.SetName(name)
             data.AddArray(array)
     if path.suffix.lower() == ".vtk":

@@ -11,6 +11,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 #: The exit status for a VTU file with more cells than it states, which VTK drops in silence.
 MISCOUNTED = 3
 
@@ -40,15 +42,17 @@ def _has_more_cells(path: Path, count: int) -> bool:
 
 
 def main(source: Path, target: Path) -> int:
-    """Each array is a pair of its name (bytes, if that is no UTF-8) and its numbers, or None."""
+    """Each array is a pair of its name (bytes, if that is no UTF-8) and its values, or None."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
+    def values(array: Any) -> Any:
+        if array.IsA("vtkStringArray"):
+            return np.array([str(array.GetValue(i)) for i in range(array.GetNumberOfValues())], str)
+        return vtk_to_numpy(array) if array.IsA("vtkDataArray") else None
+
     def arrays(data: Any) -> list[tuple[str | bytes, Any]]:
-        found = [(data.GetArrayName(i), data.GetArray(i)) for i in range(data.GetNumberOfArrays())]
-        return [
-            (name or "data", None if array is None else vtk_to_numpy(array))
-            for name, array in found
-        ]
+        found = map(data.GetAbstractArray, range(data.GetNumberOfArrays()))
+        return [(array.GetName() or "data", values(array)) for array in found]
 
     grid = whole = _data_set(source)
     if whole is None or not whole.GetNumberOfCells() or not whole.GetNumberOfPoints():

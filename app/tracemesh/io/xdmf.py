@@ -93,12 +93,11 @@ def _item(element: Element) -> Element:
 
 def _rows(values: Array, where: str, *, count: int = 0, width: int = 0) -> Array:
     """An array of any shape, flat ones included, as so many rows or rows so wide."""
-    if (
-        values.size % (count or width)
-        or count
-        and values.ndim > 1
-        and len(values) not in (1, count)
-    ):
+    if not values.size and not count:
+        return values.reshape(0, width or 1)
+    known = count or width
+    other_rows = count > 0 and values.ndim > 1 and len(values) not in (1, count)
+    if not known or values.size % known or other_rows:
         raise miscounted(where)
     return values.reshape(count or -1, width or -1)
 
@@ -144,7 +143,8 @@ class _Layout:
         first = None
         for root in roots:
             taken: set[str] = set()  # a facet file repeats the names of the main one
-            for grid in root.iter("Grid"):
+            # A time series may come before the mesh that it refers to.
+            for grid in sorted(root.iter("Grid"), key=lambda grid: grid.find("Topology") is None):
                 topology, places = grid.find("Topology"), first
                 if topology is not None:
                     places = np.concatenate([self._add(b) for b in _blocks(topology, folder)])
@@ -292,18 +292,18 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     names = Element("main")
     for name, (tag, tag_dim) in common.tag_names(contents).items():
         SubElement(names, "map", key=name, dim=str(tag_dim)).text = str(tag)
-    cell_data = {name: common.whole_numbers(contents, name).astype(np.int32) for name in tags[:1]}
-    for name in dict.fromkeys([*tags, *contents.cell_data]):
-        cell_data.setdefault(name, np.concatenate(contents.cell_data[name]))
     for target, kind in (
         (path, list(_WRITTEN)[dim - 1]),
         (facet_file(path), list(_WRITTEN)[dim - 2]),
     ):
         cells, chosen = common.cells_of_type(contents, kind)
-        data = [(name, "Cell", values[chosen]) for name, values in cell_data.items()]
+        if not len(cells):
+            continue
+        leading = common.first_tags(contents, tags, cells.shape[1] - 1)
+        order = dict.fromkeys([*leading, *tags, *contents.cell_data])
+        data = [(name, "Cell", np.concatenate(contents.cell_data[name])[chosen]) for name in order]
         data += [(k, "Node", v) for k, v in contents.point_data.items() if target == path]
-        if len(cells):
-            _write_grid(target, points, kind, cells, data, names)
+        _write_grid(target, points, kind, cells, data, names)
     lower = sorted({block.dim for block in contents.cells if block.dim < dim - 1})
     return [f"tagged {('points', 'edges')[low]}" for low in lower] + common.other_field_data(
         contents
