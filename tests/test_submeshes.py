@@ -19,8 +19,9 @@ def derived(kind, dim, mode, comm):
     n = {"submesh": (16, 6), "refined": (8, 3)}[kind][dim - 2]
     create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
     whole = create(comm, *[n] * dim, ghost_mode=mode)
-    if kind == "submesh":  # an L, whose sides cross the partition
-        kept = dolfinx.mesh.locate_entities(whole, dim, lambda x: np.minimum(*x[:2]) < 0.5 + 1e-9)
+    if kind == "submesh":
+        # With ghost cells, this L has vertices whose owner has none of their cells.
+        kept = dolfinx.mesh.locate_entities(whole, dim, lambda x: np.maximum(*x[:2]) > 0.5 - 1e-9)
         return dolfinx.mesh.create_submesh(whole, dim, kept)[0]
     whole.topology.create_entities(1)
     return dolfinx.mesh.refine(whole, partitioner=dolfinx.mesh.create_cell_partitioner(mode, 2))[0]

@@ -2,11 +2,13 @@
 
     python vtk_process.py IN OUT
 
-VTK crashes on some damaged files, so it gets a process of its own. Any failure is an exit status.
+On some damaged files VTK crashes, or never ends, so it gets a process of its own. Any failure is
+an exit status.
 """
 
 import pickle
 import re
+import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,8 @@ import numpy as np
 
 #: The exit status for a VTU file with more cells than it states, which VTK drops in silence.
 MISCOUNTED = 3
+#: Processor time after which VTK is taken to be stuck. It needs some hundredths of a second a MB.
+SECONDS, SECONDS_PER_MEGABYTE = 3, 5
 
 
 def _data_set(path: Path) -> Any:
@@ -54,6 +58,8 @@ def main(source: Path, target: Path) -> int:
         found = map(data.GetAbstractArray, range(data.GetNumberOfArrays()))
         return [(array.GetName() or "data", values(array)) for array in found]
 
+    allowed = SECONDS + SECONDS_PER_MEGABYTE * source.stat().st_size / 1e6
+    signal.setitimer(signal.ITIMER_PROF, allowed)  # its signal ends the process
     grid = whole = _data_set(source)
     if whole is None or not whole.GetNumberOfCells() or not whole.GetNumberOfPoints():
         return 1
