@@ -6,6 +6,7 @@ import basix
 import dolfinx
 import numpy as np
 
+from tracemesh.geometry.grid import barycentric
 from tracemesh.parallel import Array, total
 
 #: Quadrature points at a time, so that memory does not grow with the mesh.
@@ -16,7 +17,7 @@ def interpolation_error(mesh: dolfinx.mesh.Mesh, function: Callable[[Array], Arr
     """The L2 distance of a function from its P1 interpolant, by a rule of degree 10. Collective."""
     d, x = mesh.topology.dim, mesh.geometry.x
     points, weights = basix.make_quadrature(mesh.basix_cell(), 10)
-    basis = np.column_stack([1 - points.sum(axis=1), points]).T
+    basis = barycentric(points).T
     cells = mesh.geometry.dofmaps[0][: mesh.topology.index_map(d).size_local]
     nodal, square = function(x.T), 0.0
     for batch in np.array_split(cells, 1 + len(cells) * len(weights) // BATCH):

@@ -28,7 +28,7 @@ def _abort_others(status: int) -> None:
 
 def _survive_closed_pipes() -> None:
     """PETSc takes SIGPIPE for a crash. Ignored, it is an error of the one write."""
-    if hasattr(signal, "SIGPIPE") and threading.current_thread() is threading.main_thread():
+    if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 

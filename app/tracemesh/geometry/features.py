@@ -189,16 +189,14 @@ def sheet_nodes(grid: Grid, sheet: Sheet, pieces: Array, feature_angle: float) -
     """How a sheet lies at each of its nodes. Collective."""
     d, facets = grid.dim, sheet.width == grid.dim
     vectors = area_normals(sheet.corners) if facets else np.diff(sheet.corners, axis=1)[:, 0]
-    post = grid.to_node_owners(sheet.ids.ravel())
-    ids, first, node = np.unique(
-        post.send(sheet.ids.ravel()), return_index=True, return_inverse=True
-    )
+    post, corners = grid.send_nodes(sheet.ids)
+    nodes, first, node = np.unique(corners, return_index=True, return_inverse=True)
     vectors, pieces, named = (
         post.send(np.repeat(each, sheet.width, 0)) for each in (vectors, pieces, sheet.named)
     )
     directions, vectors = sum_alike(vectors, first, node)
     directions = unit(directions)
-    turns, bending = unit(vectors) - directions[node], np.zeros((len(ids), d, d))
+    turns, bending = unit(vectors) - directions[node], np.zeros((len(nodes), d, d))
     np.add.at(bending, node, turns[:, :, None] * turns[:, None, :])
     if not facets:  # a ridge's tangent turns sideways, but it is sliding along it that cuts
         bending = np.einsum("naa,bc->nbc", bending, np.eye(d))
@@ -207,10 +205,9 @@ def sheet_nodes(grid: Grid, sheet: Sheet, pieces: Array, feature_angle: float) -
     tilt = abs(np.sum(unit(vectors) * directions[node], axis=1))
     odd = (tilt < np.cos(feature_angle) - 1e-9) | (pieces != pieces[first][node])
     lengths = np.linalg.norm(vectors, axis=1) ** (1 / (sheet.width - 1))
-    longest = np.zeros(len(ids))
+    longest = np.zeros(len(nodes))
     np.maximum.at(longest, node, lengths)
     bends = np.linalg.norm(turns, axis=1) > ROUNDED_FLAT
     lopsided = bends & (named == 0) & (longest[node] > UNEVEN * lengths)
-    pointed, uneven = (np.bincount(node, flags, len(ids)) > 0 for flags in (odd, lopsided))
-    nodes = ids - grid.node_map.local_range[0]
+    pointed, uneven = (np.bincount(node, flags, len(nodes)) > 0 for flags in (odd, lopsided))
     return SheetNodes(nodes, pieces[first], directions, bending, pointed, uneven)

@@ -95,6 +95,11 @@ def _gradient_kernel(dim: int, width: int) -> Kernel:
     return Kernel(lambda: ufl.grad(Symbols(dim, width, 1).nodal), dim)
 
 
+def barycentric(points: Array) -> Array:
+    """The barycentric coordinates of points of the reference cell; exact at its corners."""
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
 def apply(matrix: scipy.sparse.sparray, values: Array) -> Array:
     """A sparse matrix times the rows of an array of any shape."""
     rows = values.reshape(len(values), int(np.prod(values.shape[1:])))
@@ -177,17 +182,21 @@ class Grid:
         """A delivery to the ranks that own these nodes."""
         return Post(self.comm, np.searchsorted(self._ends[:, 1].cumsum(), node_ids, side="right"))
 
+    def send_nodes(self, node_ids: Array) -> tuple[Post, Array]:
+        """Send global node numbers to their owners: the delivery, and the nodes that came here."""
+        post = self.to_node_owners(node_ids.ravel())
+        return post, post.send(node_ids.ravel()) - self.node_map.local_range[0]
+
     def mask_owned(self, node_ids: Array) -> Array:
         """A mask of the owned nodes that any rank lists by their global numbers."""
         mask = np.zeros(self.owned, bool)
-        mask[self.to_node_owners(node_ids).send(node_ids) - self.node_map.local_range[0]] = True
+        mask[self.send_nodes(node_ids)[1]] = True
         return mask
 
     def read_owned(self, owned: Array, node_ids: Array) -> Array:
         """What their owners hold for nodes with these global numbers."""
-        post = self.to_node_owners(node_ids.ravel())
-        rows = post.reply(owned[post.send(node_ids.ravel()) - self.node_map.local_range[0]])
-        return rows.reshape(*node_ids.shape, *owned.shape[1:])
+        post, nodes = self.send_nodes(node_ids)
+        return post.reply(owned[nodes]).reshape(*node_ids.shape, *owned.shape[1:])
 
     def add_ghosts(self, nodal: Array) -> Array:
         """Sum the ranks' shares of each node, in place."""

@@ -80,8 +80,8 @@ class Locator:
         home[grid.cells] = grid.cell_ids[:, None]
         if grid.has_orphans:
             ghosts = np.intersect1d(grid.cells, np.arange(grid.owned, grid.size))
-            post, first = grid.to_node_owners(grid.node_ids[ghosts]), grid.node_map.local_range[0]
-            home[post.send(grid.node_ids[ghosts]) - first] = post.send(home[ghosts])
+            post, nodes = grid.send_nodes(grid.node_ids[ghosts])
+            home[nodes] = post.send(home[ghosts])
         #: A cell at each owned node.
         self.node_cells = home[: grid.owned]
 

@@ -60,8 +60,7 @@ class _CurvedSheet:
         bulges = surface.fit(grid, sheet, curves.pieces, curves.at_end)
         self._surface = surface.Surface(grid, sheet.corners, bulges, curves.pieces, grid.extent(x))
         self.sag = greatest(grid.comm, np.linalg.norm(bulges, axis=3)) / 4
-        self._post = grid.to_node_owners(sheet.ids.ravel())
-        self._asked = self._post.send(sheet.ids.ravel()) - grid.node_map.local_range[0]
+        self._post, self._asked = grid.send_nodes(sheet.ids)
 
         self.guarded = (self._by_piece(sheet.named) == 0) & (self._turning() > ROUNDED_FLAT)
         self._watched = self.guarded[curves.pieces]
@@ -156,8 +155,7 @@ class FacetsAtNodes:
     """
 
     def __init__(self, grid: Grid, facets: Sheet) -> None:
-        post = grid.to_node_owners(facets.ids.ravel())
-        self._nodes = post.send(facets.ids.ravel()) - grid.node_map.local_range[0]
+        post, self._nodes = grid.send_nodes(facets.ids)
         self._owned = grid.owned
         edges = facets.corners - np.roll(facets.corners, 1, axis=1)
         lengths = np.linalg.norm(edges, axis=2).mean(axis=1)

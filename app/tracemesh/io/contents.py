@@ -94,6 +94,11 @@ def whole_numbers(contents: meshio.Mesh, name: str) -> Array:
     return np.nan_to_num(np.concatenate(contents.cell_data[name])).ravel().astype(np.int64)
 
 
+def cell_dims(contents: meshio.Mesh) -> Array:
+    """The dimension of each cell."""
+    return np.repeat([block.dim for block in contents.cells], list(map(len, contents.cells)))
+
+
 def first_tags(contents: meshio.Mesh, tags: Sequence[str], dim: int) -> list[str]:
     """Those of the tags that mark any cell of a dimension, and that 32 bits can hold."""
 
@@ -110,7 +115,7 @@ def main_tags(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[Array, list[s
 
     Cells and facets may have their tags under different names, so each dimension takes its first.
     """
-    dims = np.repeat([block.dim for block in contents.cells], list(map(len, contents.cells)))
+    dims = cell_dims(contents)
     labels, taken, passed_over = np.zeros(len(dims), np.int64), set[str](), set[str]()
     for dim in np.unique(dims):
         if names := first_tags(contents, tags, dim):

@@ -105,7 +105,7 @@ def sections(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[Section],
     """The file, and what it cannot hold."""
     held, signed = _groups(contents, tags)
     groups, lost = np.maximum(signed, 0), common.other_field_data(contents)
-    dims = np.repeat([block.dim for block in contents.cells], list(map(len, contents.cells)))
+    dims = common.cell_dims(contents)
     ungrouped = np.unique(
         signed[(dims == dims.max()) & (signed[:, 0] <= 0) | (signed[:, 0] < 0), 0]
     )

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.grid import Grid, barycentric
 from tracemesh.metrics import partials
 from tracemesh.metrics.fields import Field, call
 from tracemesh.native import kernels
@@ -35,14 +35,9 @@ def _basis(dim: int, degree: int, points: Array) -> Array:
     return lagrange(dim, degree).tabulate(0, points)[0, :, :, 0]
 
 
-def _barycentric(points: Array) -> Array:
-    """Of points of the reference cell; exact at its corners."""
-    return np.column_stack([1 - points.sum(axis=1), points])
-
-
 def barycentric_nodes(dim: int, degree: int) -> Array:
     """The barycentric coordinates of an element's nodes."""
-    return _barycentric(lagrange(dim, degree).points)
+    return barycentric(lagrange(dim, degree).points)
 
 
 def _quadrature(dim: int, exactness: int) -> tuple[Array, Array]:
@@ -64,7 +59,7 @@ class SampledError:
         # One order more than the square of the error's leading term needs.
         points, self._weights = _quadrature(d, 2 * degree + 3)
         samples = np.vstack([lagrange(d, degree).points, points])
-        self._barycentric = _barycentric(samples).T
+        self._barycentric = barycentric(samples).T
         #: Takes the samples on a cell to the error at its quadrature points.
         self._to_error = np.vstack([-_basis(d, degree, points).T, np.eye(len(points))])
         self._expression = None
@@ -122,9 +117,9 @@ class RecoveredError:
 
         missed = taylor(higher_nodes) - _basis(d, degree, higher_nodes) @ taylor(nodes)
         from_steps = missed @ np.linalg.inv(taylor(steps))
-        barycentric = barycentric_nodes(d, self._order)
+        shares = barycentric_nodes(d, self._order)
         #: Takes the term's value for each corner's derivatives, along each step, to the nodes.
-        self._to_nodes = np.einsum("kv,ks->kvs", barycentric, from_steps).reshape(len(missed), -1)
+        self._to_nodes = np.einsum("kv,ks->kvs", shares, from_steps).reshape(len(missed), -1)
         points, weights = _quadrature(d, 2 * self._order)
         basis = _basis(d, self._order, points)
         self._mass = basis.T * weights @ basis

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tracemesh.errors import InputError
+from tracemesh.geometry.grid import barycentric
 from tracemesh.parallel import Array
 
 
@@ -31,8 +32,8 @@ def common(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 def to_corners(points: Array, weights: Array, *, linear: bool) -> Array:
     """Takes values at the points to their best linear fit, or their mean, at the corners."""
-    barycentric, corners = np.column_stack([1 - points.sum(axis=1), points]), points.shape[1] + 1
+    basis, corners = barycentric(points), points.shape[1] + 1
     weights = abs(weights)  # a few rules have a negative one
-    if not linear or np.linalg.matrix_rank(barycentric) < corners:
+    if not linear or np.linalg.matrix_rank(basis) < corners:
         return np.tile(weights / weights.sum(), (corners, 1))
-    return np.linalg.solve(barycentric.T * weights @ barycentric, barycentric.T * weights)
+    return np.linalg.solve(basis.T * weights @ basis, basis.T * weights)

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.errors import InputError
-from tracemesh.geometry.grid import Grid, write_dofs
+from tracemesh.geometry.grid import Grid, barycentric, write_dofs
 from tracemesh.geometry.locate import Locator
 from tracemesh.parallel import Array
 from tracemesh.transfer.conserve import Component, restore_integral
@@ -77,7 +77,7 @@ class Cargo:
     def _interpolate(self, group: list[Component], old: Array, new: Array) -> list[Array]:
         """Each component's new dof values, by cell."""
         grid, element, dofs = self._grid, group[0].element, group[0].dofs
-        weights = np.column_stack([1 - element.points.sum(axis=1), element.points])
+        weights = barycentric(element.points)
         slots = shared = np.arange(len(dofs) * len(weights))
         if element.interpolation_is_identity:  # a dof that cells share is looked up once
             _, slots, shared = np.unique(dofs.ravel(), return_index=True, return_inverse=True)

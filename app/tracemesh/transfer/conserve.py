@@ -6,7 +6,7 @@ import basix
 import dolfinx
 import numpy as np
 
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.grid import Grid, barycentric
 from tracemesh.parallel import Array, total
 
 
@@ -34,8 +34,7 @@ def restore_integral(grid: Grid, part: Component, old: Array, new: Array, values
 
     centres = values @ means
     gaps = abs(grid.patch_mean(centres, volumes)[grid.cells] - centres[:, None]).sum(axis=1)
-    barycentric = np.column_stack([1 - element.points.sum(axis=1), element.points])
-    to_dofs = element.interpolation_matrix @ barycentric
+    to_dofs = element.interpolation_matrix @ barycentric(element.points)
     shape = grid.patch_mean(gaps, volumes)[grid.cells] @ to_dofs.T
     weight = total(grid.comm, volumes @ (shape @ means))
     if weight <= 10 * abs(defect):  # too flat to take it: the domain's own volume has changed
