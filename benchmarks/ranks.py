@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 import tracemesh
 from tracemesh import parallel
-from tracemesh.geometry import grid
+from tracemesh.geometry import ghosts as ghost_exchange
 from tracemesh.progress import say
 
 COMM = MPI.COMM_WORLD
@@ -21,8 +21,8 @@ COMM = MPI.COMM_WORLD
 
 def count_traffic(counts: Counter) -> None:
     """Count what tracemesh sends. PETSc counts its own."""
-    reduce, swap, update = parallel._reduce, parallel.Post._swap, grid._Ghosts.update
-    start, address = grid._Ghosts.__init__, parallel.Post.__init__
+    reduce, swap, update = parallel._reduce, parallel.Exchange._swap, ghost_exchange.Ghosts.update
+    start, address = ghost_exchange.Ghosts.__init__, parallel.Exchange.__init__
 
     def reducing(*arguments: Any) -> Any:
         counts["collectives"] += 1
@@ -32,11 +32,13 @@ def count_traffic(counts: Counter) -> None:
         counts["collectives"] += 1
         address(*arguments)
 
-    def swapping(post: parallel.Post, sent: np.ndarray, out: np.ndarray, back: np.ndarray) -> Any:
+    def swapping(
+        exchange: parallel.Exchange, sent: np.ndarray, out: np.ndarray, back: np.ndarray
+    ) -> Any:
         others = np.delete(out, COMM.rank)
         size = int(others.sum() * sent.itemsize * np.prod(sent.shape[1:]))
         counts.update(collectives=1, messages=int(np.count_nonzero(others)), bytes=size)
-        return swap(post, sent, out, back)
+        return swap(exchange, sent, out, back)
 
     def starting(ghosts: Any, index_map: Any) -> None:
         start(ghosts, index_map)
@@ -49,9 +51,9 @@ def count_traffic(counts: Counter) -> None:
             counts.update(messages=int(np.count_nonzero(route)), bytes=size)
         return update(ghosts, values, add)
 
-    parallel._reduce, parallel.Post._swap = reducing, swapping
-    parallel.Post.__init__ = addressing
-    grid._Ghosts.__init__, grid._Ghosts.update = starting, updating
+    parallel._reduce, parallel.Exchange._swap = reducing, swapping
+    parallel.Exchange.__init__ = addressing
+    ghost_exchange.Ghosts.__init__, ghost_exchange.Ghosts.update = starting, updating
 
 
 def measure() -> dict:
@@ -66,7 +68,7 @@ def measure() -> dict:
     counts.clear()
     with PETSc.Log.Event("move") as event:
         report = mover.move(
-            progress=lambda _: counts.update(iterations=mover._flow._solver.linear_iterations)
+            progress=lambda _: counts.update(iterations=mover._flow.solver.linear_iterations)
         )
     log = event.getPerfInfo()
     counts.update(
@@ -76,7 +78,7 @@ def measure() -> dict:
         f"{k}/epoch": round(COMM.allreduce(v, max) / report.epochs, 1) for k, v in counts.items()
     }
     cells = mesh.topology.index_map(2).size_global
-    neighbours = int(np.count_nonzero(sum(mover._grid._ghosts.routes)))
+    neighbours = int(np.count_nonzero(sum(mover._mesh.grid._ghosts.routes)))
     row = {"ranks": COMM.size, "cells": cells, "epochs": report.epochs}
     row["neighbours"] = COMM.allreduce(neighbours, max)
     # DOLFINx builds a rectangle on rank 0, so that rank's peak may be the mesh's, not the move's.

@@ -15,9 +15,12 @@ def measure(name: str, ranks: int, words: list[str], folder: Path) -> dict:
     before, began = set(folder.rglob("*.so")), time.perf_counter()
     result = subprocess.run(
         [*launcher(ranks), sys.executable, "-X", "importtime", "-m", "tracemesh", *words],
-        cwd=folder, env=os.environ | {"XDG_CACHE_HOME": str(folder)}, capture_output=True,
-        text=True, check=True,
-    )  # fmt: skip
+        cwd=folder,
+        env=os.environ | {"XDG_CACHE_HOME": str(folder)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     return {
         "": name,
         "seconds": time.perf_counter() - began,

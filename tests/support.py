@@ -11,6 +11,7 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy.linalg
 import ufl
 from PIL import Image
 from scipy.spatial import Delaunay
@@ -127,6 +128,15 @@ def launch(ranks, *words):
 
 def execute(ranks, *words, cwd=None, **environment):
     return subprocess.run(
-        launch(ranks, *words), capture_output=True, text=True, timeout=300, cwd=cwd,
+        launch(ranks, *words),
+        capture_output=True,
+        text=True,
+        timeout=300,
+        cwd=cwd,
         env=os.environ | environment,
-    )  # fmt: skip
+    )
+
+
+def random_spd(random, count, d, spread=1.0):
+    roots = random.normal(0, spread / 2, (count, d, d))
+    return scipy.linalg.expm(roots + roots.transpose(0, 2, 1))

@@ -11,9 +11,8 @@ import pytest
 from petsc4py import PETSc
 
 from support import COMM, execute, front, launch, square
-from tracemesh import HessianMetric, InputError, MeshMover
+from tracemesh import HessianMetric, InputError, MeshMover, jit
 from tracemesh.io import checkpoint
-from tracemesh.native import cache
 
 SINE = ["-m", "tracemesh", "run", "sine", "--set", "mesh.n=6", "--no-plot"]
 
@@ -100,16 +99,16 @@ def test_a_compile_that_is_under_way_is_left_alone(folder, monkeypatch):
         raise OSError("Function not implemented")
 
     def survives():
-        with cache.compiling(COMM):
+        with jit.compiling(COMM):
             return source.exists()
 
-    monkeypatch.setattr(cache, "directory", lambda: folder)
+    monkeypatch.setattr(jit, "directory", lambda: folder)
     source = folder / "libffcx_forms_0.c"
-    with cache.compiling(COMM):
+    with jit.compiling(COMM):
         source.touch()
         assert survives()
     assert not survives()
-    monkeypatch.setattr(cache.fcntl, "flock", no_locks)
+    monkeypatch.setattr(jit.fcntl, "flock", no_locks)
     source.touch()
     assert survives()
     os.utime(source, (0, 0))
@@ -117,9 +116,9 @@ def test_a_compile_that_is_under_way_is_left_alone(folder, monkeypatch):
 
 
 def test_compiled_code_is_kept_by_architecture(monkeypatch):
-    here = cache.directory()
+    here = jit.directory()
     monkeypatch.setattr("platform.machine", lambda: "another")
-    assert cache.directory() != here
+    assert jit.directory() != here
 
 
 @pytest.mark.serial

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from tracemesh.errors import InputError, SolveError
 
 if TYPE_CHECKING:
-    from tracemesh.flow.densities import Huang, KolasinskiHuang, TraceLog
-    from tracemesh.flow.published import PublishedSchedule
+    from tracemesh.flow.core.densities import Huang, KolasinskiHuang, TraceLog
+    from tracemesh.flow.published.schedule import PublishedSchedule
     from tracemesh.metrics.base import Metric
     from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric
     from tracemesh.metrics.hessian import HessianMetric
@@ -39,8 +39,8 @@ __all__ = [
     "TraceLog",
 ]
 _HOMES = {
-    "flow.densities": ["Huang", "KolasinskiHuang", "TraceLog"],
-    "flow.published": ["PublishedSchedule"],
+    "flow.core.densities": ["Huang", "KolasinskiHuang", "TraceLog"],
+    "flow.published.schedule": ["PublishedSchedule"],
     "metrics.base": ["Metric"],
     "metrics.gradient": ["ArcLengthMetric", "EigenMetric"],
     "metrics.hessian": ["HessianMetric"],

@@ -8,9 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.errors import InputError, SolveError
-
-Array = np.ndarray
 
 
 def _reduce(comm: MPI.Comm, value: Any, op: MPI.Op) -> Any:
@@ -20,35 +19,40 @@ def _reduce(comm: MPI.Comm, value: Any, op: MPI.Op) -> Any:
     return result if result.ndim else float(result)
 
 
-def total(comm: MPI.Comm, value: Any) -> Any:
+def global_sum(comm: MPI.Comm, value: Any) -> Any:
     """Sum of a number or a small array over the ranks."""
     return _reduce(comm, value, MPI.SUM)
 
 
-def greatest(comm: MPI.Comm, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
+def global_max(comm: MPI.Comm, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
     """Greatest entry on any rank."""
     return _reduce(comm, np.max(np.asarray(values, float), axis, initial=-np.inf), MPI.MAX)
 
 
-def least(comm: MPI.Comm, values: Any, axis: int | None = None) -> Any:
+def global_min(comm: MPI.Comm, values: Any, axis: int | None = None) -> Any:
     """Least entry on any rank."""
     return _reduce(comm, np.min(np.asarray(values, float), axis, initial=np.inf), MPI.MIN)
 
 
-def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+def global_norm(comm: MPI.Comm, values: Reals) -> float:
+    """The Euclidean norm of a vector that is spread over the ranks."""
+    return float(np.sqrt(global_sum(comm, values @ values)))
+
+
+def global_any(comm: MPI.Comm, flags: Any) -> bool:
     """Whether any flag is set on any rank."""
-    return bool(total(comm, np.any(flags)))
+    return bool(global_sum(comm, np.any(flags)))
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the body raises on any. The body must not communicate."""
     error: Exception | None = None
     try:
         yield
     except Exception as caught:
         error = caught
-    first = least(comm, np.inf if error is None else comm.rank)
+    first = global_min(comm, np.inf if error is None else comm.rank)
     if first == np.inf:
         return
     kind = next((k for k in (InputError, SolveError, OSError) if isinstance(error, k)), None)
@@ -61,25 +65,29 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do ``work`` on rank 0, and give every rank its result or its error."""
-    with together(comm):
+    with collective_errors(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
 
 
-def refuse(comm: MPI.Comm, bad: Array, points: Callable[[], Array], message: str) -> None:
+def refuse(comm: MPI.Comm, bad: Mask, points: Callable[[], Reals], message: str) -> None:
     """Raise ``message``, with ``{count}`` and ``{where}`` filled in, if anything is ``bad``."""
-    count = int(total(comm, np.count_nonzero(bad)))
+    count = int(global_sum(comm, np.count_nonzero(bad)))
     if count:
-        with together(comm):
+        with collective_errors(comm):
             if bad.any():
                 where = ", ".join(f"{c:.6g}" for c in points()[np.argmax(bad)])
                 raise InputError(message.format(count=count, where=f"({where})"))
 
 
-class Post:
-    """Sends rows of arrays to the given ranks, and answers back in the order of asking."""
+class Exchange:
+    """An all-to-all exchange: sends rows of arrays to given ranks, and brings replies back.
 
-    def __init__(self, comm: MPI.Comm, destinations: Array) -> None:
+    Args:
+        destinations: The rank that each row goes to.
+    """
+
+    def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:
         self._comm = comm
         self._order = np.argsort(destinations, kind="stable")
         self._sent = np.bincount(destinations, minlength=comm.size)
@@ -87,11 +95,11 @@ class Post:
         comm.Alltoall(self._sent, self._received)
 
     @property
-    def senders(self) -> Array:
+    def senders(self) -> Indices:
         """The rank that each received row came from."""
         return np.repeat(np.arange(self._comm.size), self._received)
 
-    def _swap(self, rows: Array, out: Array, back: Array) -> Array:
+    def _swap(self, rows: Array, out: Indices, back: Indices) -> Array:
         width = int(np.prod(rows.shape[1:]))
         result = np.empty((back.sum(), *rows.shape[1:]), rows.dtype)
         self._comm.Alltoallv([np.ascontiguousarray(rows), out * width], [result, back * width])

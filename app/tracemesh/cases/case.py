@@ -11,7 +11,7 @@ from tracemesh.cases.box import Box
 from tracemesh.cases.builtins import find
 from tracemesh.cases.static import FunctionSettings, WovenSettings
 from tracemesh.errors import InputError
-from tracemesh.flow.published import PublishedSchedule
+from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.models.adaptivity import Adaptivity, MetricSettings, MoverSettings
 from tracemesh.models.burgers import BurgersSettings
 from tracemesh.models.loop import Output, Time

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from tracemesh.arrays import Reals
 from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.domain import Domain
 from tracemesh.io.expression import Formula
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.mover.mover import MeshMover
-from tracemesh.parallel import Array, greatest, least, total
+from tracemesh.parallel import global_max, global_min, global_sum
 
 
-def in_file_coordinates(domain: Domain, formula: Formula) -> Callable[[Array], Array]:
+def in_file_coordinates(domain: Domain, formula: Formula) -> Callable[[Reals], Reals]:
     """A formula that sees a plane mesh in its own plane."""
     return lambda x: formula(domain.to_file(x))
 
@@ -26,7 +28,7 @@ def build_mover(domain: Domain, source: Any, adaptivity: Adaptivity, **more: Any
     )
 
 
-def _shapes(grid: Grid, x: Array, M: Array) -> tuple[Array, Array]:
+def _shapes(grid: Grid, x: Reals, M: Reals) -> tuple[Reals, Reals]:
     """Each cell's volume under its tensor, and its distance from a regular simplex (1 at best)."""
     d = grid.dim
     first, second = np.triu_indices(d + 1, 1)
@@ -41,11 +43,11 @@ def describe(domain: Domain, mover: MeshMover | None) -> dict[str, Any]:
 
     A file holds no reference mesh, so cells are measured against equal, regular simplices.
     """
-    grid = Grid(domain.mesh)
-    comm, x = grid.comm, grid.coordinates()
+    mesh = UserMesh(domain.mesh)
+    grid, comm, x = mesh.grid, mesh.comm, mesh.coordinates()
 
-    def mean_square(values: Array) -> float:
-        return (total(comm, values @ values) / grid.cell_count) ** 0.5
+    def mean_square(values: Reals) -> float:
+        return (global_sum(comm, values @ values) / grid.cell_count) ** 0.5
 
     volumes, shapes = _shapes(grid, x, np.eye(grid.dim))
     rows = {
@@ -53,13 +55,13 @@ def describe(domain: Domain, mover: MeshMover | None) -> dict[str, Any]:
         "vertices": grid.node_map.size_global,
         "fields": ", ".join(domain.roles.fields) or "none",
         "volume": grid.volume(x),
-        "least cell volume": least(comm, volumes),
-        "greatest cell volume": greatest(comm, volumes),
+        "least cell volume": global_min(comm, volumes),
+        "greatest cell volume": global_max(comm, volumes),
         "Q_geo": mean_square(shapes),
-        "Q_geo, worst cell": greatest(comm, shapes),
+        "Q_geo, worst cell": global_max(comm, shapes),
     }
     if mover:
         volumes, shapes = _shapes(grid, x, grid.cell_mean(mover.metric_tensors()))
-        rows["Q_eq"] = mean_square(volumes) * grid.cell_count / total(comm, volumes.sum())
+        rows["Q_eq"] = mean_square(volumes) * grid.cell_count / global_sum(comm, volumes.sum())
         rows["Q_ali"] = mean_square(shapes)
     return rows

@@ -23,8 +23,8 @@ from tracemesh.models.base import Model
 from tracemesh.models.burgers import Burgers
 from tracemesh.models.loop import Loop
 from tracemesh.models.two_phase import TwoPhase
-from tracemesh.native import loops
-from tracemesh.parallel import greatest, on_root
+from tracemesh.native import library
+from tracemesh.parallel import global_max, on_root
 from tracemesh.progress import say, table
 
 
@@ -67,7 +67,7 @@ def run(
     header = on_root(
         comm, lambda: folders.inspect(folder, case, resume=resume, overwrite=overwrite)
     )
-    loops.load(comm)
+    library.load(comm)
     mesh, settings = case["mesh"].build(comm), case.settings
     cells = case["mesh"].cell_count
     say(f"{case.name}: {cells:,} cells on {comm.size} rank{'s' * (comm.size > 1)}")
@@ -81,7 +81,7 @@ def run(
         summary = {"case": case.name, "status": status, "ranks": comm.size, "cells": cells}
         summary |= {"versions": versions(), "settings": settings}
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        summary["peak_megabytes"] = greatest(
+        summary["peak_megabytes"] = global_max(
             comm, peak / 1024 ** (1 + (platform.system() == "Darwin"))
         )
         summary |= figures | {"timings": figures["timings"] | {"wall": time.perf_counter() - began}}

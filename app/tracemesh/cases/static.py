@@ -13,7 +13,9 @@ import numpy as np
 import ufl
 
 from tracemesh import checks
+from tracemesh.arrays import Reals
 from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io import expression
 from tracemesh.io.atomic import replacing
 from tracemesh.io.gather import gather
@@ -22,7 +24,6 @@ from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.models.base import Integrals
 from tracemesh.mover.mover import MeshMover
 from tracemesh.mover.report import Report
-from tracemesh.parallel import Array
 from tracemesh.progress import say, table
 from tracemesh_forms.metrics import WOVEN_WIDTH, woven_metric
 
@@ -59,7 +60,7 @@ def _show_epoch(report: Report) -> None:
 
 
 def adapt(
-    mover: MeshMover, function: Callable[[Array], Array] | None, **arguments: Any
+    mover: MeshMover, function: Callable[[Reals], Reals] | None, **arguments: Any
 ) -> dict[str, Any]:
     """Move the mesh, show progress and a before-and-after table, and return the figures."""
 
@@ -80,7 +81,7 @@ def adapt(
     return after | {"before": before, "report": outcome, "timings": {"mover": seconds}}
 
 
-def _gather(mover: MeshMover, nodal: dict[str, Array], cellwise: dict[str, Array]) -> meshio.Mesh:
+def _gather(mover: MeshMover, nodal: dict[str, Reals], cellwise: dict[str, Reals]) -> meshio.Mesh:
     measures = dict(zip(["q_eq", "q_ali", "q_geo"], mover.quality().cells.T, strict=True))
     return gather(mover.mesh, nodal, measures | cellwise)
 
@@ -98,7 +99,7 @@ def run_function(
     function = expression.parse(settings.expression)
     mover = adaptivity.build(mesh, adaptivity.metric.build(function))
     figures = adapt(mover, function, **adaptivity.stopping)
-    return figures, _gather(mover, {"u": function(mesh.geometry.x.T)}, {})
+    return figures, _gather(mover, {"u": function(Nodes(mesh).points().T)}, {})
 
 
 def run_woven(
@@ -118,7 +119,8 @@ def run_woven(
     figures = adapt(mover, None, **adaptivity.stopping)
 
     q, slope = mover.compression().T
-    centres = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(q)], :2].mean(axis=1)
+    nodes = Nodes(mesh)
+    centres = nodes.coordinates()[nodes.of_cells[: len(q)]].mean(axis=1)
     places = np.arange(1, settings.junctions + 1) / (settings.junctions + 1)
     gaps = abs(centres[:, :, None] - places).min(axis=2).max(axis=1)
     core = gaps <= WOVEN_WIDTH / settings.compression

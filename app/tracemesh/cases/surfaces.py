@@ -6,19 +6,20 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
-from tracemesh.geometry import tags
-from tracemesh.geometry.features import area_normals, unit
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.boundary.features import area_normals, unit
+from tracemesh.geometry.mesh import tags
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.domain import Domain
-from tracemesh.parallel import Array, anywhere
+from tracemesh.parallel import global_any
 
 #: A vertex is on a zero set if it is within this share of its facet's length. That allows for a
 #: file's rounding, and leaves out the first facet of a flat side that is tangent to the set.
 ON_SURFACE = 1e-3
 
 
-def _lies_on(formula: Callable[[Array], Array], corners: Array) -> Array:
+def _lies_on(formula: Callable[[Reals], Reals], corners: Reals) -> Mask:
     """Whether the formula changes sign just beside each corner of each facet."""
     count, width, d = corners.shape
     lengths = np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1, keepdims=True)
@@ -28,23 +29,24 @@ def _lies_on(formula: Callable[[Array], Array], corners: Array) -> Array:
     return (below * above < 0).all(axis=1)
 
 
-def find(domain: Domain, formulas: Mapping[str, Callable[[Array], Array]]) -> dict[str, Any]:
+def find(domain: Domain, formulas: Mapping[str, Callable[[Reals], Reals]]) -> dict[str, Any]:
     """The mover's ``facet_tags`` and ``surfaces``, for formulas by their text. Collective.
 
     Boundaries, interfaces and tagged facets are searched, so the sides need no tags of their own.
     """
     if not formulas:
         return {}
-    grid = Grid(domain.mesh)
-    marks = tags.numbered(grid, domain.facet_tags, grid.dim - 1, "facet_tags")[grid.facets]
-    regions = tags.numbered(grid, domain.cell_tags, grid.dim, "cell_tags")[: len(grid.cells)]
+    mesh = UserMesh(domain.mesh)
+    grid = mesh.grid
+    marks = tags.of_facets(mesh, domain.facet_tags)
+    regions = tags.of_cells(mesh, domain.cell_tags)
     between_regions = grid.across(regions) != regions[:, None]
     cells, sides = np.nonzero((grid.neighbours < 0) | (marks > 0) | between_regions)
-    corners = grid.coordinates()[grid.facet_nodes(cells, sides)]
+    corners = mesh.coordinates()[grid.facet_nodes(cells, sides)]
     numbers = np.zeros(len(cells), int)
     for number, (text, formula) in enumerate(formulas.items(), 1):
         found = _lies_on(formula, corners)
-        if not anywhere(grid.comm, found):
+        if not global_any(grid.comm, found):
             raise InputError(
                 f"No side of the mesh lies where --surface '{text}' changes sign: give a formula "
                 "that is zero on a boundary or an interface, such as 'hypot(x - 1, y) - 0.5'."

@@ -16,7 +16,7 @@ from tracemesh.cases.case import load, load_adaptivity
 from tracemesh.cases.folder import default_folder
 from tracemesh.cases.run import run as run_case
 from tracemesh.errors import InputError, SolveError
-from tracemesh.flow.published import PublishedSchedule
+from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.io import expression, meshfile
 from tracemesh.io.domain import Domain
 from tracemesh.models.adaptivity import Adaptivity

@@ -27,9 +27,12 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_set(parser: argparse.ArgumentParser, example: str) -> None:
     parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE",
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
         help=f"change a setting, such as {example}; may be repeated",
-    )  # fmt: skip
+    )
 
 
 def _add_source(parser: argparse.ArgumentParser, *, required: bool) -> None:
@@ -69,9 +72,13 @@ def _build() -> argparse.ArgumentParser:
     _add_source(adapt, required=True)
     adapt.add_argument("-o", "--out", type=Path, required=True, metavar="OUT", help=_MESH)
     adapt.add_argument(
-        "--plot", nargs="?", const=True, type=Path, metavar="PNG",
+        "--plot",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="PNG",
         help="draw before and after; default: beside OUT",
-    )  # fmt: skip
+    )
     adapt.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
     adapt.add_argument(
         "--surface",

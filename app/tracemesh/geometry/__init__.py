@@ -1,1 +1,1 @@
-"""The distributed simplex mesh as arrays: volumes, averages, point location, boundaries."""
+"""The user's mesh and its simplex grid; frames, point location, and boundary constraints."""

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tracemesh.arrays import Reals
 from tracemesh.geometry.grid import Grid
-from tracemesh.parallel import Array, greatest, total
+from tracemesh.parallel import global_max, global_sum
 
 #: A mean cell that is stretched more than this belongs to a problem that is as stretched.
 MILD_STRETCH = 4.0
@@ -15,36 +16,38 @@ SWEEPS = 2
 EQUAL = 1e-8
 
 
-def symmetric_power(tensors: Array, exponent: float) -> Array:
+def symmetric_power(tensors: Reals, exponent: float) -> Reals:
     """A power of each symmetric, positive semi-definite tensor in an array."""
     values, axes = np.linalg.eigh(tensors)
     return (axes * np.maximum(values, 0)[..., None, :] ** exponent) @ np.swapaxes(axes, -1, -2)
 
 
-def _shape_tensors(grid: Grid, x: Array) -> Array:
+def _shape_tensors(grid: Grid, x: Reals) -> Reals:
     """The sum of ``e eᵀ`` over each cell's edges, divided by the number of its vertices."""
     corners = x.take(grid.cells, 0)
     arms = corners - grid.cell_mean(x)[:, None]
     return arms.transpose(0, 2, 1) @ arms
 
 
-def _rounding(tensor: Array) -> Array:
+def _rounding(tensor: Reals) -> Reals:
     """The symmetric map of unit determinant under which a shape tensor is round."""
     result = symmetric_power(tensor / np.linalg.eigvalsh(tensor)[-1], -0.5)
     result /= np.linalg.det(result) ** (1 / len(tensor))
     return np.eye(len(tensor)) if abs(result - np.eye(len(tensor))).max() < EQUAL else result
 
 
-def _isotropy(grid: Grid, x: Array, mean_cell: Array) -> Array:
+def _isotropy(grid: Grid, x: Reals, mean_cell: Reals) -> Reals:
     """A guess at the map under which the user's equation is isotropic.
 
     It is the first of three that leaves the mean cell no more than mildly stretched: none at all,
     the one that makes the domain round, and the one that makes that cell round.
     """
     volumes, centres = grid.volumes(x), grid.cell_mean(x)
-    centres -= total(grid.comm, volumes @ centres) / total(grid.comm, volumes.sum())
-    own_inertia = mean_cell * total(grid.comm, volumes.sum()) / ((grid.dim + 1) * (grid.dim + 2))
-    inertia = total(grid.comm, centres.T * volumes @ centres) + own_inertia
+    centres -= global_sum(grid.comm, volumes @ centres) / global_sum(grid.comm, volumes.sum())
+    own_inertia = (
+        mean_cell * global_sum(grid.comm, volumes.sum()) / ((grid.dim + 1) * (grid.dim + 2))
+    )
+    inertia = global_sum(grid.comm, centres.T * volumes @ centres) + own_inertia
     maps = (_rounding(tensor) for tensor in (np.eye(grid.dim), inertia, mean_cell))
     return next(m for m in maps if np.linalg.cond(m @ mean_cell @ m) <= MILD_STRETCH**2)
 
@@ -63,10 +66,10 @@ class Resolution:
         shapes: Their unstretched shape tensor ``Σ e eᵀ``, in units of the mean edge. Or None.
     """
 
-    unstretching: Array
-    isotropy: Array
-    sizes: Array | None = None
-    shapes: Array | None = None
+    unstretching: Reals
+    isotropy: Reals
+    sizes: Reals | None = None
+    shapes: Reals | None = None
 
     @classmethod
     def ignored(cls, dim: int) -> "Resolution":
@@ -74,22 +77,22 @@ class Resolution:
         return cls(np.eye(dim), np.eye(dim))
 
     @classmethod
-    def measure(cls, grid: Grid, x: Array) -> "Resolution":
+    def measure(cls, grid: Grid, x: Reals) -> "Resolution":
         """That of the mesh ``x``. Collective."""
         comm, d = grid.comm, grid.dim
 
-        def at_nodes(cellwise: Array) -> Array:
+        def at_nodes(cellwise: Reals) -> Reals:
             return np.ascontiguousarray((grid.patch_sum(cellwise).T / grid.valence).T)
 
         shapes = _shape_tensors(grid, x)
-        mean_cell = total(comm, shapes.sum(axis=0)) / grid.cell_count
+        mean_cell = global_sum(comm, shapes.sum(axis=0)) / grid.cell_count
         unstretching, isotropy = _rounding(mean_cell), _isotropy(grid, x, mean_cell)
         shapes = unstretching @ at_nodes(shapes) @ unstretching
-        mean_square = total(comm, np.einsum("naa->", shapes[: grid.owned]))
+        mean_square = global_sum(comm, np.einsum("naa->", shapes[: grid.owned]))
         shapes *= d * grid.node_map.size_global / mean_square
         volumes = grid.volumes(x)
-        log_sizes = at_nodes(np.log(volumes * grid.cell_count / total(comm, volumes.sum())))
-        if max(greatest(comm, abs(shapes - np.eye(d))), greatest(comm, abs(log_sizes))) < EQUAL:
+        log_sizes = at_nodes(np.log(volumes * grid.cell_count / global_sum(comm, volumes.sum())))
+        if max(global_max(comm, abs(shapes - np.eye(d))), global_max(comm, abs(log_sizes))) < EQUAL:
             return cls(unstretching, isotropy)
         sizes = np.exp(grid.smooth(log_sizes, SWEEPS))
         return cls(unstretching, isotropy, sizes, grid.smooth(shapes, SWEEPS))

@@ -16,15 +16,16 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.io.atomic import PARTIAL
-from tracemesh.parallel import Array, Post, on_root, together
+from tracemesh.parallel import Exchange, collective_errors, on_root
 
 VERSION = 1
 MAGIC = b"tracemesh checkpoint"
 
 
-def _layout(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array, range]:
+def _layout(mesh: dolfinx.mesh.Mesh) -> tuple[Indices, Indices, range]:
     """Each local cell's input number, the rank that files it, and the rows that this rank files."""
     comm, count = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_global
     ends = count * np.arange(comm.size + 1) // comm.size
@@ -33,7 +34,7 @@ def _layout(mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array, range]:
     return numbers, ranks, range(ends[comm.rank], ends[comm.rank + 1])
 
 
-def _checksum(comm: MPI.Comm, block: Array, rows: range) -> int:
+def _checksum(comm: MPI.Comm, block: Reals, rows: range) -> int:
     """A sum of the words, weighted by place, so that it is the same on any number of ranks."""
     places = np.arange(block.size, dtype=np.uint64) + np.uint64(rows.start * block.shape[1])
     words = block.ravel().view("<u8")
@@ -42,7 +43,9 @@ def _checksum(comm: MPI.Comm, block: Array, rows: range) -> int:
 
 @contextmanager
 def _opened(comm: MPI.Comm, path: Path, mode: int) -> Iterator[MPI.File]:
-    with together(comm):  # each rank opens it alone, so that none waits for one that failed
+    with collective_errors(
+        comm
+    ):  # each rank opens it alone, so that none waits for one that failed
         try:
             file = MPI.File.Open(MPI.COMM_SELF, str(path), mode)
             try:
@@ -53,13 +56,13 @@ def _opened(comm: MPI.Comm, path: Path, mode: int) -> Iterator[MPI.File]:
             raise OSError(f"{path}: {str(error).splitlines()[0]}") from error
 
 
-def write(path: Path, mesh: dolfinx.mesh.Mesh, header: dict[str, Any], table: Array) -> None:
+def write(path: Path, mesh: dolfinx.mesh.Mesh, header: dict[str, Any], table: Reals) -> None:
     """Replace a checkpoint. ``table`` has a row for each local cell. Collective."""
     comm, cell_map = mesh.comm, mesh.topology.index_map(mesh.topology.dim)
     numbers, ranks, rows = _layout(mesh)
     owned = cell_map.size_local
-    post = Post(comm, ranks[:owned])
-    block = post.send(table[:owned])[np.argsort(post.send(numbers[:owned]))].astype("<f8")
+    exchange = Exchange(comm, ranks[:owned])
+    block = exchange.send(table[:owned])[np.argsort(exchange.send(numbers[:owned]))].astype("<f8")
     shape = [cell_map.size_global, table.shape[1]]
     text = json.dumps(header | {"shape": shape, "checksum": _checksum(comm, block, rows)}).encode()
     head = comm.bcast(b"%s %d %d\n%s\n" % (MAGIC, VERSION, zlib.crc32(text), text))
@@ -92,7 +95,7 @@ def read_header(path: Path) -> dict[str, Any]:
     return header | {"offset": offset}
 
 
-def read_table(path: Path, mesh: dolfinx.mesh.Mesh, header: dict[str, Any]) -> Array:
+def read_table(path: Path, mesh: dolfinx.mesh.Mesh, header: dict[str, Any]) -> Reals:
     """The row of each local cell, ghosts included. Collective."""
     numbers, ranks, rows = _layout(mesh)
     block = np.empty((len(rows), header["shape"][1]), "<f8")
@@ -100,5 +103,5 @@ def read_table(path: Path, mesh: dolfinx.mesh.Mesh, header: dict[str, Any]) -> A
         file.Read_at(header["offset"] + 8 * block.shape[1] * rows.start, block)
     if _checksum(mesh.comm, block, rows) != header["checksum"]:
         raise _damaged(path)
-    post = Post(mesh.comm, ranks)
-    return post.reply(block[post.send(numbers) - rows.start])
+    exchange = Exchange(mesh.comm, ranks)
+    return exchange.reply(block[exchange.send(numbers) - rows.start])

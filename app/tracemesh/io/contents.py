@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.io import text
 
-Array = np.ndarray
 #: Point data that marks the vertices which a file says must stay, such as periodic ones.
 PINNED = "tracemesh:pinned"
 ENTITIES = "gmsh:geometrical"
@@ -65,7 +65,7 @@ def first_name(name: str) -> str:
     return re.sub(r"@\d+$", "", name)
 
 
-def distinct_rows(rows: Array) -> tuple[Array, Array]:
+def distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
     """Where each distinct row first stands, in that order, and each row's place among those."""
     order = np.lexsort(rows.T)
     is_new = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))[: len(rows)]
@@ -74,7 +74,7 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return np.sort(first), places
 
 
-def plane_axes(points: Array) -> list[int] | None:
+def plane_axes(points: Reals) -> list[int] | None:
     """The two axes that span the plane in which the points lie, if there are such."""
     sides = np.ptp(points, axis=0)
     flat = len(sides) - 1 - int(np.argmin(sides[::-1]))
@@ -84,17 +84,17 @@ def plane_axes(points: Array) -> list[int] | None:
     return axes if sides[flat] <= PLANE * sides[axes].min() else None
 
 
-def lies_at_zero(points: Array) -> bool:
+def lies_at_zero(points: Reals) -> bool:
     """Whether z is 0, up to round-off, so that a writer may leave it out."""
     return bool(abs(points[:, 2:]).max(initial=0) <= PLANE * np.ptp(points[:, :2], axis=0).min())
 
 
-def whole_numbers(contents: meshio.Mesh, name: str) -> Array:
+def whole_numbers(contents: meshio.Mesh, name: str) -> Indices:
     """Tags for all cells, with 0 where there are none."""
     return np.nan_to_num(np.concatenate(contents.cell_data[name])).ravel().astype(np.int64)
 
 
-def cell_dims(contents: meshio.Mesh) -> Array:
+def cell_dims(contents: meshio.Mesh) -> Indices:
     """The dimension of each cell."""
     return np.repeat([block.dim for block in contents.cells], list(map(len, contents.cells)))
 
@@ -110,7 +110,7 @@ def first_tags(contents: meshio.Mesh, tags: Sequence[str], dim: int) -> list[str
     return list(filter(serves, tags))
 
 
-def main_tags(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[Array, list[str]]:
+def main_tags(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[Indices, list[str]]:
     """One tag for each cell, and the names of the data that these hold in full.
 
     Cells and facets may have their tags under different names, so each dimension takes its first.
@@ -124,7 +124,7 @@ def main_tags(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[Array, list[s
     return labels if taken else labels + 1, sorted(taken - passed_over)
 
 
-def cells_of_type(contents: meshio.Mesh, kind: str) -> tuple[Array, Array]:
+def cells_of_type(contents: meshio.Mesh, kind: str) -> tuple[Indices, Mask]:
     """The cells of a type, and a mask of them among all."""
     chosen = [block.type == kind for block in contents.cells]
     cells = [block.data for block in contents.cells if block.type == kind] or [np.empty((0, 1))]

@@ -11,12 +11,14 @@ import dolfinx
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
+from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io import contents as common
 from tracemesh.io import meshfile
 from tracemesh.io.gather import gather_cells, gather_nodes
 from tracemesh.io.roles import Roles
-from tracemesh.parallel import Array, Post, on_root, together
+from tracemesh.parallel import Exchange, collective_errors, on_root
 
 _SIMPLICES = ["vertex", "line", "triangle", "tetra"]
 _WORDS = {
@@ -55,9 +57,9 @@ def _check_cells(contents: meshio.Mesh, path: Path) -> int:
 class _Entities:
     """A file's cells of one dimension, each once, with one number for each set of tags."""
 
-    cells: Array
-    rows: Array  # of each of the file's cells: its place in ``cells``
-    labels: Array  # 0 where there is no tag
+    cells: Indices
+    rows: Indices  # of each of the file's cells: its place in ``cells``
+    labels: Indices  # 0 where there is no tag
     blocks: list[int]
 
 
@@ -111,12 +113,13 @@ class Domain:
             self._cells = _entities(self.contents, dim, [])
         cell = ("triangle", "tetrahedron")[dim - 2]
         self.mesh = dolfinx.mesh.create_mesh(
-            comm, np.searchsorted(self._used, self._cells.cells),
+            comm,
+            np.searchsorted(self._used, self._cells.cells),
             basix.ufl.element("P", cell, 1, shape=(dim,)),
             np.ascontiguousarray(self.contents.points[self._used][:, self._axes]),
-        )  # fmt: skip
+        )
         self._cell_numbers = np.asarray(self.mesh.topology.original_cell_index)
-        self._node_numbers = np.asarray(self.mesh.geometry.input_global_indices)
+        self._node_numbers = Nodes(self.mesh).input_numbers
         labels = self._fetch(self._cell_numbers, self._cells.labels).astype(np.int32)
         everywhere = np.arange(len(labels), dtype=np.int32)
         self.cell_tags = dolfinx.mesh.meshtags(self.mesh, dim, everywhere, labels)
@@ -125,7 +128,7 @@ class Domain:
 
     def _read(
         self, path: Path, tags: bool, as_tags: Sequence[str], as_fields: Sequence[str]
-    ) -> tuple[list[int], Array, Roles, list[str]]:
+    ) -> tuple[list[int], Reals, Roles, list[str]]:
         self.contents = contents = meshfile.read(path)
         dim = _check_cells(contents, path)
         try:
@@ -148,18 +151,18 @@ class Domain:
         described = replace(roles, tags=self._names).describe(contents)
         return axes, origin, roles, common.extras(contents).remarks + described
 
-    def to_file(self, x: Array) -> Array:
+    def to_file(self, x: Reals) -> Reals:
         """The file's coordinates of points of shape ``(3, n)``: a plane mesh's lie in its plane."""
         points = np.repeat(self._origin[:, None], x.shape[1], axis=1)
         points[self._axes] = x[: len(self._axes)]
         return points
 
-    def _fetch(self, numbers: Array, rows: Array) -> Array:
+    def _fetch(self, numbers: Indices, rows: Array) -> Reals:
         """Rows of an array that rank 0 holds."""
         shape = self._comm.bcast(rows.shape[1:])
-        post = Post(self._comm, np.zeros(len(numbers), int))
-        asked = post.send(numbers)
-        return post.reply(rows[asked].astype(float).reshape(len(asked), *shape))
+        exchange = Exchange(self._comm, np.zeros(len(numbers), int))
+        asked = exchange.send(numbers)
+        return exchange.reply(rows[asked].astype(float).reshape(len(asked), *shape))
 
     def _facet_tags(self, dim: int) -> dolfinx.mesh.MeshTags:
         facets = _entities(self.contents, dim - 1, self._names)
@@ -210,34 +213,34 @@ class Domain:
             self._functions[name, nodal] = function
         return self._functions[name, nodal]
 
-    def _dofs(self, function: dolfinx.fem.Function) -> Array:
+    def _dofs(self, function: dolfinx.fem.Function) -> Indices:
         """The dof of each node, or of each cell."""
         dofs = function.function_space.dofmap.list
         if dofs.shape[1] == 1:
             return dofs[:, 0]
         by_node = np.zeros(len(self._node_numbers), int)
-        by_node[self.mesh.geometry.dofmaps[0]] = dofs
+        by_node[Nodes(self.mesh).of_cells] = dofs
         return by_node
 
     def collect(self) -> None:
         """Bring the coordinates and the fields, as they are now, into ``contents``."""
-        mesh, contents, dim = self.mesh, self.contents, self.mesh.topology.dim
+        mesh, contents = self.mesh, self.contents
         contents.points[np.ix_(self._used, self._axes)] = gather_nodes(
-            mesh, mesh.geometry.x[:, :dim]
+            mesh, Nodes(mesh).coordinates()
         )
         for (name, nodal), function in self._functions.items():
             dofmap = function.function_space.dofmap
             rows = function.x.array.reshape(-1, dofmap.bs)[self._dofs(function)]
             rows = gather_nodes(mesh, rows) if nodal else gather_cells(mesh, rows)
-            with together(self._comm):
+            with collective_errors(self._comm):
                 if self._comm.rank == 0:
                     # Data may cover part of the mesh. At their rim, the old values stay.
                     self._store(
                         name, nodal, np.where(np.isnan(rows), self._table(name, nodal), rows)
                     )
 
-    def _store(self, name: str, nodal: bool, rows: Array) -> None:
-        def filled(old: Array, new: Array) -> Array:
+    def _store(self, name: str, nodal: bool, rows: Reals) -> None:
+        def filled(old: Array, new: Reals) -> Array:
             """Whole numbers stay so, unless they are the metric's field."""
             if old.dtype.kind == "f" or name == self._field:
                 return new.reshape(old.shape).astype(old.dtype if old.dtype.kind == "f" else float)

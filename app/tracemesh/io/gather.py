@@ -6,18 +6,20 @@ import dolfinx
 import meshio
 import numpy as np
 
-from tracemesh.parallel import Array, Post
+from tracemesh.arrays import Array, Indices
+from tracemesh.geometry.mesh.nodes import Nodes
+from tracemesh.parallel import Exchange
 
 
-def _on_root(mesh: dolfinx.mesh.Mesh, places: Array, rows: Array) -> Array:
-    post = Post(mesh.comm, np.zeros(len(places), int))
-    return post.send(rows)[np.argsort(post.send(places))]
+def _on_root(mesh: dolfinx.mesh.Mesh, places: Indices, rows: Array) -> Array:
+    exchange = Exchange(mesh.comm, np.zeros(len(places), int))
+    return exchange.send(rows)[np.argsort(exchange.send(places))]
 
 
 def gather_nodes(mesh: dolfinx.mesh.Mesh, nodal: Array) -> Array:
     """Rows by geometry node, on rank 0; elsewhere none. Collective."""
-    owned = mesh.geometry.index_map().size_local
-    return _on_root(mesh, np.asarray(mesh.geometry.input_global_indices)[:owned], nodal[:owned])
+    nodes = Nodes(mesh)
+    return _on_root(mesh, nodes.input_numbers[: nodes.owned], nodal[: nodes.owned])
 
 
 def gather_cells(mesh: dolfinx.mesh.Mesh, cellwise: Array) -> Array:
@@ -34,11 +36,12 @@ def gather(
     mesh: dolfinx.mesh.Mesh, point_data: Mapping[str, Array], cell_data: Mapping[str, Array]
 ) -> meshio.Mesh:
     """The whole mesh on rank 0; elsewhere an empty one. Collective."""
-    inputs = np.asarray(mesh.geometry.input_global_indices)
-    cells = gather_cells(mesh, inputs[mesh.geometry.dofmaps[0]])
+    nodes = Nodes(mesh)
+    inputs = nodes.input_numbers
+    cells = gather_cells(mesh, inputs[nodes.of_cells])
     cells = np.searchsorted(gather_nodes(mesh, inputs), cells)
     return meshio.Mesh(
-        gather_nodes(mesh, mesh.geometry.x),
+        gather_nodes(mesh, nodes.points()),
         [(("triangle", "tetra")[mesh.topology.dim - 2], cells)],
         {name: gather_nodes(mesh, values) for name, values in point_data.items()},
         {name: [gather_cells(mesh, values)] for name, values in cell_data.items()},

@@ -10,14 +10,14 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import gmsh_sections, gmsh_writer, text
-from tracemesh.io.contents import Array
 from tracemesh.io.gmsh_sections import Elements, File
 
 
-def _places(tags: Array, wanted: Array) -> Array:
+def _places(tags: Array, wanted: Array) -> Indices:
     """Where each wanted tag stands among a file's, which may be sparse and in any order."""
     order = np.argsort(tags)
     places = np.searchsorted(tags[order], wanted)
@@ -62,14 +62,14 @@ class _Cells:
             memberships = self._by_entity(file.groups(), np.column_stack([dims, entities]))
         self.groups = self._as_table(memberships)
 
-    def _by_entity(self, known: dict[tuple[int, int], list[int]], owners: Array) -> Array:
+    def _by_entity(self, known: dict[tuple[int, int], list[int]], owners: Indices) -> Indices:
         first, owner = common.distinct_rows(owners)
         lists = [known.get(tuple(key), []) for key in owners[first].tolist()]
         width = max(1, *map(len, lists))
         table = np.array([each + [0] * (width - len(each)) for each in lists])
         return np.column_stack([np.repeat(self.places, width), table[owner].ravel()])
 
-    def _as_table(self, memberships: Array) -> Array:
+    def _as_table(self, memberships: Indices) -> Indices:
         """From pairs of a cell and a group, in the file's order."""
         memberships = memberships[memberships[:, 1] != 0]
         cells, groups = memberships[common.distinct_rows(memberships)[0]].T
@@ -114,7 +114,7 @@ def read(path: Path) -> meshio.Mesh:
     return contents
 
 
-def _cell_places(cells: _Cells, element_tags: Array) -> Array:
+def _cell_places(cells: _Cells, element_tags: Reals) -> Indices:
     return cells.places[_places(cells.tags, element_tags)]
 
 

@@ -9,9 +9,10 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.io import text
-from tracemesh.io.contents import Array, free_name
+from tracemesh.io.contents import free_name
 from tracemesh.io.numbers import Numbers, miscounted, parse
 
 _START = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.M)
@@ -45,7 +46,7 @@ class Data:
     spelling: bytes
     nodal: bool
     tags: Array
-    values: Array
+    values: Reals
     to_bytes: Callable[[], bytes]
 
 
@@ -60,7 +61,7 @@ def _element_type(number: int) -> tuple[str, int]:
     return kind, meshio._common.num_nodes_per_cell[kind]
 
 
-def _elements_2(number: int, tags: Array, rest: Array) -> Elements:
+def _elements_2(number: int, tags: Indices, rest: Indices) -> Elements:
     """From the rows of format 2.2, in which any number of labels comes before the nodes."""
     kind, width = _element_type(number)
     labels = np.pad(rest[:, :-width], [(0, 0), (0, 2)])
@@ -227,7 +228,7 @@ class File:
             raise miscounted("$PhysicalNames")
         return [(name, int(tag), int(dim)) for dim, tag, name in found]
 
-    def periodic_nodes(self) -> Array:
+    def periodic_nodes(self) -> Reals:
         """The tags of the nodes that periodic links join."""
         if not self.has("Periodic"):
             return np.empty(0)

@@ -10,13 +10,14 @@ from collections.abc import Iterator, Sequence
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.io import contents as common
-from tracemesh.io.contents import Array, text_rows
+from tracemesh.io.contents import text_rows
 
 Section = tuple[str, bytes]
 
 
-def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[str], Array]:
+def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[str], Indices]:
     """The names of the data that are physical groups, and each cell's row of them."""
     first, names = common.main_tags(contents, tags)
     further = []
@@ -29,7 +30,7 @@ def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[str], Arra
     )
 
 
-def _entities(contents: meshio.Mesh, dims: Array, groups: Array) -> Array:
+def _entities(contents: meshio.Mesh, dims: Indices, groups: Indices) -> Indices:
     """Each cell's entity. Gmsh gives groups to entities, so none may span two sets of groups."""
     given = np.zeros(len(dims), np.int64)
     if common.ENTITIES in contents.cell_data:
@@ -44,7 +45,9 @@ def _whole_rows(*columns: Array) -> bytes:
     return text_rows(rows, ["%d"] * rows.shape[1])
 
 
-def _mesh_2(contents: meshio.Mesh, points: Array, groups: Array, entities: Array) -> list[Section]:
+def _mesh_2(
+    contents: meshio.Mesh, points: Reals, groups: Indices, entities: Indices
+) -> list[Section]:
     nodes = np.column_stack([1 + np.arange(len(points)), points])
     columns = (common.by_block(contents, a) for a in (1 + np.arange(len(groups)), groups, entities))
     elements = [b"%d\n" % len(groups)]
@@ -58,7 +61,7 @@ def _mesh_2(contents: meshio.Mesh, points: Array, groups: Array, entities: Array
 
 
 def _mesh_4(
-    contents: meshio.Mesh, points: Array, groups: Array, entities: Array, dims: Array
+    contents: meshio.Mesh, points: Reals, groups: Indices, entities: Indices, dims: Indices
 ) -> list[Section]:
     first = common.distinct_rows(np.column_stack([dims, entities]))[0]
     first = first[np.argsort(dims[first], kind="stable")]
@@ -84,7 +87,7 @@ def _mesh_4(
     return [("Entities", described), ("Nodes", nodes), ("Elements", elements)]
 
 
-def _data(kind: str, name: str, values: Array) -> Iterator[Section]:
+def _data(kind: str, name: str, values: Reals) -> Iterator[Section]:
     values = common.as_rows(values).astype(float)
     if values.shape[1] == 2:
         values = np.pad(values, [(0, 0), (0, 1)])

@@ -7,10 +7,10 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import text
-from tracemesh.io.contents import Array
 from tracemesh.io.numbers import Numbers, miscounted
 
 TAGS = "medit:ref"

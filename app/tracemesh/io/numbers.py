@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from tracemesh.arrays import Array, Reals
 from tracemesh.errors import InputError
-from tracemesh.io.contents import Array, text_rows
+from tracemesh.io.contents import text_rows
 
 
-def parse(body: bytes, where: str) -> Array:
+def parse(body: bytes, where: str) -> Reals:
     """All the numbers of a text. Fortran's ``1d-3`` is one."""
     try:
         return np.array(body.replace(b"d", b"e").replace(b"D", b"e").split(), float)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
-from tracemesh.io.contents import Array
 
 #: Whole numbers with no more values than this are tags, at vertices too.
 FEW = 8

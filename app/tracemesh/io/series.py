@@ -9,7 +9,7 @@ import numpy as np
 
 from tracemesh.io.atomic import replacing, write_text
 from tracemesh.io.names import FRAMES, SERIES
-from tracemesh.parallel import on_root, together
+from tracemesh.parallel import collective_errors, on_root
 
 
 def _document(kind: str, body: Sequence[str]) -> str:
@@ -32,16 +32,20 @@ def write_frame(folder: Path, number: int, fields: Sequence[dolfinx.fem.Function
     linear = cells.shape[1] == 3
     block = ("triangle", compact) if linear else ("triangle6", compact[:, [0, 1, 2, 5, 3, 4]])
     piece = meshio.Mesh(space.tabulate_dof_coordinates()[used], [block], data)
-    with together(comm):
+    with collective_errors(comm):
         if owned:
             with replacing(folder / FRAMES / f"{number:05d}_{comm.rank}.vtu") as draft:
                 meshio.vtu.write(draft, piece)
     array = '<PDataArray type="Float64" Name="{}" NumberOfComponents="{}"/>'
     body = [
-        "<PPoints>", array.format("Points", 3), "</PPoints>", "<PPointData>",
-        *(array.format(name, 1 if v.ndim == 1 else 3) for name, v in data.items()), "</PPointData>",
+        "<PPoints>",
+        array.format("Points", 3),
+        "</PPoints>",
+        "<PPointData>",
+        *(array.format(name, 1 if v.ndim == 1 else 3) for name, v in data.items()),
+        "</PPointData>",
         *(f'<Piece Source="{number:05d}_{r}.vtu"/>' for r in np.flatnonzero(comm.allgather(owned))),
-    ]  # fmt: skip
+    ]
     path = folder / FRAMES / f"{number:05d}.pvtu"
     on_root(comm, lambda: write_text(path, _document("PUnstructuredGrid", body)))
 

@@ -12,10 +12,10 @@ from typing import Any
 import meshio
 import numpy as np
 
+from tracemesh.arrays import Array, Indices
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import text, vtk_process
-from tracemesh.io.contents import Array
 from tracemesh.io.numbers import miscounted
 
 #: Straight simplices under other names, with their vertex counts. DOLFINx writes Lagrange cells.
@@ -78,7 +78,7 @@ def _parse(raw: bytes, suffix: str) -> dict[str, Any]:
         return pickle.loads(target.read_bytes())  # what our own process has just written
 
 
-def _blocks(kinds: Array, offsets: Array, nodes: Array) -> list[tuple[str, Array]]:
+def _blocks(kinds: Indices, offsets: Indices, nodes: Indices) -> list[tuple[str, Array]]:
     sizes = np.diff(offsets)
     if len(kinds) != len(sizes) or sizes.min() < 1 or offsets[-1] != len(nodes):
         raise miscounted("its cells")

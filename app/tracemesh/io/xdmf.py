@@ -16,10 +16,10 @@ import meshio
 import numpy as np
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import text
-from tracemesh.io.contents import Array
 from tracemesh.io.numbers import miscounted, parse
 
 _TYPES = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
@@ -102,7 +102,7 @@ def _rows(values: Array, where: str, *, count: int = 0, width: int = 0) -> Array
     return values.reshape(count or -1, width or -1)
 
 
-def _points(geometry: Element, folder: Path) -> Array:
+def _points(geometry: Element, folder: Path) -> Reals:
     kind = _word(geometry, "GeometryType", "Type", default="xyz")
     if kind not in ("xy", "xyz"):
         raise InputError(f"has geometry of type {kind.upper()}: save it as XY or XYZ")
@@ -163,7 +163,7 @@ class _Layout:
                             "at nodes or on cells"
                         )
 
-    def _add(self, block: meshio.CellBlock) -> Array:
+    def _add(self, block: meshio.CellBlock) -> Indices:
         """The places of a block's cells among all. Those that are new are appended."""
         offsets = np.cumsum([0, *map(len, self.blocks)])
         same = [i for i, known in enumerate(self.blocks) if known.type == block.type]
@@ -257,9 +257,9 @@ def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
 
 def _write_grid(
     path: Path,
-    points: Array,
+    points: Reals,
     kind: str,
-    cells: Array,
+    cells: Indices,
     data: list[tuple[str, str, Array]],
     names: Element,
 ) -> None:

@@ -10,18 +10,19 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from tracemesh import checks
+from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics.model import ErrorModel
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import Array, least
+from tracemesh.parallel import global_min
 from tracemesh_forms.metrics import across_cell, intersection
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """A metric that is bound to a grid.
+    """A metric that is bound to a mesh.
 
     Attributes:
         tensors: Gives the metric at a frame's nodes, with shape ``(nodes, d, d)``. Collective.
@@ -29,12 +30,12 @@ class Sampler:
         sees_resolution: Whether it takes account of what the first mesh already resolves.
     """
 
-    tensors: Callable[[Frame], Array]
+    tensors: Callable[[Frame], Reals]
     model: ErrorModel | None = None
     sees_resolution: bool = False
 
     def __and__(self, other: "Sampler") -> "Sampler":
-        def tensors(frame: Frame) -> Array:
+        def tensors(frame: Frame) -> Reals:
             pairs = np.stack([self.tensors(frame), other.tensors(frame)], axis=1)
             return pointwise(frame.grid.comm, _intersect, pairs)
 
@@ -51,8 +52,8 @@ class Metric(ABC):
     """
 
     @abstractmethod
-    def _bind(self, grid: Grid) -> Sampler:
-        """Prepare to be sampled on a grid. Collective."""
+    def _bind(self, mesh: UserMesh) -> Sampler:
+        """Prepare to be sampled on a mesh. Collective."""
 
     def __and__(self, other: "Metric") -> "Metric":
         if not isinstance(other, Metric):
@@ -84,7 +85,7 @@ def _across_cell(pair: Expr) -> Expr:
     return across_cell(pair[0, :, :], pair[1, :, :])
 
 
-def across_cells(comm: MPI.Comm, tensors: Array, shapes: Array) -> Array:
+def across_cells(comm: MPI.Comm, tensors: Reals, shapes: Reals) -> Reals:
     """Each tensor in the units of a cell with the shape tensor beside it. Collective."""
     return pointwise(comm, _across_cell, np.stack([tensors, shapes], axis=1))
 
@@ -98,8 +99,8 @@ class _Intersection(Metric):
     first: Metric
     second: Metric
 
-    def _bind(self, grid: Grid) -> Sampler:
-        return self.first._bind(grid) & self.second._bind(grid)
+    def _bind(self, mesh: UserMesh) -> Sampler:
+        return self.first._bind(mesh) & self.second._bind(mesh)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +108,8 @@ class _Scaled(Metric):
     metric: Metric
     factor: float
 
-    def _bind(self, grid: Grid) -> Sampler:
-        plain = self.metric._bind(grid)
+    def _bind(self, mesh: UserMesh) -> Sampler:
+        plain = self.metric._bind(mesh)
         return replace(
             plain,
             tensors=lambda frame: self.factor * plain.tensors(frame),
@@ -122,15 +123,15 @@ class _Limited(Metric):
     size_ratio: float | None
     anisotropy: float | None
 
-    def _bind(self, grid: Grid) -> Sampler:
-        plain = self.metric._bind(grid)
+    def _bind(self, mesh: UserMesh) -> Sampler:
+        plain = self.metric._bind(mesh)
 
-        def limited(frame: Frame) -> Array:
+        def limited(frame: Frame) -> Reals:
             values, axes = np.linalg.eigh(plain.tensors(frame))
             if self.anisotropy is not None:
                 values = np.maximum(values, values[:, -1:] / self.anisotropy**2)
             if self.size_ratio is not None:
-                values = np.minimum(values, least(grid.comm, values) * self.size_ratio**2)
+                values = np.minimum(values, global_min(mesh.comm, values) * self.size_ratio**2)
             return (axes * values[:, None]) @ axes.transpose(0, 2, 1)
 
         return replace(plain, tensors=limited)

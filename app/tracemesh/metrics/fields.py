@@ -3,22 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-import basix
 import dolfinx
 import numpy as np
 import ufl
 
+from tracemesh import jit
+from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh import functions
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import degrees, noise, partials, quadrature
-from tracemesh.native import kernels
-from tracemesh.parallel import Array, greatest, refuse, together
+from tracemesh.parallel import collective_errors, global_max, refuse
 
-Source = dolfinx.fem.Function | ufl.core.expr.Expr | Callable[[Array], Array]
+type Source = dolfinx.fem.Function | ufl.core.expr.Expr | Callable[[Reals], Reals]
 
 
-def call(formula: Callable[[Array], Array], points: Array) -> Array:
+def call(formula: Callable[[Reals], Reals], points: Reals) -> Reals:
     """A user's callable at points of shape ``(3, n)``, as an array of ``(components, n)``."""
     count, values = points.shape[1], np.asarray(formula(points))
     if values.dtype.kind not in "fiub" or values.shape[-1:] not in ((), (count,)):
@@ -31,7 +32,7 @@ def call(formula: Callable[[Array], Array], points: Array) -> Array:
 
 
 class Field:
-    """A user's field on a grid. Values have one column for each component. All is collective.
+    """A user's field on a mesh. Values have one column for each component. All is collective.
 
     Attributes:
         functions: The UFL counts of the functions in the field. Without any, it is a formula
@@ -39,55 +40,48 @@ class Field:
         degree: Its polynomial degree, or 1 for a formula.
     """
 
-    def __init__(self, grid: Grid, source: Any) -> None:
-        self._grid, self.source = grid, source
-        self._function = None  # the source, if it is a Lagrange function whose dofs are the nodes
+    def __init__(self, mesh: UserMesh, source: Any) -> None:
+        self._mesh, self._grid, self.source = mesh, mesh.grid, source
+        self._reader: functions.VertexReader | None = None
         self._values: dolfinx.fem.Expression | None = None
         self._derivatives: dict[int, dolfinx.fem.Expression] = {}  # by order
         self._has_own_slopes = False
-        self._rule: tuple[Array, Array] | None = None  # the points and weights of quadrature data
+        self._rule: tuple[Reals, Reals] | None = None  # the points and weights of quadrature data
         self.functions: set[int] = set()
         self.degree = 1
         if isinstance(source, ufl.core.expr.Expr):
             self._prepare(source)
 
     def _prepare(self, source: Any) -> None:
-        grid = self._grid
-        if any(d is not grid.mesh.ufl_domain() for d in ufl.domain.extract_domains(source)):
+        mesh = self._mesh
+        if any(d is not mesh.dolfinx.ufl_domain() for d in ufl.domain.extract_domains(source)):
             raise InputError(
                 "The metric's field lives on another mesh: interpolate it onto the mesh to be "
                 "moved, or pass a callable."
             )
         if ufl.algorithms.extract_arguments(source) or source.ufl_free_indices:
             raise InputError("The metric's field holds a test or trial function, or a free index.")
-        functions = ufl.algorithms.extract_coefficients(source)
-        self.functions = {function.count() for function in functions}
-        if rules := [r for f in functions for r in quadrature.rules(f.ufl_element())]:
+        coefficients = ufl.algorithms.extract_coefficients(source)
+        self.functions = {function.count() for function in coefficients}
+        if rules := [r for f in coefficients for r in quadrature.rules(f.ufl_element())]:
             self._rule = quadrature.common(rules)
             self._values = self._compiled(source, self._rule[0])
             return
         self.degree = min(degrees.by_degree(source))
-        self._has_own_slopes = any(f.ufl_element().embedded_superdegree > 1 for f in functions)
-        if isinstance(source, dolfinx.fem.Function):
-            space = source.function_space
-            layout = space.dofmap.dof_layout
-            nodal = all(layout.entity_dofs(0, i) == [i] for i in range(grid.dim + 1))
-            plain = not space.ufl_element().is_mixed and space.dofmap.bs == space.value_size
-            if nodal and plain and space.element.interpolation_ident:
-                self._function = source
-                self._dofs = np.zeros(grid.size, np.int32)
-                self._dofs[grid.cells] = space.dofmap.list[: len(grid.cells), : grid.dim + 1]
-        if self._function is None:
-            self._values = self._compiled(source, basix.geometry(grid.mesh.basix_cell()))
+        self._has_own_slopes = any(f.ufl_element().embedded_superdegree > 1 for f in coefficients)
+        if functions.VertexReader.can_read(source):
+            self._reader = functions.VertexReader(mesh, source)
+        else:
+            self._values = self._compiled(source, functions.corner_points(mesh))
 
-    def _compiled(self, expression: Any, points: Array) -> dolfinx.fem.Expression:
-        return kernels.expression(self._grid.comm, expression, points)
+    def _compiled(self, expression: Any, points: Reals) -> dolfinx.fem.Expression:
+        return jit.expression(self._grid.comm, expression, points)
 
     def lives_on_first_mesh(self, frame: Frame) -> bool:
         """Whether the field is known only as it was when the move began."""
         return bool(self.functions) and self.functions.isdisjoint(frame.fresh)
 
-    def derived(self, frame: Frame, name: str, compute: Callable[[Frame], Array]) -> Array:
+    def derived(self, frame: Frame, name: str, compute: Callable[[Frame], Reals]) -> Reals:
         """Something made of the field, at the nodes of any frame.
 
         A discrete field is differentiated on its own mesh: sampled on a finer one, its
@@ -97,33 +91,24 @@ class Field:
             return frame.sample((self, name), compute)
         return compute(frame)
 
-    def _on_cells(self, expression: dolfinx.fem.Expression, frame: Frame) -> Array:
-        grid = self._grid
-        with grid.placed(frame.x):
-            return expression.eval(grid.mesh, np.arange(len(grid.cells), dtype=np.int32))
-
-    def _call(self, x: Array) -> Array:
+    def _call(self, x: Reals) -> Reals:
         grid = self._grid
         points = np.zeros((3, grid.owned))
         points[: grid.dim] = x[: grid.owned].T
-        with together(grid.comm):
+        with collective_errors(grid.comm):
             values = call(self.source, points).T if grid.owned else None
-        width = int(greatest(grid.comm, 0 if values is None else values.shape[1]))
+        width = int(global_max(grid.comm, 0 if values is None else values.shape[1]))
         return grid.fill_ghosts(np.empty((0, width)) if values is None else values)
 
-    def values(self, frame: Frame, check: Callable[[Array, Array], None] | None = None) -> Array:
+    def values(self, frame: Frame, check: Callable[[Reals, Indices], None] | None = None) -> Reals:
         """Values at the nodes. ``check(values, nodes)`` sees them before any averaging."""
         grid = self._grid
-        nodes = np.arange(grid.size)
-        if self._function is not None:
-            width = self._function.function_space.dofmap.bs
-            rows = self._function.x.array.reshape(-1, width)
-            values = grid.share(
-                rows.take(self._dofs, 0) if len(rows) else np.zeros((grid.size, width))
-            )
+        nodes: Indices = np.arange(grid.size)
+        if self._reader is not None:
+            values = self._reader.values()
         elif self._values is not None:
             nodes, width = grid.cells.ravel(), self._values.value_size
-            values = self._on_cells(self._values, frame)
+            values = functions.evaluate(self._mesh, self._values, frame.x)
             if self._rule is not None:
                 at_points = values.reshape(len(grid.cells), len(self._rule[1]), width)
                 # What must pass a check, such as being positive, is not extrapolated.
@@ -134,17 +119,19 @@ class Field:
         else:
             values = np.tile(np.ravel(self.source).astype(float), (grid.size, 1))
         refuse(
-            grid.comm, ~np.isfinite(np.einsum("nc->n", values)), lambda: frame.x[nodes],
+            grid.comm,
+            ~np.isfinite(np.einsum("nc->n", values)),
+            lambda: frame.x[nodes],
             "The metric's field is NaN or infinite, for one at {where}: make it finite on the "
             "whole domain, boundary included.",
-        )  # fmt: skip
+        )
         if check:
             check(values, nodes)
         if self._values is not None:
-            values = grid.corner_mean(values, frame.volumes)
+            values = functions.corner_mean(self._mesh, values, frame.volumes)
         return values
 
-    def _own_derivatives(self, frame: Frame, order: int) -> Array:
+    def _own_derivatives(self, frame: Frame, order: int) -> Reals:
         """The elements' own partials of an order, averaged onto the nodes, and unstretched."""
         grid, stored = self._grid, partials.axes(self._grid.dim, order)
         components = list(np.ndindex(self.source.ufl_shape))
@@ -153,19 +140,21 @@ class Field:
             for _ in range(order):
                 tensor = ufl.grad(tensor)
             entries = ufl.as_vector([tensor[part + axes] for part in components for axes in stored])
-            corners = basix.geometry(grid.mesh.basix_cell())
+            corners = functions.corner_points(self._mesh)
             self._derivatives[order] = self._compiled(entries, corners)
-        at_corners = self._on_cells(self._derivatives[order], frame)
+        at_corners = functions.evaluate(self._mesh, self._derivatives[order], frame.x)
         at_corners = at_corners.reshape(grid.cells.size, len(components), len(stored))
         # Such as |u| where u = 0: the field is finite, and only its slope is undefined.
-        at_nodes = grid.corner_mean(np.nan_to_num(at_corners, posinf=0, neginf=0), frame.volumes)
+        at_nodes = functions.corner_mean(
+            self._mesh, np.nan_to_num(at_corners, posinf=0, neginf=0), frame.volumes
+        )
         stretching = np.linalg.inv(frame.resolution.unstretching)
         return np.tensordot(at_nodes, partials.chain_rule(stretching, order), 1)
 
-    def _first_order(self, frame: Frame) -> tuple[Array, Array, float]:
+    def _first_order(self, frame: Frame) -> tuple[Reals, Reals, float]:
         """Values, gradient and range."""
 
-        def recover() -> tuple[Array, Array, float]:
+        def recover() -> tuple[Reals, Reals, float]:
             values = self.values(frame)
             own = self._has_own_slopes
             gradient = self._own_derivatives(frame, 1) if own else frame.gradient(values)
@@ -174,7 +163,7 @@ class Field:
 
         return frame.once((self, "first order"), recover)
 
-    def gradient(self, frame: Frame) -> Array:
+    def gradient(self, frame: Frame) -> Reals:
         """The recovered gradient, of shape ``(nodes, components, d)``."""
         return self._first_order(frame)[1]
 
@@ -182,13 +171,13 @@ class Field:
         """The field's range; 0 if it is linear or noise, so that there is nothing to adapt to."""
         return self._first_order(frame)[2]
 
-    def derivatives(self, frame: Frame, order: int) -> Array:
+    def derivatives(self, frame: Frame, order: int) -> Reals:
         """Recovered partials of order 2 or more, of shape ``(nodes, components, partials)``.
 
         They are those of the field over its range, and 0 where there is nothing to adapt to.
         """
 
-        def recover() -> Array:
+        def recover() -> Reals:
             values, known, spread = self._first_order(frame)
             own_order = min(order - 1, self.degree)
             if own_order > 1:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import Array, anywhere, total
+from tracemesh.parallel import global_any, global_sum
 from tracemesh_forms.metrics import at_least
 
 #: A wall was refined on purpose where its cells have less than this share of the mean volume.
@@ -23,22 +24,22 @@ class WallFloor:
     hardly feels those few small cells, and would give them away to the far field.
     """
 
-    def __init__(self, grid: Grid, curved: Array, sizes: Array) -> None:
+    def __init__(self, grid: Grid, curved: Mask, sizes: Reals) -> None:
         """``curved`` masks the owned nodes of curved walls; ``sizes`` are the reference's."""
         weights = grid.fill_ghosts(curved & (sizes[: grid.owned] < REFINED))
-        self._applies = anywhere(grid.comm, weights)
+        self._applies = global_any(grid.comm, weights)
         if self._applies:
-            weights = grid.smooth(1.0 * (grid.smooth(weights, LAYERS) > 0), FADING)
+            weights = grid.smooth((grid.smooth(weights, LAYERS) > 0).astype(float), FADING)
         self._nodes = np.flatnonzero(weights)
         self._weights = weights[self._nodes, None, None]
 
-    def raised(self, frame: Frame, metric: Array) -> Array:
+    def raised(self, frame: Frame, metric: Reals) -> Reals:
         """The metric with this floor. Collective."""
         if not self._applies:
             return metric
         grid = frame.grid
         patches, densities = frame.patches[: grid.owned], np.linalg.det(metric[: grid.owned]) ** 0.5
-        metric_volume, volume = total(grid.comm, [patches @ densities, patches.sum()])
+        metric_volume, volume = global_sum(grid.comm, [patches @ densities, patches.sum()])
         # Where the metric has its mean density, a cell keeps the size that it had at first.
         neutral = (metric_volume / volume) ** (2 / grid.dim)
         near, metric = metric[self._nodes], metric.copy()

@@ -11,11 +11,12 @@ import dolfinx
 import ufl
 from dolfinx.fem.petsc import LinearProblem
 
+from tracemesh import jit
+from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import write_dofs
-from tracemesh.native import kernels
-from tracemesh.native.cache import compiling
-from tracemesh.parallel import Array, total
+from tracemesh.geometry.ghosts import write_dofs
+from tracemesh.jit import compiling
+from tracemesh.parallel import global_sum
 
 #: Two digits of the error are enough. The threshold lets multigrid see thin cells.
 SOLVER = {
@@ -27,7 +28,7 @@ SOLVER = {
 }
 
 
-def squared_error(frame: Frame, degree: int, components: Iterable[Array]) -> float:
+def squared_error(frame: Frame, degree: int, components: Iterable[Reals]) -> float:
     """The squared L2 error of the Ritz projection, with Dirichlet data all round. Collective.
 
     Args:
@@ -35,7 +36,7 @@ def squared_error(frame: Frame, degree: int, components: Iterable[Array]) -> flo
         degree: That of the solution.
         components: For each, the interpolation error's dofs of degree + 1 on each cell.
     """
-    grid, mesh = frame.grid, frame.grid.mesh
+    grid, mesh = frame.grid, frame.mesh.dolfinx
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
     missed = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", degree + 1)))
     mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
@@ -51,11 +52,11 @@ def squared_error(frame: Frame, degree: int, components: Iterable[Array]) -> flo
             petsc_options=SOLVER,
             jit_options=jit_options,
         )
-    square = kernels.form(grid.comm, (missed - problem.u) ** 2 * ufl.dx)
+    square = jit.form(grid.comm, (missed - problem.u) ** 2 * ufl.dx)
     dofs, result = missed.function_space.dofmap.list[: len(grid.cells)], 0.0
     for values in components:
         write_dofs(missed.x, dofs, values)
-        with grid.placed(frame.x @ frame.resolution.isotropy):
+        with frame.mesh.placed(frame.x @ frame.resolution.isotropy):
             problem.solve()
             result += dolfinx.fem.assemble_scalar(square)
-    return total(grid.comm, result)
+    return global_sum(grid.comm, result)

@@ -9,24 +9,24 @@ import numpy as np
 import ufl
 
 from tracemesh import checks
-from tracemesh.geometry.features import unit
+from tracemesh.arrays import Reals
+from tracemesh.geometry.boundary.features import unit
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics.base import Sampler
 from tracemesh.metrics.fields import Field
 from tracemesh.metrics.model import ErrorModel, FieldError
 from tracemesh.metrics.of_field import FieldMetric, fields_by_degree
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import Array
 from tracemesh_forms import metrics as forms
 
 
-def _outer(vectors: Array) -> Array:
+def _outer(vectors: Reals) -> Reals:
     """``v vᵀ``, which can be interpolated where ``v`` changes sign."""
     return vectors[:, :, None] * vectors[:, None, :]
 
 
-def _direction(outer: Array) -> Array:
+def _direction(outer: Reals) -> Reals:
     """The unit vector of a tensor that is near ``v vᵀ``, or zero."""
     squares = np.einsum("naa->na", outer)
     longest, rows = squares.argmax(axis=1), np.arange(len(outer))
@@ -46,14 +46,14 @@ class _GradientMetric(FieldMetric):
         if self.length is not None:
             checks.number("length", self.length, above=0)
 
-    def _bind(self, grid: Grid) -> Sampler:
-        parts = fields_by_degree(grid, self.field)
-        field = parts[0] if len(parts) == 1 else Field(grid, self.field)
-        model = ErrorModel([(1.0, FieldError(grid, part, part.degree)) for part in parts])
+    def _bind(self, mesh: UserMesh) -> Sampler:
+        parts = fields_by_degree(mesh, self.field)
+        field = parts[0] if len(parts) == 1 else Field(mesh, self.field)
+        model = ErrorModel([(1.0, FieldError(mesh, part, part.degree)) for part in parts])
         tensors = self._smoothed(functools.partial(self._tensors, field))
         return Sampler(tensors, model, sees_resolution=True)
 
-    def _gradient(self, field: Field, frame: Frame) -> Array:
+    def _gradient(self, field: Field, frame: Frame) -> Reals:
         gradient, spread = field.gradient(frame), field.range(frame)
         if spread == 0:
             return np.zeros_like(frame.x)
@@ -64,7 +64,7 @@ class _GradientMetric(FieldMetric):
         _, sizes, axes = np.linalg.svd(gradient, full_matrices=False)
         return length * np.linalg.norm(sizes, axis=1, keepdims=True) * axes[:, 0]
 
-    def _tensors(self, field: Field, frame: Frame) -> Array:
+    def _tensors(self, field: Field, frame: Frame) -> Reals:
         comm, shapes = frame.grid.comm, frame.resolution.shapes
         formula = type(self)._formula
         if shapes is None:

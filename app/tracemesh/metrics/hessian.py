@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tracemesh import checks
+from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.resolution import symmetric_power
 from tracemesh.metrics import degrees, partials
 from tracemesh.metrics.base import Sampler, across_cells
@@ -16,7 +17,7 @@ from tracemesh.metrics.fields import Field
 from tracemesh.metrics.model import ErrorModel, FieldError
 from tracemesh.metrics.of_field import FieldMetric, fields_by_degree
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import Array, greatest, total
+from tracemesh.parallel import global_max, global_sum
 from tracemesh_forms import metrics as forms
 
 #: Where a field is flat, cells grow by no more than this many times the volume ratio. Without a
@@ -50,17 +51,17 @@ class HessianMetric(FieldMetric):
         if self.degree is not None:
             checks.number("degree", self.degree, least=1, most=degrees.HIGHEST, whole=True)
 
-    def _bind(self, grid: Grid) -> Sampler:
+    def _bind(self, mesh: UserMesh) -> Sampler:
         def sampler(field: Field) -> Sampler:
             degree = self.degree or field.degree
             tensors = self._smoothed(functools.partial(self._tensors, field, degree))
-            model = ErrorModel([(1.0, FieldError(grid, field, degree))])
+            model = ErrorModel([(1.0, FieldError(mesh, field, degree))])
             return Sampler(tensors, model, sees_resolution=True)
 
-        fields = [Field(grid, self.field)] if self.degree else fields_by_degree(grid, self.field)
+        fields = [Field(mesh, self.field)] if self.degree else fields_by_degree(mesh, self.field)
         return functools.reduce(operator.and_, map(sampler, fields))
 
-    def _curvature(self, field: Field, degree: int, frame: Frame) -> Array:
+    def _curvature(self, field: Field, degree: int, frame: Frame) -> Reals:
         """``|H|``, or its like: the error along an edge e is about ``(eᵀ Q e)^((degree+1)/2)``."""
         grid, d = frame.grid, frame.grid.dim
         derivatives = field.derivatives(frame, degree + 1)
@@ -72,42 +73,42 @@ class HessianMetric(FieldMetric):
         rows = full.reshape(nodes, components * d**degree, d)
         return symmetric_power(rows.transpose(0, 2, 1) @ rows, 1 / (degree + 1))
 
-    def _formula(self, frame: Frame, curvature: Array, degree: int) -> Array:
+    def _formula(self, frame: Frame, curvature: Reals, degree: int) -> Reals:
         """The metric at each node, with α such that its mean volume is the one asked for."""
         grid, sizes = frame.grid, frame.resolution.sizes
         comm, d, owned = grid.comm, grid.dim, curvature[: grid.owned]
         # The ratio shares out cells and not space, so a place weighs as much as it has cells.
         by_cells = frame.patches if sizes is None else frame.patches / sizes
         means = np.array([by_cells, frame.patches])[:, : grid.owned]
-        means /= total(comm, means.sum(axis=1))[:, None]
+        means /= global_sum(comm, means.sum(axis=1))[:, None]
         weights = means[0]
         # Where a field is flat, elements of higher degree can bear cells that are larger still.
         ratio = self.volume_ratio ** ((degree + 1) / 2)
         bounds = ratio * np.array([1, GREATEST_GROWTH])
-        alpha = total(comm, weights @ abs(np.einsum("naa->n", owned)) ** 0.5) ** 2 / d
+        alpha = global_sum(comm, weights @ abs(np.einsum("naa->n", owned)) ** 0.5) ** 2 / d
         if not alpha > 0:
             return curvature + np.eye(d)
         alpha /= ratio**3
         # ln(volume) is convex in ln(alpha), so Newton's method cannot fail.
         for _ in range(50):
             at_nodes = pointwise(comm, forms.hessian_volume, owned, alpha, degree)
-            volumes, slopes = total(comm, means @ at_nodes).T
+            volumes, slopes = global_sum(comm, means @ at_nodes).T
             step = np.max(np.log(volumes / bounds) * volumes / slopes)
             alpha *= np.exp(max(step, -10))
             if abs(step) < 1e-2:  # what is left is about its square
                 break
         # A jump would otherwise ask for cells so thin that round-off decides their shape.
-        alpha = max(alpha, 1e-10 * greatest(comm, curvature))
+        alpha = max(alpha, 1e-10 * global_max(comm, curvature))
         M = pointwise(comm, forms.hessian_metric, curvature, alpha, degree)
         if not self.rounded:
             return M
-        usual = total(comm, weights @ pointwise(comm, forms.roundness, M[: len(weights)]))
+        usual = global_sum(comm, weights @ pointwise(comm, forms.roundness, M[: len(weights)]))
         return pointwise(comm, forms.rounded, M, usual ** (2 / degree))
 
-    def _tensors(self, field: Field, degree: int, frame: Frame) -> Array:
+    def _tensors(self, field: Field, degree: int, frame: Frame) -> Reals:
         comm, sizes, shapes = frame.grid.comm, frame.resolution.sizes, frame.resolution.shapes
         curvature = field.derived(frame, "curvature", lambda at: self._curvature(field, degree, at))
-        if sizes is not None:
+        if sizes is not None and shapes is not None:
             # A cell's squared L2 error grows with its volume too.
             shapes = shapes * sizes[:, None, None] ** (1 / (degree + 1))
             curvature = across_cells(comm, curvature, shapes)
@@ -126,13 +127,13 @@ class PublishedHessianMetric(HessianMetric):
     rounded: bool = False
     smoothing: int = 6
 
-    def _bind(self, grid: Grid) -> Sampler:
-        return replace(super()._bind(grid), sees_resolution=False)
+    def _bind(self, mesh: UserMesh) -> Sampler:
+        return replace(super()._bind(mesh), sees_resolution=False)
 
-    def _curvature(self, field: Field, degree: int, frame: Frame) -> Array:
+    def _curvature(self, field: Field, degree: int, frame: Frame) -> Reals:
         inside = super()._curvature(field, degree, frame)
         return np.where(frame.grid.outer[:, None, None], 0, inside)
 
-    def _tensors(self, field: Field, degree: int, frame: Frame) -> Array:
+    def _tensors(self, field: Field, degree: int, frame: Frame) -> Reals:
         grid, at_nodes = frame.grid, super()._tensors(field, degree, frame)
         return grid.patch_mean(grid.cell_mean(at_nodes), np.ones(len(grid.cells)))

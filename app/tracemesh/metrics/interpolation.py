@@ -9,12 +9,14 @@ import basix
 import numpy as np
 import ufl
 
+from tracemesh import jit
+from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid, barycentric
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import partials
 from tracemesh.metrics.fields import Field, call
-from tracemesh.native import kernels
-from tracemesh.parallel import Array, together
+from tracemesh.parallel import collective_errors
 
 #: Cells at a time, so that the work stays in the cache and memory does not grow with the mesh.
 BATCH = 4096
@@ -30,17 +32,17 @@ def lagrange(dim: int, degree: int) -> basix.finite_element.FiniteElement:
     return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
 
 
-def _basis(dim: int, degree: int, points: Array) -> Array:
+def _basis(dim: int, degree: int, points: Reals) -> Reals:
     """The basis at points of the reference cell, of shape ``(points, functions)``."""
     return lagrange(dim, degree).tabulate(0, points)[0, :, :, 0]
 
 
-def barycentric_nodes(dim: int, degree: int) -> Array:
+def barycentric_nodes(dim: int, degree: int) -> Reals:
     """The barycentric coordinates of an element's nodes."""
     return barycentric(lagrange(dim, degree).points)
 
 
-def _quadrature(dim: int, exactness: int) -> tuple[Array, Array]:
+def _quadrature(dim: int, exactness: int) -> tuple[Reals, Reals]:
     """Points, and weights that give the mean over a cell."""
     points, weights = basix.make_quadrature(lagrange(dim, 1).cell_type, exactness)
     return points, weights / weights.sum()
@@ -54,8 +56,8 @@ def _batches(grid: Grid) -> Iterator[slice]:
 class SampledError:
     """The error of a formula, which can be read anywhere: so this is no model, but a measure."""
 
-    def __init__(self, grid: Grid, formula: Any, degree: int) -> None:
-        self._grid, self._formula, d = grid, formula, grid.dim
+    def __init__(self, mesh: UserMesh, formula: Any, degree: int) -> None:
+        self._mesh, self._grid, self._formula, d = mesh, mesh.grid, formula, mesh.dim
         # One order more than the square of the error's leading term needs.
         points, self._weights = _quadrature(d, 2 * degree + 3)
         samples = np.vstack([lagrange(d, degree).points, points])
@@ -64,14 +66,18 @@ class SampledError:
         self._to_error = np.vstack([-_basis(d, degree, points).T, np.eye(len(points))])
         self._expression = None
         if isinstance(formula, ufl.core.expr.Expr):
-            self._expression = kernels.expression(grid.comm, formula, samples)
+            self._expression = jit.expression(mesh.comm, formula, samples)
 
-    def _samples(self, x: Array, batch: slice) -> Array:
+    def _samples(self, x: Reals, batch: slice) -> Reals:
         """Values of shape ``(components, cells, samples)``. For UFL, the mesh must be at ``x``."""
         grid, shape = self._grid, (batch.stop - batch.start, len(self._to_error))
         if self._expression is not None:
             cells = np.arange(batch.start, batch.stop, dtype=np.int32)
-            return self._expression.eval(grid.mesh, cells).reshape(*shape, -1).transpose(2, 0, 1)
+            return (
+                self._expression.eval(self._mesh.dolfinx, cells)
+                .reshape(*shape, -1)
+                .transpose(2, 0, 1)
+            )
         if not callable(self._formula):  # a constant
             return np.zeros((1, *shape))
         points = np.zeros((3, *shape))
@@ -81,12 +87,12 @@ class SampledError:
             np.clip(along @ self._barycentric, along.min(), along.max(), out=out)
         return call(self._formula, points.reshape(3, -1)).reshape(-1, *shape)
 
-    def squares(self, frame: Frame) -> Array:
+    def squares(self, frame: Frame) -> Reals:
         """The integral of the squared error over each cell. Collective."""
         grid, means = self._grid, np.zeros(len(frame.volumes))
         # A callable may read a function on the user's mesh, which must then stand still.
-        placed = nullcontext() if self._expression is None else grid.placed(frame.x)
-        with placed, together(grid.comm), np.errstate(all="ignore"):
+        placed = nullcontext() if self._expression is None else self._mesh.placed(frame.x)
+        with placed, collective_errors(grid.comm), np.errstate(all="ignore"):
             for batch in _batches(grid):
                 samples = self._samples(frame.x, batch)
                 squares = (samples @ self._to_error) ** 2 @ self._weights
@@ -104,16 +110,18 @@ class RecoveredError:
     at the middle of each edge ``e``.
     """
 
-    def __init__(self, grid: Grid, field: Field, degree: int) -> None:
-        self._grid, self._field, self._order, d = grid, field, degree + 1, grid.dim
+    def __init__(self, mesh: UserMesh, field: Field, degree: int) -> None:
+        self._grid, self._field, self._order, d = mesh.grid, field, degree + 1, mesh.dim
         nodes, higher_nodes = lagrange(d, degree).points, lagrange(d, degree + 1).points
         # Taylor's term is fixed by its values along as many steps as there are partials.
-        steps = np.array([np.bincount(a, minlength=d) for a in partials.axes(d, self._order)])
+        steps = np.array(
+            [np.bincount(a, minlength=d) for a in partials.axes(d, self._order)], float
+        )
         #: Takes a cell's corners to those steps.
-        self._to_steps = np.column_stack([-steps.sum(axis=1), steps]).astype(float)
+        self._to_steps = np.column_stack([-steps.sum(axis=1), steps])
 
-        def taylor(points: Array) -> Array:
-            return partials.taylor_terms(points.T.astype(float), self._order).T
+        def taylor(points: Reals) -> Reals:
+            return partials.taylor_terms(points.T, self._order).T
 
         missed = taylor(higher_nodes) - _basis(d, degree, higher_nodes) @ taylor(nodes)
         from_steps = missed @ np.linalg.inv(taylor(steps))
@@ -124,14 +132,14 @@ class RecoveredError:
         basis = _basis(d, self._order, points)
         self._mass = basis.T * weights @ basis
 
-    def _nodal_values(self, frame: Frame) -> Iterator[Iterator[tuple[slice, Array]]]:
+    def _nodal_values(self, frame: Frame) -> Iterator[Iterator[tuple[slice, Reals]]]:
         """For each component, batches of cells with the error at their nodes, a row a node."""
         grid, field = self._grid, self._field
 
-        def recover(at: Frame) -> Array:
+        def recover(at: Frame) -> Reals:
             return field.derivatives(at, self._order) * field.range(at)
 
-        def batches(derivatives: Array) -> Iterator[tuple[slice, Array]]:
+        def batches(derivatives: Reals) -> Iterator[tuple[slice, Reals]]:
             for batch in _batches(grid):
                 corners = grid.cells[batch].T
                 steps = self._to_steps @ coordinates.take(corners, 1)
@@ -143,7 +151,7 @@ class RecoveredError:
         components = field.derived(frame, "signed derivatives", recover).transpose(1, 2, 0)
         return map(batches, np.ascontiguousarray(components))
 
-    def on_cells(self, frame: Frame) -> Iterator[Array]:
+    def on_cells(self, frame: Frame) -> Iterator[Reals]:
         """For each component, its dof values on each cell. Collective."""
         for batches in self._nodal_values(frame):
             values = np.empty((len(frame.volumes), len(self._mass)))
@@ -151,7 +159,7 @@ class RecoveredError:
                 values[batch] = nodal.T
             yield values
 
-    def squares(self, frame: Frame) -> Array:
+    def squares(self, frame: Frame) -> Reals:
         """The integral of the squared error over each cell. Collective."""
         means = np.zeros(len(frame.volumes))
         for batches in self._nodal_values(frame):

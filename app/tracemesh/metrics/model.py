@@ -7,37 +7,38 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
+from tracemesh.arrays import Reals
+from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
-from tracemesh.geometry.walls import Walls
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import galerkin
 from tracemesh.metrics.fields import Field
 from tracemesh.metrics.interpolation import RecoveredError, SampledError, barycentric_nodes
-from tracemesh.parallel import Array, total
+from tracemesh.parallel import global_sum
 
 
 class FieldError:
     """The error of one field in elements of one degree. All is collective."""
 
-    def __init__(self, grid: Grid, field: Field, degree: int) -> None:
-        self._grid, self.field, self._degree = grid, field, degree
+    def __init__(self, mesh: UserMesh, field: Field, degree: int) -> None:
+        self._mesh, self.field, self._degree = mesh, field, degree
 
     @functools.cached_property
     def _sampled(self) -> SampledError:
-        return SampledError(self._grid, self.field.source, self._degree)
+        return SampledError(self._mesh, self.field.source, self._degree)
 
     @functools.cached_property
     def _recovered(self) -> RecoveredError:
-        return RecoveredError(self._grid, self.field, self._degree)
+        return RecoveredError(self._mesh, self.field, self._degree)
 
-    def squares(self, frame: Frame) -> Array:
+    def squares(self, frame: Frame) -> Reals:
         """The integral of the squared interpolation error over each cell."""
         source = self.field.source
         if not self.field.functions:
             return self._sampled.squares(frame)
         if isinstance(source, dolfinx.fem.Function) and source.count() in frame.fresh:
             formula = frame.fresh[source.count()]  # initial data are known between the nodes too
-            error = frame.first.once(self, lambda: SampledError(self._grid, formula, self._degree))
+            error = frame.first.once(self, lambda: SampledError(self._mesh, formula, self._degree))
             return error.squares(frame)
         return self._recovered.squares(frame)
 
@@ -47,9 +48,9 @@ class FieldError:
 
     def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
         """The squared error of solving for the field anew; of a formula, that of interpolating."""
-        grid, field = self._grid, self.field
+        grid, field = frame.grid, self.field
         if not field.lives_on_first_mesh(frame):
-            return total(grid.comm, self.squares(frame).sum())
+            return global_sum(grid.comm, self.squares(frame).sum())
         missed = self._recovered.on_cells(frame)
         if walls and self.misses_walls(frame):
             # The boundary value that belongs on the wall is imposed on the facet, a gap away.
@@ -92,14 +93,14 @@ class ErrorModel:
         """Whether curved walls add an error that the error of interpolation leaves out."""
         return any(error.misses_walls(frame) for _, error in self.terms)
 
-    def squares(self, frame: Frame, first: Frame) -> Array:
+    def squares(self, frame: Frame, first: Frame) -> Reals:
         """The integral of the squared interpolation error over each cell."""
         shares = (factor * error.squares(frame) for factor, error in self._weighted(first))
         return sum(shares, np.zeros(len(frame.volumes)))
 
     def interpolation_error(self, frame: Frame, first: Frame) -> float:
         """The L2 error of interpolation."""
-        return total(frame.grid.comm, self.squares(frame, first).sum()) ** 0.5
+        return global_sum(frame.grid.comm, self.squares(frame, first).sum()) ** 0.5
 
     def solution_error(self, frame: Frame, first: Frame, walls: Walls | None) -> float:
         """The L2 error of solving for the fields anew. This costs a linear solve for each."""

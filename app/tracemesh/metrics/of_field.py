@@ -7,19 +7,19 @@ import numpy as np
 import ufl
 
 from tracemesh import checks
+from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import degrees
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Field, Source
-from tracemesh.parallel import Array
 
 
-def fields_by_degree(grid: Grid, source: Source) -> list[Field]:
+def fields_by_degree(mesh: UserMesh, source: Source) -> list[Field]:
     """A field, or the parts of one whose components differ in degree. Collective."""
-    whole, parts = Field(grid, source), degrees.by_degree(source).values()
-    return [whole] if len(parts) == 1 else [Field(grid, part) for part in parts]
+    whole, parts = Field(mesh, source), degrees.by_degree(source).values()
+    return [whole] if len(parts) == 1 else [Field(mesh, part) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,5 +40,5 @@ class FieldMetric(Metric):
                 f"not a {type(self.field).__name__}."
             )
 
-    def _smoothed(self, tensors: Callable[[Frame], Array]) -> Callable[[Frame], Array]:
+    def _smoothed(self, tensors: Callable[[Frame], Reals]) -> Callable[[Frame], Reals]:
         return lambda frame: frame.grid.smooth(tensors(frame), self.smoothing)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from tracemesh.parallel import Array
+from tracemesh.arrays import Reals
 
 
 @functools.cache
@@ -19,30 +19,31 @@ def axes(dim: int, order: int) -> list[tuple[int, ...]]:
 
 
 @functools.cache
-def unpacking(dim: int, order: int) -> Array:
+def unpacking(dim: int, order: int) -> Reals:
     """Takes stored partials to the full tensor, flattened."""
     entries = [tuple(sorted(entry)) for entry in itertools.product(range(dim), repeat=order)]
     return np.array([[entry == kept for entry in entries] for kept in axes(dim, order)], float)
 
 
-def _packing(dim: int, order: int) -> Array:
+def _packing(dim: int, order: int) -> Reals:
     """Takes a full tensor to stored partials, each the mean of the entries that should be equal."""
     return unpacking(dim, order).T / unpacking(dim, order).sum(axis=1)
 
 
-def chain_rule(jacobian: Array, order: int) -> Array:
+def chain_rule(jacobian: Reals, order: int) -> Reals:
     """Takes partials by x to partials by y, where ``jacobian`` is ``∂x/∂y``."""
-    dim, on_every_axis = len(jacobian), functools.reduce(np.kron, [jacobian] * order)
+    dim = len(jacobian)
+    on_every_axis = functools.reduce(lambda a, b: np.kron(a, b).astype(float), [jacobian] * order)
     return unpacking(dim, order) @ on_every_axis @ _packing(dim, order)
 
 
 @functools.cache
-def raising(dim: int, order: int) -> Array:
+def raising(dim: int, order: int) -> Reals:
     """Takes the gradients of stored partials, flattened, to the partials of the next order."""
     return np.kron(unpacking(dim, order), np.eye(dim)) @ _packing(dim, order + 1)
 
 
-def taylor_terms(steps: Array, order: int) -> Array:
+def taylor_terms(steps: Reals, order: int) -> Reals:
     """For steps of shape ``(d, ...)``, what multiplies each partial in Taylor's series.
 
     The result has shape ``(partials, ...)``.

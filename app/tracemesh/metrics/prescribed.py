@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics.base import Sampler
 from tracemesh.metrics.fields import Field
 from tracemesh.metrics.of_field import FieldMetric
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import Array, refuse
+from tracemesh.parallel import refuse
 from tracemesh_forms import metrics as forms
 
 
@@ -27,15 +28,15 @@ class PrescribedMetric(FieldMetric):
         smoothing: Sweeps of averaging over neighbouring vertices.
     """
 
-    def _bind(self, grid: Grid) -> Sampler:
-        field = Field(grid, self.field)
+    def _bind(self, mesh: UserMesh) -> Sampler:
+        field = Field(mesh, self.field)
         checked = functools.partial(self._checked, field)
         return Sampler(self._smoothed(lambda frame: field.derived(frame, "tensors", checked)))
 
-    def _checked(self, field: Field, frame: Frame) -> Array:
+    def _checked(self, field: Field, frame: Frame) -> Reals:
         comm, d = frame.grid.comm, frame.grid.dim
 
-        def as_tensors(values: Array) -> Array:
+        def as_tensors(values: Reals) -> Reals:
             if values.shape[1] not in (1, d * d):
                 raise InputError(
                     f"A prescribed metric is a scalar or a {d}×{d} tensor, but this field has "
@@ -45,18 +46,21 @@ class PrescribedMetric(FieldMetric):
                 values[:, :, None] * np.eye(d) if values.shape[1] == 1 else values.reshape(-1, d, d)
             )
 
-        def check(values: Array, nodes: Array) -> None:
+        def check(values: Reals, nodes: Indices) -> None:
             M = as_tensors(values)
             skew = M - M.transpose(0, 2, 1)
             refuse(
-                comm, np.einsum("nab,nab->n", skew, skew) > 1e-16 * np.einsum("nab,nab->n", M, M),
+                comm,
+                np.einsum("nab,nab->n", skew, skew) > 1e-16 * np.einsum("nab,nab->n", M, M),
                 lambda: frame.x[nodes],
                 "The metric is not symmetric, for one at {where}: pass (M + Mᵀ)/2.",
-            )  # fmt: skip
+            )
             refuse(
-                comm, ~(pointwise(comm, forms.definiteness, M) > 0), lambda: frame.x[nodes],
+                comm,
+                ~(pointwise(comm, forms.definiteness, M) > 0),
+                lambda: frame.x[nodes],
                 "The metric is not positive definite: it has an eigenvalue of zero or less, for "
                 "one at {where}. Make every eigenvalue positive, say by adding a multiple of I.",
-            )  # fmt: skip
+            )
 
         return as_tensors(field.values(frame, check))

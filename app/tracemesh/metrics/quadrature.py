@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.grid import barycentric
-from tracemesh.parallel import Array
 
 
-def rules(element: Any) -> Iterator[tuple[Array, Array]]:
+def rules(element: Any) -> Iterator[tuple[Reals, Reals]]:
     """The points and weights of each quadrature element within an element."""
     if element.is_mixed:
         for part in element.sub_elements:
@@ -19,7 +19,7 @@ def rules(element: Any) -> Iterator[tuple[Array, Array]]:
         yield element.custom_quadrature()
 
 
-def common(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+def common(found: list[tuple[Reals, Reals]]) -> tuple[Reals, Reals]:
     """The one rule of a field's quadrature data."""
     points = found[0][0]
     if not all(other.shape == points.shape and np.allclose(other, points) for other, _ in found):
@@ -30,7 +30,7 @@ def common(found: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return found[0]
 
 
-def to_corners(points: Array, weights: Array, *, linear: bool) -> Array:
+def to_corners(points: Reals, weights: Reals, *, linear: bool) -> Reals:
     """Takes values at the points to their best linear fit, or their mean, at the corners."""
     basis, corners = barycentric(points), points.shape[1] + 1
     weights = abs(weights)  # a few rules have a negative one

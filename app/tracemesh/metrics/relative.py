@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.resolution import Resolution
-from tracemesh.metrics.base import Sampler, across_cells
+from tracemesh.metrics.base import Metric, across_cells
 from tracemesh.metrics.floor import WallFloor
-from tracemesh.parallel import Array, anywhere, greatest, least
+from tracemesh.parallel import global_any, global_max, global_min
 
 
 class RelativeMetric:
@@ -18,19 +19,21 @@ class RelativeMetric:
 
     Attributes:
         resolution: What the metric is to see of that mesh. Frames carry it.
+        model: The error that the metric is there to lower, if that is known.
     """
 
-    def __init__(self, grid: Grid, sampler: Sampler, *, uniform: bool, published: bool) -> None:
+    def __init__(self, mesh: UserMesh, metric: Metric, *, uniform: bool, published: bool) -> None:
         """With ``uniform`` the first grading is undone; ``published`` keeps the paper's forms."""
-        self._grid, self._sampler = grid, sampler
+        grid, sampler = mesh.grid, metric._bind(mesh)
+        self._grid, self._sampler, self.model = grid, sampler, sampler.model
         self._floor: WallFloor | None = None
-        self._undone_shapes: Array | None = None
-        self._undone_sizes: Array | None = None
-        self.resolution, x = Resolution.ignored(grid.dim), grid.coordinates()
+        self._undone_shapes: Reals | None = None
+        self._undone_sizes: Reals | None = None
+        self.resolution, x = Resolution.ignored(grid.dim), mesh.coordinates()
         if published:
             if uniform:
                 sizes = grid.patch_sum(grid.volumes(x)) / grid.valence
-                self._undone_sizes = (sizes / greatest(grid.comm, sizes)) ** (2 / grid.dim)
+                self._undone_sizes = (sizes / global_max(grid.comm, sizes)) ** (2 / grid.dim)
         elif sampler.sees_resolution or uniform:
             measured = Resolution.measure(grid, x)
             if sampler.sees_resolution:
@@ -41,17 +44,17 @@ class RelativeMetric:
                 self._undone_shapes = measured.shapes
                 self.resolution = replace(self.resolution, sizes=None, shapes=None)
 
-    def keep_fine_at(self, curved: Array) -> None:
+    def keep_fine_at(self, curved: Mask) -> None:
         """Ask for no larger cells at these nodes of curved walls, if they were refined."""
         if self.resolution.sizes is not None:
             self._floor = WallFloor(self._grid, curved, self.resolution.sizes)
 
-    def tensors(self, frame: Frame) -> Array:
+    def tensors(self, frame: Frame) -> Reals:
         """The metric at a frame's nodes."""
         grid, metric = self._grid, self._sampler.tensors(frame)
         entries = np.ascontiguousarray(metric.reshape(-1, grid.dim**2).T)
-        high, low = greatest(grid.comm, entries, 1), least(grid.comm, entries, 1)
-        if anywhere(grid.comm, ~np.isfinite(entries)):
+        high, low = global_max(grid.comm, entries, 1), global_min(grid.comm, entries, 1)
+        if global_any(grid.comm, ~np.isfinite(entries)):
             raise InputError("The metric overflows: scale the field to numbers nearer 1.")
         if np.max(high - low) <= 1e-12 * np.max(high):
             # It prefers no place, though its anisotropy would shear the mesh along sliding sides.

@@ -7,8 +7,8 @@ from typing import Any
 import dolfinx
 
 from tracemesh import checks
-from tracemesh.flow.densities import Density, Huang, KolasinskiHuang, TraceLog
-from tracemesh.flow.published import PublishedSchedule
+from tracemesh.flow.core.densities import Density, Huang, KolasinskiHuang, TraceLog
+from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Source
 from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric

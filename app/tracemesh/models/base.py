@@ -8,9 +8,11 @@ import dolfinx
 import numpy as np
 import ufl
 
+from tracemesh import jit
+from tracemesh.arrays import Array, Reals
+from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.mover.mover import MeshMover
-from tracemesh.native import kernels
-from tracemesh.parallel import Array, total
+from tracemesh.parallel import global_sum
 
 
 class Integrals:
@@ -18,12 +20,12 @@ class Integrals:
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, **forms: ufl.Form) -> None:
         self._comm = mesh.comm
-        self._forms = {k: kernels.form(mesh.comm, f) for k, f in forms.items()}
+        self._forms = {k: jit.form(mesh.comm, f) for k, f in forms.items()}
 
     def __call__(self) -> dict[str, float]:
         """Their values now. Collective."""
         shares = [dolfinx.fem.assemble_scalar(form) for form in self._forms.values()]
-        return dict(zip(self._forms, total(self._comm, shares).tolist(), strict=True))
+        return dict(zip(self._forms, global_sum(self._comm, shares).tolist(), strict=True))
 
 
 def dimension(space: dolfinx.fem.FunctionSpace) -> int:
@@ -91,12 +93,12 @@ class State:
 
     def _arrays(self) -> list[tuple[Array, Array]]:
         """Each array, as rows, with the rows of each cell."""
-        model, nodes = self._model, self._model.mesh.geometry.dofmaps[0]
+        model, nodes = self._model, Nodes(self._model.mesh).of_cells
         dofmaps = [function.function_space.dofmap for function in model.functions]
         arrays = [(v.reshape(-1, m.bs), m.list) for v, m in zip(self._values, dofmaps, strict=True)]
         return arrays + [(v, nodes) for v in self._motion.values() if np.ndim(v)]
 
-    def pack(self) -> tuple[dict[str, Any], Array]:
+    def pack(self) -> tuple[dict[str, Any], Reals]:
         """The numbers, and a table with a row for each cell."""
         columns = [a[m].reshape(len(m), m.shape[1] * a.shape[1]) for a, m in self._arrays()]
         motion = {key: value for key, value in self._motion.items() if not np.ndim(value)}

@@ -8,13 +8,12 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
-from tracemesh import checks
+from tracemesh import checks, jit
 from tracemesh.errors import SolveError
-from tracemesh.flow.petsc import reason_name
+from tracemesh.jit import compiling
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.models.base import Integrals, Model, dimension, mesh_velocity
-from tracemesh.native import kernels
-from tracemesh.native.cache import compiling
+from tracemesh.petsc import reason_name
 from tracemesh_forms import burgers as forms
 
 #: The diagonal of the L-stable two-stage scheme.
@@ -64,7 +63,7 @@ class Burgers(Model):
 
         self._exact = self.exact(ufl.SpatialCoordinate(mesh), self._t, reynolds)
         points = space.element.interpolation_points
-        self._values = kernels.expression(mesh.comm, self._exact, points)
+        self._values = jit.expression(mesh.comm, self._exact, points)
         mesh.topology.create_connectivity(1, 2)
         facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
         dofs = dolfinx.fem.locate_dofs_topological(space, 1, facets)

@@ -8,9 +8,10 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from tracemesh import jit
+from tracemesh.arrays import Indices
 from tracemesh.errors import SolveError
-from tracemesh.native import kernels
-from tracemesh.parallel import Array, greatest
+from tracemesh.parallel import global_max
 
 #: Factorise anew when an iteration leaves more than this share of the error.
 SLOW = 0.35
@@ -33,12 +34,12 @@ class Chord:
         F: ufl.Form,
         unknown: dolfinx.fem.Function,
         held: Sequence[dolfinx.fem.DirichletBC],
-        watched: Array,
+        watched: Indices,
     ) -> None:
         space = unknown.function_space
         self._unknown, self._held, self._comm = unknown, held, space.mesh.comm
-        self._F = kernels.form(self._comm, F)
-        self._J = kernels.form(self._comm, ufl.derivative(F, unknown))
+        self._F = jit.form(self._comm, F)
+        self._J = jit.form(self._comm, ufl.derivative(F, unknown))
         self._residual, self._correction = (dolfinx.fem.Function(space).x for _ in range(2))
         self._watched = watched
         self._matrix = dolfinx.fem.petsc.create_matrix(self._J)
@@ -76,7 +77,7 @@ class Chord:
         self._correction.scatter_forward()
         self.iterations += 1
         sizes = np.nan_to_num(abs(self._correction.array[self._watched]), nan=np.inf, posinf=np.inf)
-        return greatest(self._comm, sizes)
+        return global_max(self._comm, sizes)
 
     def solve(self, tolerance: float) -> None:
         """Iterate until the error in each watched dof is about ``tolerance``. Collective."""

@@ -7,14 +7,15 @@ import dolfinx
 import numpy as np
 from scipy.spatial import Delaunay
 
-from tracemesh.parallel import Array, greatest, least, total
+from tracemesh.arrays import Reals
+from tracemesh.parallel import global_max, global_min, global_sum
 
 #: A cell near the contour is cut into this many pieces along each side.
 PIECES = 4
 
 
 @functools.cache
-def _subdivision() -> Array:
+def _subdivision() -> Reals:
     """The P2 basis at the corners of the small triangles, of shape (triangles, 3, 6)."""
     cell = basix.CellType.triangle
     points = basix.create_lattice(cell, PIECES, basix.LatticeType.equispaced, True)
@@ -24,14 +25,14 @@ def _subdivision() -> Array:
     return element.tabulate(0, points)[0, :, :, 0][Delaunay(equilateral).simplices]
 
 
-def _integrals(triangles: Array, means: Array) -> Array:
+def _integrals(triangles: Reals, means: Reals) -> Reals:
     """Area, and the integrals of y and of the carried quantity."""
     a, b = (triangles[:, i, :2] - triangles[:, 0, :2] for i in (1, 2))
     areas = abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
     return np.array([areas.sum(), areas @ means[:, 1], areas @ means[:, 2]])
 
 
-def measure_contour(phi: dolfinx.fem.Function, carried: Array) -> dict[str, float]:
+def measure_contour(phi: dolfinx.fem.Function, carried: Reals) -> dict[str, float]:
     """The contour's ``low`` and ``high`` y and its ``length``; the region's ``area``, and its
     means of y (``centre``) and of ``carried``, which has the dofs of ``phi``. Collective."""
     space = phi.function_space
@@ -56,10 +57,10 @@ def measure_contour(phi: dolfinx.fem.Function, carried: Array) -> dict[str, floa
     for sign, part in ((1, tips[count[cut] == 1]), (-1, tips[count[cut] == 2])):
         sums += sign * _integrals(part, part.mean(axis=1))
     length = np.linalg.norm(tips[:, 1, :2] - tips[:, 2, :2], axis=1).sum()
-    area, moment, amount, length = total(comm, [*sums, length]).tolist()
+    area, moment, amount, length = global_sum(comm, [*sums, length]).tolist()
     return {
-        "low": least(comm, tips[:, 1:, 1]),
-        "high": greatest(comm, tips[:, 1:, 1]),
+        "low": global_min(comm, tips[:, 1:, 1]),
+        "high": global_max(comm, tips[:, 1:, 1]),
         "length": length,
         "area": area,
         "centre": moment / area if area else np.nan,

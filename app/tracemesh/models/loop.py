@@ -16,7 +16,7 @@ from tracemesh.io import checkpoint, series
 from tracemesh.io.atomic import write_csv
 from tracemesh.io.names import CHECKPOINT, HISTORY
 from tracemesh.models.base import Model, State
-from tracemesh.parallel import greatest, on_root
+from tracemesh.parallel import global_max, on_root
 from tracemesh.progress import Bar
 
 #: Solvers drop what they have kept every so many steps, and a run is saved there, unless a
@@ -179,7 +179,7 @@ class Loop:
                     self._write(last=record.t >= end)
                     bar.update(record.t, f"t = {record.t:.4g}")
                     waited = time.monotonic() - self._saved
-                    number, waited = greatest(self._comm, [[max(caught), waited]], 0)
+                    number, waited = global_max(self._comm, [[max(caught), waited]], 0)
                     due = waited >= self._output.checkpoint_seconds and record.step % CYCLE == 0
                     if number or due or record.t >= end:
                         self._save()

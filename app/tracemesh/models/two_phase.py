@@ -10,13 +10,15 @@ import ufl
 from ufl.core.expr import Expr
 
 from tracemesh import checks
+from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError, SolveError
+from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io import expression
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.models.base import Integrals, Model, dimension, mesh_velocity
 from tracemesh.models.chord import Chord
 from tracemesh.models.contour import measure_contour
-from tracemesh.parallel import Array, anywhere, greatest, least
+from tracemesh.parallel import global_any, global_max, global_min
 from tracemesh_forms import phase_field as forms
 
 
@@ -47,7 +49,7 @@ class Fluids:
         checks.choice("sides", self.sides, ["slip", "no-slip"])
         checks.choice("measures", self.measures, ["tips", "bubble"])
 
-    def profile(self, x: Array) -> Array:
+    def profile(self, x: Reals) -> Reals:
         """φ at t = 0."""
         return np.tanh(expression.parse(self.interface)(x) / (2**0.5 * self.epsilon))
 
@@ -72,9 +74,10 @@ class _Levels:
 def _walls(space: dolfinx.fem.FunctionSpace, sides: str) -> list[dolfinx.fem.DirichletBC]:
     """No slip at top and bottom. The pressure's constant is held at one corner."""
     mesh = space.mesh
-    low, high = least(mesh.comm, mesh.geometry.x, 0), greatest(mesh.comm, mesh.geometry.x, 0)
+    points = Nodes(mesh).points()
+    low, high = global_min(mesh.comm, points, 0), global_max(mesh.comm, points, 0)
 
-    def at(x: Array, axis: int, place: Array) -> Array:
+    def at(x: Reals, axis: int, place: Reals) -> Mask:
         return abs(x[axis] - place[axis]) <= 1e-12 * (high - low).max()
 
     def held(part: dolfinx.fem.FunctionSpace, dim: int, where: Callable) -> dolfinx.fem.DirichletBC:
@@ -149,13 +152,25 @@ class TwoPhase(Model):
         force = rho * ufl.as_vector([0, -gravity]) + forms.capillary_force(phi, mu, epsilon, sigma)
         phase_source, flow_source = sources or (0, ufl.zero(2))
         phase_form = forms.cahn_hilliard(
-            phi, mu, self.phase.rate[0] - phase_source, u, w, epsilon, mobility,
+            phi,
+            mu,
+            self.phase.rate[0] - phase_source,
+            u,
+            w,
+            epsilon,
+            mobility,
             ufl.TestFunction(phase_space),
-        )  # fmt: skip
+        )
         flow_form = forms.navier_stokes(
-            u, p, ufl.as_vector([self.flow.rate[0], self.flow.rate[1]]), w, rho,
-            forms.mixture(phi, viscosities), force + flow_source, ufl.TestFunctions(flow_space),
-        )  # fmt: skip
+            u,
+            p,
+            ufl.as_vector([self.flow.rate[0], self.flow.rate[1]]),
+            w,
+            rho,
+            forms.mixture(phi, viscosities),
+            force + flow_source,
+            ufl.TestFunctions(flow_space),
+        )
         self.solvers = [
             Chord(phase_form, self.phase.now, [], self.phase_dofs[:, 0].copy()),
             Chord(
@@ -179,7 +194,7 @@ class TwoPhase(Model):
     def start(self) -> None:
         profile = self._fluids.profile
         self.phi.interpolate(profile)
-        if anywhere(self.mesh.comm, np.isnan(self.phi.x.array)):
+        if global_any(self.mesh.comm, np.isnan(self.phi.x.array)):
             raise InputError("fluids.interface is NaN somewhere: make it finite in the whole box.")
         if self.mover:
             self.mover.move(initial={self.phi: profile}, **self._adaptivity.stopping)
@@ -210,9 +225,9 @@ class TwoPhase(Model):
             solver.stale |= afresh
         self.solvers[0].solve(10 * tolerance)  # the interface is thin, so φ may err more than u
         self.keep_mass()
-        if greatest(self.mesh.comm, abs(self.phi.x.array)) > 3:
+        if global_max(self.mesh.comm, abs(self.phi.x.array)) > 3:
             raise SolveError("φ has left the range from -1 to 1 far behind")
-        speed = greatest(self.mesh.comm, abs(self.flow.now.x.array[self.flow_dofs]))
+        speed = global_max(self.mesh.comm, abs(self.flow.now.x.array[self.flow_dofs]))
         self.solvers[1].solve(tolerance * max(speed, self._least_speed))
         self.numbers["last_dt"] = dt
 

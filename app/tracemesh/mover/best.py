@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.walls import Walls
 from tracemesh.metrics.model import ErrorModel
 
 #: A smaller gain, even if it is measured, is not worth a new assembly.

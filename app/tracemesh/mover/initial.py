@@ -6,18 +6,18 @@ from typing import Any
 import dolfinx
 import ufl
 
+from tracemesh import jit
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
-from tracemesh.native import kernels
-from tracemesh.parallel import together
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.parallel import collective_errors
 
 
 class InitialData:
     """As a context, it gives the functions their old values back if the move fails."""
 
-    def __init__(self, grid: Grid, formulas: Mapping[Any, Any] | None) -> None:
-        self._grid, self._entries = grid, []
+    def __init__(self, mesh: UserMesh, formulas: Mapping[Any, Any] | None) -> None:
+        self._mesh, self._entries = mesh, []
         self._formulas: dict[int, Any] = {}
         if not isinstance(formulas or {}, Mapping):
             raise InputError("initial must be a dict, such as {u: lambda x: x[0]}.")
@@ -27,7 +27,7 @@ class InitialData:
             self._formulas[function.count()] = formula
             if isinstance(formula, ufl.core.expr.Expr):
                 points = function.function_space.element.interpolation_points
-                formula = kernels.expression(grid.comm, formula, points)
+                formula = jit.expression(mesh.comm, formula, points)
             self._entries.append((function, formula, function.x.array.copy()))
 
     def __enter__(self) -> "InitialData":
@@ -42,7 +42,7 @@ class InitialData:
         if not self._entries:
             return frame
         for function, formula, _ in self._entries:
-            with self._grid.placed(frame.x), together(self._grid.comm):
+            with self._mesh.placed(frame.x), collective_errors(self._mesh.comm):
                 function.interpolate(formula)
             function.x.scatter_forward()
         return frame.moved(frame.x, fresh=self._formulas)

@@ -1,12 +1,8 @@
 """The path of the mesh in time: its velocity, and where it is within a step."""
 
-import functools
-
-import dolfinx
-import numpy as np
-
-from tracemesh.geometry.grid import Grid, write_dofs
-from tracemesh.parallel import Array, anywhere
+from tracemesh.arrays import Reals
+from tracemesh.geometry.mesh.functions import NodeField
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 
 
 class Motion:
@@ -18,45 +14,33 @@ class Motion:
         dt: Its length, or 0 if the mesh is at rest.
     """
 
-    def __init__(self, grid: Grid, order: int) -> None:
-        self._grid, self._order = grid, order
-        self.rest(grid.coordinates())
-
-    @functools.cached_property
-    def _field(self) -> tuple[dolfinx.fem.Function, Array | None]:
-        mesh = self._grid.mesh
-        space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (self._grid.dim,)))
-        nodes = np.full(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts, -1)
-        nodes[space.dofmap.list] = mesh.geometry.dofmaps[0]
-        # In a submesh, a dof's owner may have none of its cells, and so not know its node.
-        known = not anywhere(mesh.comm, nodes < 0)
-        return dolfinx.fem.Function(space, name="mesh_velocity"), nodes if known else None
+    def __init__(self, mesh: UserMesh, order: int) -> None:
+        self._mesh, self._order = mesh, order
+        self.start = self.end = mesh.coordinates()
+        self.dt = 0.0
+        self._velocity: NodeField | None = None
 
     @property
-    def velocity(self) -> dolfinx.fem.Function:
+    def velocity(self) -> NodeField:
         """Made on first use, which is collective."""
-        return self._field[0]
+        if self._velocity is None:
+            self._velocity = NodeField(self._mesh, "mesh_velocity")
+        return self._velocity
 
-    def rest(self, x: Array) -> None:
+    def rest(self, x: Reals) -> None:
         """Forget the past: the mesh stands at ``x``."""
         self.start, self.end, self.dt = x, x, 0.0
-        if "_field" in vars(self):
-            self.velocity.x.array[:] = 0
+        if self._velocity is not None:
+            self._velocity.function.x.array[:] = 0
 
-    def advance(self, start: Array, end: Array, dt: float) -> None:
+    def advance(self, start: Reals, end: Reals, dt: float) -> None:
         """Record a step, and set the velocity at its end."""
         velocity = (end - start) / dt
         if self._order == 2 and self.dt:
             velocity += dt / (dt + self.dt) * (velocity - (self.end - self.start) / self.dt)
         self.start, self.end, self.dt = start, end, dt
-        function, nodes = self._field
-        if nodes is not None:
-            function.x.array[:] = velocity.take(nodes, 0).ravel()
-            return
-        cells, d = self._grid.cells, self._grid.dim
-        dofs = function.function_space.dofmap.list[: len(cells)]
-        write_dofs(function.x, d * dofs[:, :, None] + np.arange(d), velocity[cells])
+        self.velocity.write(velocity)
 
-    def at(self, fraction: float) -> Array:
+    def at(self, fraction: float) -> Reals:
         """The coordinates after ``fraction`` of the step."""
         return self.end - (1 - fraction) * (self.end - self.start)

@@ -1,6 +1,5 @@
 """The mesh mover."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self
@@ -9,26 +8,29 @@ import dolfinx
 import numpy as np
 
 from tracemesh import checks
+from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
-from tracemesh.flow.densities import Density, TraceLog
-from tracemesh.flow.energy import Energy
-from tracemesh.flow.petsc import chosen_options
-from tracemesh.flow.published import PublishedFlow, PublishedSchedule
-from tracemesh.flow.settle import Settling
-from tracemesh.geometry.boundary import Boundary
+from tracemesh.flow.core.densities import Density, TraceLog
+from tracemesh.flow.published.schedule import PublishedSchedule
+from tracemesh.flow.settings import FlowSettings
+from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.locate import Locator
-from tracemesh.geometry.tags import BoundaryRule, Pin
+from tracemesh.geometry.mesh.functions import cell_function
+from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Source
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.best import BestMesh
 from tracemesh.mover.initial import InitialData
+from tracemesh.mover.monitor import MoveMonitor
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
-from tracemesh.parallel import Array, anywhere, least, refuse, together
-from tracemesh.transfer.carry import Cargo
+from tracemesh.mover.state import checked_state
+from tracemesh.parallel import collective_errors, global_any, refuse
+from tracemesh.petsc import chosen_options
+from tracemesh.transfer.carry import Transfer
 
 #: Without a response time, a time step takes the mesh this share of the way to the metric.
 STEP_SHARE = 0.5
@@ -98,104 +100,33 @@ class MeshMover:
         checks.choice("velocity_order", velocity_order, [1, 2])
         if response_time is not None:
             checks.number("response_time", response_time, least=0)
-        options = chosen_options(petsc_options)
-
-        self._grid = grid = Grid(mesh)
         self._response_time = response_time
-        sampler, published = metric._bind(grid), schedule is not None
-        self._model = sampler.model
-        self._metric = RelativeMetric(
-            grid, sampler, uniform=reference == "uniform", published=published
+        self._flow_settings = FlowSettings(
+            density=TraceLog() if density is None else density,
+            schedule=schedule,
+            petsc_options=chosen_options(petsc_options),
+            volume_tolerance=volume_tolerance,
         )
-        self._locator, self._motion = Locator(grid), Motion(grid, velocity_order)
-        self._moved = self._closed = False
-        self._find_boundary = functools.partial(
-            Boundary,
-            grid,
-            boundary,
+        self._boundary_settings = BoundarySettings(
+            rule=boundary,
             cell_tags=cell_tags,
             facet_tags=facet_tags,
             pinned=pinned,
-            feature_angle=feature_angle,
             surfaces=surfaces,
-            unstretching=self._metric.resolution.unstretching,
+            feature_angle=feature_angle,
         )
-        self._flow_settings = (
-            TraceLog() if density is None else density,
-            schedule,
-            options,
-            volume_tolerance,
+        self._moved = self._closed = False
+
+        # The method's parts: the mesh, what it should look like, what must stay, and the flow.
+        self._mesh = UserMesh(mesh)
+        self._locator = Locator(self._mesh)
+        self._motion = Motion(self._mesh, velocity_order)
+        self._metric = RelativeMetric(
+            self._mesh, metric, uniform=reference == "uniform", published=schedule is not None
         )
-        self._prepare_flow(self._find_boundary())
-
-    def _prepare_flow(self, boundary: Boundary) -> None:
-        density, schedule, options, volume_tolerance = self._flow_settings
-        self._boundary, self._energy = boundary, Energy(self._grid, boundary, density)
-        self._metric.keep_fine_at(boundary.curved)
-        self._flow = (
-            Settling(self._energy, options, volume_tolerance)
-            if schedule is None
-            else PublishedFlow(self._energy, schedule, options, volume_tolerance)
-        )
-
-    def close(self) -> None:
-        """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
-        self._closed = True
-        self._flow.problem.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, error_type: type | None, *_: object) -> None:
-        if error_type is None:  # an error may be one rank's alone, which must not wait here
-            self.close()
-        self._closed = True
-
-    def _check_open(self) -> None:
-        if self._closed:
-            raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
-
-    @property
-    def mesh(self) -> dolfinx.mesh.Mesh:
-        """The mesh that is moved."""
-        return self._grid.mesh
-
-    @property
-    def reference_coordinates(self) -> Array:
-        """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
-        return self._boundary.home.copy()
-
-    @property
-    def velocity(self) -> dolfinx.fem.Function:
-        """The mesh velocity of the last :meth:`step`: one vector P1 Function, kept up to date."""
-        return self._motion.velocity
-
-    @property
-    def moved(self) -> bool:
-        """Whether the last :meth:`move` or :meth:`step` moved any vertex, on any rank."""
-        return self._moved
-
-    def _frame(self) -> Frame:
-        """The mesh as it is now, checked if someone else has moved it."""
-        grid, x = self._grid, self._grid.coordinates()
-        if anywhere(grid.comm, x != self._motion.end):
-            self._check(x)
-            self._motion.rest(x)
-        return Frame(self._locator, x, self._metric.resolution)
-
-    def _check(self, x: Array) -> None:
-        grid = self._grid
-        grid.check(x)
-        refuse(
-            grid.comm,
-            self._boundary.strays(x),
-            lambda: x,
-            "The domain has changed shape since the mover was made, for one at {where}: "
-            "make a new MeshMover.",
-        )
-
-    def _place(self, x: Array) -> None:
-        self.mesh.geometry.x[:, : self._grid.dim] = x
+        self._boundary = self._find_boundary()
+        self._energy, self._flow = self._flow_settings.build(self._mesh, self._boundary)
+        self._metric.keep_fine_at(self._boundary.curved)
 
     def move(
         self,
@@ -226,57 +157,35 @@ class MeshMover:
         self._check_open()
         checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
-        cargo = Cargo(self._locator, self._boundary.regions, carry)
-        first, report = self._frame(), Report()
-        with InitialData(self._grid, initial) as data:
-            frame = self._settle(data.on(first), data, report, tolerance, max_epochs, progress)
-            quality = measure(self._energy, frame.x, self._metric.tensors(data.on(frame)))
-            report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
-            moved = anywhere(self._grid.comm, frame.x != first.x)
+        transfer = Transfer(self._locator, self._boundary.regions, carry)
+        first, model = self._frame(), self._metric.model
+        with InitialData(self._mesh, initial) as data:
+            frame = data.on(first)
+            monitor = MoveMonitor(
+                BestMesh(model, frame, self._boundary.walls) if model else None,
+                tolerance=tolerance,
+                max_epochs=max_epochs,
+                fixed_epochs=self._flow.fixed_epochs,
+            )
+            run_epoch = self._flow.start_move()
+            while not monitor.is_over:
+                epoch = run_epoch(frame, self._metric.tensors(frame))
+                frame = data.on(epoch.frame)
+                monitor.record(epoch, frame)
+                if progress:
+                    with collective_errors(self._mesh.comm):
+                        progress(monitor.report)
+            frame = data.on(monitor.conclude(frame))
+            monitor.record_quality(self._quality(frame))
+
+            moved = frame.differs_from(first)
             if moved:
-                cargo.carry(first.x, frame.x, conserve=conserve)
-            data.on(frame)  # it wins over carry
-        self._place(frame.x)
+                transfer.carry(first.x, frame.x, conserve=conserve)
+            data.on(frame)  # initial data win over carry
+        self._mesh.place(frame.x)
         self._motion.rest(frame.x)
         self._moved = moved
-        return report
-
-    def _settle(
-        self,
-        first: Frame,
-        data: InitialData,
-        report: Report,
-        tolerance: float,
-        max_epochs: int,
-        progress: Callable[[Report], None] | None,
-    ) -> Frame:
-        """Run the epochs of a move, fill in its report, and return the mesh to end on."""
-        comm, model, fixed = self._grid.comm, self._model, self._flow.epochs
-        frame, metric = first, self._metric.tensors(first)
-        best = model and BestMesh(model, first, self._boundary.walls)
-        self._flow.begin()
-        while True:
-            epoch = self._flow.epoch(frame, metric)
-            frame = data.on(epoch.frame)
-            report.record(epoch, least(comm, frame.volumes), tolerance)
-            if best:
-                best.consider(frame)
-                report.gain = best.last_gain if fixed else best.gain
-                if best.has_levelled and not (fixed or epoch.fell_short):
-                    report.level_off(tolerance, in_vain=best.gain == 1)
-            if progress:
-                with together(comm):
-                    progress(report)
-            if report.stalled or report.epochs == (fixed or max_epochs):
-                break
-            if report.converged and not fixed:
-                break
-            metric = self._metric.tensors(frame)
-        if not best or fixed:
-            return frame
-        verdict = best.verdict(settled=report.converged)
-        report.conclude(verdict.gain, verdict.objection)
-        return verdict.frame
+        return monitor.report
 
     def step(self, dt: float) -> bool:
         """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
@@ -288,42 +197,57 @@ class MeshMover:
         """
         self._check_open()
         checks.number("dt", dt, above=0)
-        frame, time = self._frame(), self._response_time
-        self._flow.begin(STEP_SHARE if time is None else -np.expm1(-dt / time) if time else 1.0)
-        epoch = self._flow.epoch(frame, self._metric.tensors(frame))
+        frame = self._frame()
+        epoch = self._flow.step(frame, self._metric.tensors(frame), self._step_share(dt))
         self._motion.advance(frame.x, epoch.frame.x, dt)
-        self._place(epoch.frame.x)
-        self._moved = anywhere(self._grid.comm, epoch.frame.x != frame.x)
+        self._mesh.place(epoch.frame.x)
+        self._moved = epoch.frame.differs_from(frame)
         return not epoch.failure
+
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The mesh that is moved."""
+        return self._mesh.dolfinx
+
+    @property
+    def reference_coordinates(self) -> Reals:
+        """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
+        return self._boundary.first_x.copy()
+
+    @property
+    def velocity(self) -> dolfinx.fem.Function:
+        """The mesh velocity of the last :meth:`step`: one vector P1 Function, kept up to date."""
+        return self._motion.velocity.function
+
+    @property
+    def moved(self) -> bool:
+        """Whether the last :meth:`move` or :meth:`step` moved any vertex, on any rank."""
+        return self._moved
 
     def at(self, fraction: float) -> AbstractContextManager[None]:
         """Within a ``with`` block, the mesh is where it was after ``fraction`` of the last step."""
         checks.number("fraction", fraction, least=0, most=1)
-        return self._grid.placed(self._motion.at(fraction))
+        return self._mesh.placed(self._motion.at(fraction))
 
     def quality(self) -> Quality:
         """Measure the mesh as it is now, under the metric as it is now."""
-        frame = self._frame()
-        return measure(self._energy, frame.x, self._metric.tensors(frame))
+        return self._quality(self._frame())
 
     def error_indicators(self) -> dolfinx.fem.Function:
         """The modelled L2 error of the metric's field on each cell, as a new DG0 Function.
 
         The root of the sum of their squares is the error over the domain.
         """
-        if self._model is None:
+        if self._metric.model is None:
             raise InputError(
                 "A prescribed metric says nothing of an error, so there are no indicators: use a "
                 "HessianMetric, ArcLengthMetric or EigenMetric, or an intersection of these alone."
             )
-        frame, space = self._frame(), dolfinx.fem.functionspace(self.mesh, ("DG", 0))
-        squares = self._model.squares(frame, frame)
-        indicators = dolfinx.fem.Function(space, name="error_indicators")
-        indicators.x.array[space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
-        indicators.x.scatter_forward()
-        return indicators
+        frame = self._frame()
+        squares = self._metric.model.squares(frame, frame)
+        return cell_function(self._mesh, np.sqrt(squares), "error_indicators")
 
-    def compression(self) -> Array:
+    def compression(self) -> Reals:
         """The paper's q_K and Π on each owned cell, of shape ``(cells, 2)``.
 
         After a stall of the published schedule, they are those of its last accepted ξ mesh.
@@ -332,7 +256,7 @@ class MeshMover:
         energy.freeze(frame.x, self._metric.tensors(frame), normalise=False)
         return energy.on_cells("compression", energy.reference if xi is None else xi)
 
-    def metric_tensors(self) -> Array:
+    def metric_tensors(self) -> Reals:
         """The metric at the mesh's geometry nodes, of shape ``(nodes, d, d)``.
 
         It is relative to the reference cells: a multiple of I asks for their shape. A field's
@@ -342,43 +266,89 @@ class MeshMover:
 
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
-        x, motion = self._frame().x, self._motion
-        arrays = {"x": x, "start": motion.start.copy(), "shift": self._flow.shift.copy()}
-        numbers = {"dt": motion.dt, "tether": self._flow.hold.tether}
-        if self._boundary.walls:
-            numbers["wall_tether"] = self._flow.hold.wall_tether
-        return arrays | numbers
+        motion = {"x": self._frame().x, "start": self._motion.start.copy(), "dt": self._motion.dt}
+        return motion | self._flow.get_state()  # checkpoints store the arrays in this order
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
 
         The mesh moves there. :attr:`velocity` is valid again after the next step.
         """
-        with together(self._grid.comm):
-            x, start, shift = (
-                np.array(state.get(key, ()), float, order="C") for key in ("x", "start", "shift")
-            )
-            if not x.shape == start.shape == shift.shape == self._motion.end.shape:
-                raise InputError("The state is not from get_state() on this mesh and partition.")
-            dt, tether = float(state["dt"]), float(state["tether"])
-            wall_tether = float(state.get("wall_tether", 0.0))
-        self._admit_older_state(x)
-        self._check(x)
+        state = checked_state(self._mesh.comm, state, self._motion.end.shape)
+        x = state["x"]
+        self._mesh.check(x)
+        self._admit_format_1(x)
+        self._check_domain(x)
         self._motion.rest(x)
-        self._motion.start, self._motion.dt = start, dt
-        self._flow.hold.tether, self._flow.hold.wall_tether = tether, wall_tether
-        self._flow.shift = shift
-        self._place(x)
+        self._motion.start, self._motion.dt = state["start"], state["dt"]
+        self._flow.set_state(state)
+        self._mesh.place(x)
 
-    def _admit_older_state(self, x: Array) -> None:
-        """In states of format 1, a vertex may have slid off a seam, a shallow corner or the like.
+    def close(self) -> None:
+        """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
+        self._closed = True
+        self._flow.problem.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        if error_type is None:  # an error may be one rank's alone, which must not wait here
+            self.close()
+        self._closed = True
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
+
+    def _find_boundary(self, *, format_1: bool = False) -> Boundary:
+        unstretching = self._metric.resolution.unstretching
+        return Boundary(self._mesh, self._boundary_settings, unstretching, format_1=format_1)
+
+    def _frame(self) -> Frame:
+        """The mesh as it is now, checked if someone else has moved it."""
+        x = self._mesh.coordinates()
+        if global_any(self._mesh.comm, x != self._motion.end):
+            self._mesh.check(x)
+            self._check_domain(x)
+            self._motion.rest(x)
+        return Frame(self._locator, x, self._metric.resolution)
+
+    def _check_domain(self, x: Reals) -> None:
+        refuse(
+            self._mesh.comm,
+            self._boundary.off_surface(x),
+            lambda: x,
+            "The domain has changed shape since the mover was made, for one at {where}: "
+            "make a new MeshMover.",
+        )
+
+    def _step_share(self, dt: float) -> float:
+        """How much of the way to the metric a time step goes."""
+        if self._response_time is None:
+            return STEP_SHARE
+        return -np.expm1(-dt / self._response_time) if self._response_time else 1.0
+
+    def _quality(self, frame: Frame) -> Quality:
+        return measure(self._energy, frame.x, self._metric.tensors(frame))
+
+    def _admit_format_1(self, x: Reals) -> None:
+        """In states of format 1, a vertex may have slid off a crack, a shallow corner or the like.
 
         It cannot jump back, so from such a state on, those vertices go on sliding.
         """
-        grid = self._grid
-        grid.check(x)
-        if anywhere(grid.comm, self._boundary.strays(x)):
-            with grid.placed(self._boundary.home):
-                older = self._find_boundary(format_1=True)
-            if not anywhere(grid.comm, older.strays(x)):
-                self._prepare_flow(older)
+        comm = self._mesh.comm
+        if not global_any(comm, self._boundary.off_surface(x)):
+            return
+        with self._mesh.placed(self._boundary.first_x):
+            looser = self._find_boundary(format_1=True)
+        if not global_any(comm, looser.off_surface(x)):
+            self._boundary = looser
+            self._energy, self._flow = self._flow_settings.build(self._mesh, looser)
+            self._metric.keep_fine_at(looser.curved)
+
+
+def physical_metric(mover: MeshMover) -> Reals:
+    """:meth:`MeshMover.metric_tensors` in the physical coordinates, as a picture needs them."""
+    unstretching = mover._metric.resolution.unstretching
+    return unstretching @ mover.metric_tensors() @ unstretching

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tracemesh.flow.energy import Energy
-from tracemesh.flow.epoch import Epoch
-from tracemesh.parallel import Array, total
+from tracemesh.arrays import Reals
+from tracemesh.flow.core.energy import Energy
+from tracemesh.flow.core.epoch import Epoch
+from tracemesh.parallel import global_sum
 
 #: A mesh whose error has stopped falling has settled, if it stirs by no more than so many times
 #: the tolerance. Slivers that cannot follow the metric keep the strain up, to no effect.
@@ -27,15 +28,15 @@ class Quality:
     q_eq: float
     q_ali: float
     q_geo: float
-    cells: Array = field(repr=False, compare=False)
+    cells: Reals = field(repr=False, compare=False)
 
 
-def measure(energy: Energy, x: Array, metric: Array) -> Quality:
+def measure(energy: Energy, x: Reals, metric: Reals) -> Quality:
     """The quality of the mesh ``x`` under a nodal metric. Collective."""
     energy.freeze(x, metric)
     cells = energy.on_cells("quality", energy.reference)
     cells[:, 0] *= energy.domain_volume
-    squares = total(energy.grid.comm, np.einsum("nq,nq->q", cells, cells))
+    squares = global_sum(energy.grid.comm, np.einsum("nq,nq->q", cells, cells))
     q_eq, q_ali, q_geo = np.sqrt(squares / energy.grid.cell_count).tolist()
     return Quality(q_eq, q_ali, q_geo, cells)
 
@@ -89,14 +90,12 @@ class Report:
         self.details.append(epoch.details)
         self.stalled = bool(epoch.failure)
         self.converged = bool(epoch.change <= tolerance) and not self.stalled
-        unsettled = f"not settled (the metric asks for a strain of {epoch.change:.2g} more)"
-        self.reason = (
-            f"stalled ({epoch.failure})"
-            if self.stalled
-            else "converged"
-            if self.converged
-            else unsettled
-        )
+        if self.stalled:
+            self.reason = f"stalled ({epoch.failure})"
+        elif self.converged:
+            self.reason = "converged"
+        else:
+            self.reason = f"not settled (the metric asks for a strain of {epoch.change:.2g} more)"
 
     def level_off(self, tolerance: float, *, in_vain: bool) -> None:
         """Judge a move whose error has stopped falling, or with ``in_vain`` never fell."""

@@ -1,1 +1,1 @@
-"""Compiled code: the loops of ``loops.c``, and the UFL kernels that they run."""
+"""Compiled code: a C file and a Python module for each loop, and the UFL kernels that they run."""

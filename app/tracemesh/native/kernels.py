@@ -15,9 +15,10 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from tracemesh.native import loops
-from tracemesh.native.cache import compiling
-from tracemesh.parallel import Array, on_root, together
+from tracemesh.arrays import Reals
+from tracemesh.jit import compiling
+from tracemesh.native.assembly import Compiled, evaluate_at_points
+from tracemesh.parallel import collective_errors, on_root
 
 
 class Symbols:
@@ -43,45 +44,37 @@ class Symbols:
 
 
 class Kernel:
-    """A form or an expression at the centroid, compiled when it is first loaded."""
+    """A form, or an expression at the centroid, that is compiled when it is first loaded."""
 
     def __init__(self, build: Callable[[], ufl.Form | Expr], dim: int) -> None:
         self._build, self._dim = build, dim
-        self.address = 0
-        self.shape: tuple[int, ...] = ()
+        self._compiled: Compiled | None = None
+        self._module: Any = None  # keeps the code in memory
 
-    def _compile(self) -> None:
-        if self.address:
-            return
-        source = self._build()
-        if not isinstance(source, ufl.Form):
-            self.shape = source.ufl_shape
-            source = (source, np.full((1, self._dim), 1 / (self._dim + 1)))
-        with compiling(MPI.COMM_SELF) as jit_options:
-            compiled, self._module, _ = dolfinx.jit.ffcx_jit(
-                MPI.COMM_SELF, source, {"scalar_type": np.float64}, jit_options
-            )
-        if isinstance(source, ufl.Form):
-            compiled = compiled.form_integrals[0]
-        self.address = int(self._module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
+    def _compile(self) -> Compiled:
+        if self._compiled is None:
+            source = self._build()
+            is_form = isinstance(source, ufl.Form)
+            centroid = np.full((1, self._dim), 1 / (self._dim + 1))
+            with compiling(MPI.COMM_SELF) as jit_options:
+                result, self._module, _ = dolfinx.jit.ffcx_jit(
+                    MPI.COMM_SELF,
+                    source if is_form else (source, centroid),
+                    {"scalar_type": np.float64},
+                    jit_options,
+                )
+            function = (result.form_integrals[0] if is_form else result).tabulate_tensor_float64
+            address = int(self._module.ffi.cast("uintptr_t", function))
+            self._compiled = Compiled(address, () if is_form else source.ufl_shape)
+        return self._compiled
 
-    def load(self, comm: MPI.Comm) -> "Kernel":
+    def load(self, comm: MPI.Comm) -> Compiled:
         """Compile on rank 0, then load everywhere. Collective."""
-        if comm.size > 1 and comm.allreduce(not self.address):
+        if comm.size > 1 and comm.allreduce(self._compiled is None):
             on_root(comm, self._compile)
-            with together(comm):
+            with collective_errors(comm):
                 self._compile()
-        self._compile()
-        return self
-
-    def on_cells(self, cells: Array, x: Array, nodal: Array, data: Array, constants: Any) -> Array:
-        """The expression, or the functional's share, on each cell."""
-        out = np.zeros((len(cells), *self.shape))
-        loops.call(
-            "run_cells", self._dim, self.address, len(cells), cells, x, nodal, nodal.shape[1],
-            data, data.shape[1], np.array(constants, float), out, int(np.prod(self.shape)),
-        )  # fmt: skip
-        return out
+        return self._compile()
 
 
 @functools.cache
@@ -94,26 +87,9 @@ def _pointwise(formula: Callable[..., Expr], shape: tuple[int, ...], parameters:
 
 
 def pointwise(
-    comm: MPI.Comm, formula: Callable[..., Expr], values: Array, *parameters: float
-) -> Array:
+    comm: MPI.Comm, formula: Callable[..., Expr], values: Reals, *parameters: float
+) -> Reals:
     """``formula(value, *parameters)`` for each row of ``values``. Collective."""
     kernel = _pointwise(formula, values.shape[1:], len(parameters)).load(comm)
-    out = np.zeros((len(values), *kernel.shape))
-    loops.call(
-        "run_points", kernel.address, len(values), np.ascontiguousarray(values),
-        int(np.prod(values.shape[1:])), np.array([*parameters, 0.0]), out,
-        int(np.prod(kernel.shape)),
-    )  # fmt: skip
-    return out
-
-
-def expression(comm: MPI.Comm, formula: Expr, points: Array) -> dolfinx.fem.Expression:
-    """A formula on a user's mesh, compiled for points of the reference cell. Collective."""
-    with compiling(comm) as jit_options:
-        return dolfinx.fem.Expression(formula, points, comm, jit_options=jit_options)
-
-
-def form(comm: MPI.Comm, integral: ufl.Form) -> dolfinx.fem.Form:
-    """A form on a user's mesh, compiled. Collective."""
-    with compiling(comm) as jit_options:
-        return dolfinx.fem.form(integral, jit_options=jit_options)
+    constants = np.array([*parameters, 0.0])  # a kernel has at least one
+    return evaluate_at_points(kernel, rows=values, constants=constants)

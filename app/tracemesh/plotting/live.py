@@ -12,11 +12,12 @@ import numpy as np
 
 from tracemesh import checks
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.locate import Locator
+from tracemesh.geometry.mesh.nodes import Nodes
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.gather import gather, gather_nodes
 from tracemesh.metrics.fields import Field, Source
-from tracemesh.mover.mover import MeshMover
+from tracemesh.mover.mover import MeshMover, physical_metric
 from tracemesh.parallel import on_root
 from tracemesh.plotting.canvas import check_picture
 from tracemesh.plotting.scenes import Panel, draw
@@ -34,10 +35,10 @@ def _show(mesh: dolfinx.mesh.Mesh, panels: Sequence[Panel], file: File) -> None:
 
 
 def _panel(mesh: dolfinx.mesh.Mesh, field: Source | None, title: str = "") -> Panel:
-    grid = Grid(mesh)
+    checked = UserMesh(mesh)
     if field is None:
         return Panel(gather(mesh, {}, {}), title)
-    values = Field(grid, field).values(Frame(Locator(grid), grid.coordinates()))
+    values = Field(checked, field).values(Frame(Locator(checked), checked.coordinates()))
     values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
     name = getattr(field, "name", "field")
     return Panel(gather(mesh, {name: values}, {}), title, name)
@@ -51,7 +52,7 @@ def plot_mesh(mesh: dolfinx.mesh.Mesh, field: Source | None = None, *, file: Fil
 def plot_before_after(mover: MeshMover, field: Source | None = None, *, file: File = None) -> None:
     """The mesh that the mover was made on, beside the mesh as it is now with a field."""
     before = gather(mover.mesh, {}, {})
-    before.points[:, : mover.mesh.geometry.dim] = gather_nodes(
+    before.points[:, : Nodes(mover.mesh).dim] = gather_nodes(
         mover.mesh, mover.reference_coordinates
     )
     _show(mover.mesh, [Panel(before, "before"), _panel(mover.mesh, field, "after")], file)
@@ -70,8 +71,8 @@ def plot_metric(mover: MeshMover, *, count: int = 300, file: File = None) -> Non
     All are scaled by one factor. In 3D they are three rings of an ellipsoid, near the cut.
     """
     checks.number("count", count, least=1, whole=True)
-    mesh, d = mover.mesh, mover.mesh.geometry.dim
-    whole, tensors = gather(mesh, {}, {}), gather_nodes(mesh, mover.metric_tensors())
+    mesh, d = mover.mesh, Nodes(mover.mesh).dim
+    whole, tensors = gather(mesh, {}, {}), gather_nodes(mesh, physical_metric(mover))
     lines = None
     if len(tensors):
         points = whole.points
@@ -81,8 +82,7 @@ def plot_metric(mover: MeshMover, *, count: int = 300, file: File = None) -> Non
         boxes = np.rint((points - points.mean(axis=0)) / spacing)
         order = np.argsort(np.linalg.norm(points - points.mean(axis=0) - spacing * boxes, axis=1))
         chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]
-        unstretching = mover._metric.resolution.unstretching
-        values, axes = np.linalg.eigh(unstretching @ tensors[chosen] @ unstretching)
+        values, axes = np.linalg.eigh(tensors[chosen])
         radii = axes * (0.45 * spacing * np.sqrt(values.min() / values))[:, None]
         angles = np.linspace(0, 2 * np.pi, 25)
         planes = [[0, 1]] if d == 2 else [[0, 1], [1, 2], [0, 2]]

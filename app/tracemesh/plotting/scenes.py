@@ -68,15 +68,26 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
         grid = grid.extract_cells((grid.cell_centers().points - grid.center) @ normal < 0)
     bar = {
         "title": f"{panel.field}{' ' * index}",  # panels with one title would share one bar
-        "color": "black", "n_labels": 2, "fmt": "%.3g", "label_font_size": 14,
-        "title_font_size": 14, "width": 0.6, "height": 40 / size[1], "position_x": 0.2,
+        "color": "black",
+        "n_labels": 2,
+        "fmt": "%.3g",
+        "label_font_size": 14,
+        "title_font_size": 14,
+        "width": 0.6,
+        "height": 40 / size[1],
+        "position_x": 0.2,
         "position_y": 4 / size[1],
-    }  # fmt: skip
+    }
     colours = {"color": "white"} if panel.field is None else {"scalars": panel.field}
     canvas.add_mesh(
-        grid, cmap="coolwarm", clim=panel.limits, lighting=not plane, ambient=0.35,
-        scalar_bar_args=bar, **colours,
-    )  # fmt: skip
+        grid,
+        cmap="coolwarm",
+        clim=panel.limits,
+        lighting=not plane,
+        ambient=0.35,
+        scalar_bar_args=bar,
+        **colours,
+    )
     if panel.edges:
         straight = grid.linear_copy()
         edges = (

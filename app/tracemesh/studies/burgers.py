@@ -18,11 +18,12 @@ def study(space: Workspace) -> Callable[[], list[str]]:
     """Run the four pairs, and return what writes them up."""
     runs = {
         (density, metric): space.run(
-            f"burgers-{density}-{metric}", "burgers",
+            f"burgers-{density}-{metric}",
+            "burgers",
             {"mover.density": density, "metric.kind": metric} | (QUICK if space.quick else {}),
         )
         for density, metric in paper.BURGERS
-    }  # fmt: skip
+    }
 
     def write() -> list[str]:
         rows = [

@@ -67,12 +67,13 @@ def study(space: Workspace) -> Callable[[], list[str]]:
     runs = {k: space.run("-".join(map(str, k)), k[0], published_settings(*k)) for k in keys}
     slow = {
         k: space.run(
-            "-".join(map(str, k)) + "-slow", k[0],
+            "-".join(map(str, k)) + "-slow",
+            k[0],
             published_settings(*k) | {"published.tau": SLOWER * TAU[k[1]]},
         )
         for k in keys
         if k[1] == "trace-log"
-    }  # fmt: skip
+    }
     default = {
         k: space.run(f"{k[0]}-default-{k[2]}", k[0], {"mesh.n": published_settings(*k)["mesh.n"]})
         for k in keys

@@ -10,13 +10,14 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from tracemesh.arrays import Reals
 from tracemesh.cases.case import Case
 from tracemesh.cases.schema import as_toml
 from tracemesh.io.atomic import write_json, write_text
 from tracemesh.io.names import CASE, SUMMARY
 from tracemesh.models.loop import CYCLE
 from tracemesh.models.two_phase import TwoPhase
-from tracemesh.parallel import Array, on_root
+from tracemesh.parallel import on_root
 from tracemesh.progress import Bar
 
 Function = dolfinx.fem.Function
@@ -26,13 +27,13 @@ BAND = 0.97
 
 def _copier(
     target: dolfinx.fem.FunctionSpace, source: dolfinx.fem.FunctionSpace
-) -> Callable[[Array], Array]:
+) -> Callable[[Reals], Reals]:
     """What takes the dof values of a function in one space to those in another, on another mesh."""
     cells = np.arange(len(target.dofmap.list), dtype=np.int32)
     owners = dolfinx.fem.create_interpolation_data(target, source, cells, 1e-10)
     old, new = Function(source), Function(target)
 
-    def copy(values: Array) -> Array:
+    def copy(values: Reals) -> Reals:
         old.x.array[:] = values
         new.interpolate_nonmatching(old, cells, owners)
         new.x.scatter_forward()
@@ -41,7 +42,7 @@ def _copier(
     return copy
 
 
-def _refine(mesh: dolfinx.mesh.Mesh, levels: int, phi: Callable[[Any], Array]) -> dolfinx.mesh.Mesh:
+def _refine(mesh: dolfinx.mesh.Mesh, levels: int, phi: Callable[[Any], Reals]) -> dolfinx.mesh.Mesh:
     for _ in range(levels):
         space = dolfinx.fem.functionspace(mesh, ("P", 2))
         values, dofs = phi(space)[space.dofmap.list], space.dofmap.list
@@ -79,7 +80,7 @@ def run_refined(case: Case, levels: int, folder: Path, comm: MPI.Comm) -> None:
     """Run a two-phase case on a fixed mesh that is refined anew every few steps. Collective."""
     began, span, base = time.perf_counter(), case["time"], case["mesh"].build(comm)
 
-    def initial(space: dolfinx.fem.FunctionSpace) -> Array:
+    def initial(space: dolfinx.fem.FunctionSpace) -> Reals:
         return case["fluids"].profile(space.tabulate_dof_coordinates().T)
 
     model = TwoPhase(_refine(base, levels, initial), case["fluids"], case.adaptivity)

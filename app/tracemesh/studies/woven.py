@@ -46,11 +46,12 @@ def study(space: Workspace) -> Callable[[], list[str]]:
         trace_log[case] = space.run(_name(*case, "trace-log"), "woven", published)
         huang[case] = [
             space.run(
-                _name(*case, f"huang-{mu:.2f}"), "woven",
+                _name(*case, f"huang-{mu:.2f}"),
+                "woven",
                 published | {"mover.density": "huang", "mover.mu": mu},
             )
             for mu in MUS[: 2 if space.quick or case[1] >= NARROWED else None]
-        ]  # fmt: skip
+        ]
 
     def write() -> list[str]:
         rows = [

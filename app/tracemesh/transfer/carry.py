@@ -7,10 +7,12 @@ import basix
 import dolfinx
 import numpy as np
 
+from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
-from tracemesh.geometry.grid import Grid, barycentric, write_dofs
+from tracemesh.geometry.ghosts import write_dofs
+from tracemesh.geometry.grid import barycentric
 from tracemesh.geometry.locate import Locator
-from tracemesh.parallel import Array
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.transfer.conserve import Component, restore_integral
 
 #: A discontinuous function is read this far inside a cell, so a dof on a facet keeps its side.
@@ -24,10 +26,10 @@ def _scalar_spaces(space: dolfinx.fem.FunctionSpace) -> Iterator[dolfinx.fem.Fun
         yield from _scalar_spaces(space.sub(index))
 
 
-def _components(grid: Grid, function: Any) -> list[Component]:
+def _components(mesh: UserMesh, function: Any) -> list[Component]:
     if not isinstance(function, dolfinx.fem.Function):
         raise InputError(f"carry takes a list of Functions, not a {type(function).__name__}.")
-    if function.function_space.mesh.ufl_domain() is not grid.mesh.ufl_domain():
+    if function.function_space.mesh.ufl_domain() is not mesh.dolfinx.ufl_domain():
         raise InputError(f"carry: '{function.name}' lives on another mesh than the one moved.")
     if function.x.array.dtype != np.float64:
         raise InputError(f"carry: '{function.name}' must hold real double-precision values.")
@@ -45,28 +47,28 @@ def _components(grid: Grid, function: Any) -> list[Component]:
                 f"carry: '{function.name}' has {element.family_name} elements, and only Lagrange "
                 "and DG ones can be carried: interpolate it into a DG space first."
             )
-        dofs = space.dofmap.list[: len(grid.cells)]
+        dofs = space.dofmap.list[: len(mesh.own_cells)]
         components.append(Component(function.x, space.element.basix_element, dofs))
     return components
 
 
-class Cargo:
+class Transfer:
     """Functions that are checked now, and carried once the mesh has moved."""
 
-    def __init__(self, locator: Locator, regions: Array, functions: Sequence[Any]) -> None:
+    def __init__(self, locator: Locator, regions: Indices, functions: Sequence[Any]) -> None:
         self._locator, self._regions, self._grid = locator, regions, locator.grid
         if not isinstance(functions, list | tuple):
             functions = [functions]
-        self._components = [c for f in functions for c in _components(self._grid, f)]
+        self._components = [c for f in functions for c in _components(locator.mesh, f)]
 
-    def carry(self, old: Array, new: Array, *, conserve: bool) -> None:
+    def carry(self, old: Reals, new: Reals, *, conserve: bool) -> None:
         """Make the functions hold on ``new`` what they held on ``old``. Collective."""
         groups: dict[int, list[Component]] = {}
         for component in self._components:
             component.vector.scatter_forward()
             groups.setdefault(component.element.hash(), []).append(component)
         # All is read before anything is written: two functions may share one vector.
-        results: list[tuple[Component, Array]] = []
+        results: list[tuple[Component, Reals]] = []
         for group in groups.values():
             results += zip(group, self._interpolate(group, old, new), strict=True)
         if conserve:
@@ -74,7 +76,7 @@ class Cargo:
         for component, values in results:
             write_dofs(component.vector, component.dofs, values)
 
-    def _interpolate(self, group: list[Component], old: Array, new: Array) -> list[Array]:
+    def _interpolate(self, group: list[Component], old: Reals, new: Reals) -> list[Reals]:
         """Each component's new dof values, by cell."""
         grid, element, dofs = self._grid, group[0].element, group[0].dofs
         weights = barycentric(element.points)
@@ -85,7 +87,7 @@ class Cargo:
         points = np.einsum("nk,nka->na", weights[slots % len(weights)], corners)
         locator, probes = self._locator, points
         if element.sobolev_space == basix.SobolevSpace.L2:
-            locator = Locator(grid, self._regions)
+            locator = Locator(locator.mesh, self._regions)
             probes = points + INSET * (corners.mean(axis=1) - points)
         found = locator.locate(old, probes, cells + grid.first_cell)
         if probes is not points:

@@ -1,0 +1,1 @@
+"""What both schedules share: the energy, its matrix and SNES, and the inverse map."""

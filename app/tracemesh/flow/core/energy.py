@@ -1,0 +1,158 @@
+"""The discrete energy of an epoch, with its gradient and tangents, over MPI."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from tracemesh.arrays import Reals
+from tracemesh.flow.core.densities import Density, unpack
+from tracemesh.flow.core.matrix import VertexMatrix
+from tracemesh.geometry.boundary.constraints import Boundary
+from tracemesh.geometry.grid import Grid
+from tracemesh.native.assembly import CellInputs, Compiled, assemble_vector, evaluate_on_cells
+from tracemesh.native.kernels import Kernel, Symbols, pointwise
+from tracemesh.parallel import global_any, global_sum
+from tracemesh_forms import densities, functional
+from tracemesh_forms.metrics import inverse_and_volume
+
+#: A cell that is left with this share of its reference volume is flat, to round-off.
+FLAT = 1e-12
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: int) -> Kernel:
+    """Constants: zero, the scale of M, a weight, θ, and the density's ``count`` parameters."""
+
+    def build() -> ufl.Form | Expr:
+        symbols = Symbols(d, d, d * d + 1 if view == "xi" else d * d + d**3 + d, 4 + count)
+        zero, scale, weight, theta, *parameters = symbols.constants
+        unknown, p = symbols.nodal, d * parameters[0] / 2
+        u, v = ufl.TrialFunction(symbols.space), ufl.TestFunction(symbols.space)
+        M_inverse, rho = scale * symbols.tensor((d, d)), weight * symbols.tensor((), d * d)
+
+        def density(A: Expr) -> Expr:
+            return formula(A, theta, *parameters)
+
+        def stiffness(A: Expr) -> Expr:
+            if formula is densities.trace_log:
+                return 1
+            return functional.relative_stiffness(density, A, p, zero)
+
+        if name == "seed":
+            return functional.convex_tangent(unknown, M_inverse, rho, p, u, v, stiffness)
+        if name == "quality":
+            return functional.quality(unknown, M_inverse, rho)
+        if name == "compression":
+            A = functional.pullback(ufl.grad(unknown), M_inverse)
+            return functional.compression(density, A, theta, zero)
+        if view == "xi":
+            form = functional.energy(density, unknown, M_inverse, rho)
+        else:
+            M, slope = symbols.tensor((d, d)), symbols.tensor((d, d, d), d * d)
+            centre = symbols.tensor((d,), d * d + d**3)
+            form = functional.physical_energy(density, unknown, M, slope, centre)
+        for direction in {"value": [], "gradient": [v], "tangent": [v, u]}[name]:
+            form = ufl.derivative(form, unknown, direction)
+        return form
+
+    return Kernel(build, d)
+
+
+class Energy:
+    """The energy as a function of the nodal ξ, or in the x-view of the nodal x.
+
+    The ξ mesh and the metric are in unstretched coordinates. The metric is frozen first.
+    Every method is collective.
+
+    Attributes:
+        reference: The ξ of each node on the reference mesh.
+        theta: The target ``θ = (σ/|Ω|)^(-2/d)`` of the frozen metric.
+    """
+
+    def __init__(self, grid: Grid, boundary: Boundary, density: Density) -> None:
+        self.grid, self.boundary, self.density = grid, boundary, density
+        self._formula, self._parameters = unpack(density, grid.dim)
+        self.gamma = self._parameters()[0]
+        self.reference = boundary.first_x @ boundary.unstretching
+        self.reference_volumes = grid.volumes(self.reference)
+        self.domain_volume = global_sum(grid.comm, self.reference_volumes.sum())
+        self.theta, self._view = 1.0, "xi"
+        # What is frozen: the mesh that is integrated over, and the kernels' other inputs.
+        self._x, self._data, self._constants = self.reference, np.empty((0, 0)), np.empty(0)
+        self._loaded: dict[tuple[str, str], Compiled] = {}
+        self._kernel("value")  # a user's density that is no UFL is refused here
+
+    def _kernel(self, name: str) -> Compiled:
+        key = (name, self._view)
+        if key not in self._loaded:
+            kernel = _kernel(*key, self._formula, len(self._parameters()), self.grid.dim)
+            self._loaded[key] = kernel.load(self.grid.comm)
+        return self._loaded[key]
+
+    def freeze(self, x: Reals, metric: Reals, *, normalise: bool = True) -> None:
+        """Fix the physical mesh and the nodal metric, for the ξ-view.
+
+        ``normalise`` scales the metric to θ = 1, and the energy to unit volume.
+        """
+        grid, d = self.grid, self.grid.dim
+        self._view, self._x = "xi", x @ self.boundary.unstretching
+        self._data = pointwise(grid.comm, inverse_and_volume, grid.cell_mean(metric))
+        sigma = global_sum(grid.comm, grid.volumes(x) @ self._data[:, -1])
+        self.theta = (sigma / self.domain_volume) ** (-2 / d)
+        scaling = [1 / self.theta, 1 / sigma, 1] if normalise else [1, 1, self.theta]
+        self._constants = np.array([0, *scaling, *self._parameters()], float)
+
+    def freeze_physical(self, x: Reals, metric: Reals) -> None:
+        """Fix, for the x-view, the metric as the affine field that it is on each cell of ``x``.
+
+        θ stays that of the last :meth:`freeze`.
+        """
+        grid, d = self.grid, self.grid.dim
+        self._view, self._x = "x", self.reference
+        slopes = grid.cell_gradient(x, metric).reshape(-1, d**3)
+        means = grid.cell_mean(metric).reshape(-1, d * d)
+        self._data = np.column_stack([means, slopes, grid.cell_mean(x)])
+        self._constants = np.array([0, 1, 1, self.theta, *self._parameters()], float)
+
+    def _inputs(self, unknown: Reals) -> CellInputs:
+        return CellInputs(
+            cells=self.grid.cells,
+            x=self._x,
+            nodal=unknown,
+            data=self._data,
+            constants=self._constants,
+        )
+
+    def on_cells(self, name: str, unknown: Reals) -> Reals:
+        """Each cell's ``"value"``, ``"quality"`` or ``"compression"``."""
+        return evaluate_on_cells(self._kernel(name), self._inputs(unknown))
+
+    def is_feasible(self, unknown: Reals) -> bool:
+        """Whether every cell keeps its orientation."""
+        if unknown is self.reference:
+            return True
+        kept = self.grid.volumes(unknown) > FLAT * self.reference_volumes
+        return not global_any(self.grid.comm, ~kept)
+
+    def value(self, unknown: Reals) -> float:
+        """The energy; infinite if a cell is inverted, which ``det A`` cannot show."""
+        if not self.is_feasible(unknown):
+            return np.inf
+        return global_sum(self.grid.comm, self.on_cells("value", unknown).sum())
+
+    def gradient(self, unknown: Reals) -> Reals:
+        """The derivative by each owned node, before any constraint."""
+        gradient = assemble_vector(self._kernel("gradient"), self._inputs(unknown))
+        return self.grid.add_ghosts(gradient)[: self.grid.owned]
+
+    def assemble(self, matrix: VertexMatrix, unknown: Reals, *, exact: bool) -> None:
+        """The constrained second derivative, or its SPD stand-in."""
+        matrix.assemble(self._kernel("tangent" if exact else "seed"), self._inputs(unknown))
+
+    def strain(self, shift: Reals) -> Reals:
+        """The cell gradients of a shift, scaled so that their norm is an edge's RMS stretch."""
+        gradients = self.grid.cell_gradient(self.reference, shift).ravel()
+        return gradients / np.sqrt(self.grid.cell_count * self.grid.dim)

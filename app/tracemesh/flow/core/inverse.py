@@ -1,0 +1,89 @@
+"""The inverse map: from a shifted ξ mesh to the next physical mesh, without inverting a cell."""
+
+import numpy as np
+
+from tracemesh.arrays import Mask, Reals
+from tracemesh.flow.core.energy import Energy
+from tracemesh.geometry.frame import Frame
+from tracemesh.parallel import global_any
+
+#: A cell must keep this share of the smaller of its old and its predicted volume. Less means that
+#: its straight sides have not followed the map.
+KEPT_VOLUME = 0.1
+#: A cell that has shrunk to this share of its neighbours is a sliver, and may shrink no further.
+SLIVER = 0.05
+#: A sliver that loses less than this share has stayed as it was: its neighbours stir a little.
+SLIVER_SLACK = 1e-3
+#: Where this fraction of the shift still fails, the trouble is local and halving will not mend it.
+LOCAL_FRACTION = 0.25
+#: Holding some cells can put their neighbours at fault, so the held region grows so many times.
+LOCAL_TRIES = 5
+#: The shift comes back over about so many layers round a held cell. A sharp edge would shear them.
+FADING_SWEEPS = 4
+#: Averaging leaves about a third of the mark beside a held cell. This factor holds those too.
+FADING_GAIN = 3
+#: Ten halvings. What is left after them is no move.
+LEAST_FRACTION = 1e-3
+
+
+def plain_map(energy: Energy, frame: Frame, xi: Reals) -> Frame:
+    """Evaluate the map from ``xi`` to x at the reference vertices. Cells may invert. Collective."""
+    grid, locator, boundary = energy.grid, frame.locator, energy.boundary
+    vertices = energy.reference[: grid.owned]
+    if boundary.walls:
+        located = locator.locate_near(xi, vertices, locator.node_cells, boundary.inward)
+    else:
+        located = locator.locate(xi, vertices, locator.node_cells)
+    on_boundary = boundary.snap(located.interpolate(frame.x))
+    return frame.moved(grid.fill_ghosts(on_boundary))
+
+
+def _evenness(energy: Energy, frame: Frame) -> Reals:
+    """Each cell's dilation over that of its neighbours."""
+    grid, dilation = energy.grid, frame.volumes / energy.reference_volumes
+    return dilation / grid.cell_mean(grid.patch_sum(dilation) / grid.valence)
+
+
+def _attempt(energy: Energy, frame: Frame, shift: Reals) -> tuple[Frame | None, Mask]:
+    """The mapped frame if it is sound; else None, and a mask of the cells at fault."""
+    comm, xi = energy.grid.comm, energy.reference + shift
+    growth = energy.grid.volumes(xi) / energy.reference_volumes
+    inverted = ~(growth > 0)
+    if global_any(comm, inverted):
+        return None, inverted
+
+    moved = plain_map(energy, frame, xi)
+    # A ξ cell that grows makes its physical cell shrink as much.
+    crushed = ~(moved.volumes > KEPT_VOLUME * frame.volumes / np.maximum(growth, 1))
+    if global_any(comm, crushed):
+        return None, crushed
+
+    evenness = _evenness(energy, moved)
+    slivers = evenness < SLIVER
+    if global_any(comm, slivers):
+        slivers &= evenness < (1 - SLIVER_SLACK) * _evenness(energy, frame)
+    return (None if global_any(comm, slivers) else moved), slivers
+
+
+def safe_map(energy: Energy, frame: Frame, shift: Reals, fraction: float) -> tuple[Frame, float]:
+    """The next frame and the fraction of ``shift`` that it took; 0 if none could be. Collective.
+
+    Straight cells do not follow the map exactly, so a valid ξ mesh can give an inverted one.
+    The shift is then halved, and if that is not enough it fades to nothing round the cells at
+    fault, so that they do not hold up the whole mesh. Damping the physical move instead leaves
+    slivers, on which later epochs stall.
+    """
+    grid = energy.grid
+    least = fraction * LEAST_FRACTION
+    while fraction > least:
+        scaled, is_local = fraction * shift, fraction <= LOCAL_FRACTION
+        for _ in range(1 + LOCAL_TRIES * is_local):
+            moved, at_fault = _attempt(energy, frame, scaled)
+            if moved is not None:
+                return moved, fraction
+            if is_local:
+                held = grid.mark(grid.cells[at_fault].ravel()).astype(float)
+                nearness = FADING_GAIN * grid.smooth(held, FADING_SWEEPS)
+                scaled *= np.maximum(0, 1 - held - nearness)[:, None]
+        fraction /= 2
+    return frame, 0.0

@@ -1,0 +1,150 @@
+"""An epoch's minimisation, as a PETSc SNES."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from tracemesh.arrays import Reals
+from tracemesh.flow.core.energy import Energy
+from tracemesh.flow.core.matrix import VertexMatrix
+from tracemesh.parallel import global_sum
+from tracemesh.petsc import PREFIX, options, weak
+
+
+class Problem:
+    """Finds the shift ``u`` of ξ that lowers ``I + Σ (u - anchor)ᵀ k (u - anchor) / 2``.
+
+    The springs ``k`` are a BDF stage's time derivative, or hold vertices on curved sides.
+
+    Attributes:
+        springs: The d×d tensor ``k`` at each owned node, or None.
+        anchor: The shift at which a node's spring is slack.
+        row_scale: A factor for each node's equations, or None. With it the residual is no
+            longer a gradient.
+        last_residual: False if a solve is one step, of whose residual nothing will be read.
+        norms: The norms of the residuals that the last solve evaluated.
+        values: Likewise its objectives.
+        objects: All that :meth:`close` destroys. Solvers add their own.
+    """
+
+    def __init__(self, energy: Energy, settings: Mapping[str, Any], *, exact: bool) -> None:
+        """With ``exact`` the tangent is the second derivative, and else its SPD stand-in."""
+        self.energy, self.settings, self._exact = energy, dict(settings), exact
+        grid = energy.grid
+        self.springs: Reals | None = None
+        self.anchor = np.zeros((grid.owned, grid.dim))
+        self.row_scale: Reals | None = None
+        self.last_residual = True
+        self.norms: list[float] = []
+        self.values: list[float] = []
+        # The vector that the SNES last asked about, with its shift and its position.
+        self._key: tuple[int, int] | None = None
+        self._point = np.zeros_like(self.anchor), energy.reference
+
+        self.matrix = VertexMatrix(grid, energy.boundary)
+        self._shift, self._residual = self.matrix.mat.createVecs()
+        self._work = self._shift.duplicate()
+        self.snes = PETSc.SNES().create(self.matrix.mat.comm)
+        self.objects = [self.snes, self._shift, self._residual, self._work, self.matrix.mat]
+        self.snes.setOptionsPrefix(PREFIX)
+        self._connect()
+
+    def _connect(self) -> None:
+        self.snes.setFunction(weak(self._on_residual), self._residual)
+        self.snes.setJacobian(weak(self._on_tangent), self.matrix.mat)
+
+    def close(self) -> None:
+        """Destroy the PETSc objects. Collective."""
+        for item in self.objects:
+            item.destroy()
+
+    def forget_secants(self) -> None:
+        """Clear the history of PETSc's ``qn``, which would outlast a solve. Collective."""
+        if self.snes.getType() == "qn":
+            self.snes.reset()
+            self._connect()
+
+    def configure(self) -> None:
+        """Let the SNES read its options."""
+        with options(self.settings):
+            self.snes.setFromOptions()
+
+    def use_objective(self) -> None:
+        """Let the line search lower the energy, not the residual."""
+        self.snes.setObjective(weak(self._on_objective))
+
+    def shift_of(self, vector: PETSc.Vec) -> Reals:
+        """A vector's allowed part, by owned node."""
+        return self.energy.boundary.project(vector.array_r.reshape(self.anchor.shape).copy())
+
+    def position(self, shift: Reals) -> Reals:
+        """The coordinates of all nodes."""
+        return self.energy.reference + self.energy.grid.fill_ghosts(shift)
+
+    def _spring_force(self, shift: Reals) -> Reals:
+        assert self.springs is not None
+        return np.einsum("nab,nb->na", self.springs, shift - self.anchor)
+
+    def _at(self, vector: PETSc.Vec) -> tuple[Reals, Reals]:
+        """The shift and the position of a vector. The SNES asks about each several times."""
+        key = (vector.id, vector.stateGet())
+        if key != self._key:
+            shift = self.shift_of(vector)
+            self._key, self._point = key, (shift, self.position(shift))
+        return self._point
+
+    def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
+        """The energy with the springs'."""
+        shift, position = self._at(vector)
+        value = self.energy.value(position)
+        if self.springs is not None:
+            stretch = np.vdot(self._spring_force(shift), shift - self.anchor)
+            value += global_sum(self.energy.grid.comm, stretch) / 2
+        self.values.append(value)
+        return value
+
+    def _on_residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        """The constrained gradient of the objective."""
+        if self.norms and not self.last_residual:
+            return
+        shift, position = self._at(vector)
+        if self.energy.is_feasible(position):
+            residual = self.energy.gradient(position)
+            if self.springs is not None:
+                residual += self._spring_force(shift)
+            if self.row_scale is not None:
+                residual *= self.row_scale[:, None]
+            out.array[:] = self.energy.boundary.project(residual).ravel()
+        else:
+            out.array[:] = np.inf
+        self.norms.append(out.norm())
+
+    def _on_tangent(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        mat, d = self.matrix.mat, self.energy.grid.dim
+        self.energy.assemble(self.matrix, self._at(vector)[1], exact=self._exact)
+        if self.springs is not None:
+            self.matrix.add_diagonal(self.springs)
+        if self.row_scale is not None:
+            self._work.array[:] = np.repeat(self.row_scale, d)
+            mat.diagonalScale(self._work)
+
+    def newton_shift(self, ksp: PETSc.KSP) -> Reals:
+        """The full step from the reference, by a linear solver of the caller's. Collective."""
+        self._shift.array[:], self.norms = 0, []
+        self._on_residual(self.snes, self._shift, self._residual)
+        self._on_tangent(self.snes, self._shift)
+        ksp.solve(self._residual, self._shift)
+        return -self.shift_of(self._shift)
+
+    def solve(self, guess: Reals | None = None) -> Reals:
+        """Run the SNES, and return the shift that it ends on. Collective."""
+        self._shift.array[:] = 0 if guess is None else guess.ravel()
+        self.norms, self.values, self._key = [], [], None
+        if guess is None:  # the reference needs no exchange of ghosts, and no check of its cells
+            self._key = self._shift.id, self._shift.stateGet()
+            self._point = np.zeros_like(self.anchor), self.energy.reference
+        with options(self.settings):
+            self.snes.solve(None, self._shift)
+        return self.shift_of(self._shift)

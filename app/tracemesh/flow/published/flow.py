@@ -1,0 +1,154 @@
+"""The epochs of the paper's schedule."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.errors import InputError
+from tracemesh.flow.core.densities import Huang
+from tracemesh.flow.core.energy import Energy
+from tracemesh.flow.core.epoch import Epoch, RunEpoch
+from tracemesh.flow.core.inverse import plain_map, safe_map
+from tracemesh.flow.core.problem import Problem
+from tracemesh.flow.published import bdf
+from tracemesh.flow.published.schedule import PublishedSchedule
+from tracemesh.flow.published.secant import DirectSecant
+from tracemesh.geometry.frame import Frame
+from tracemesh.parallel import global_any, global_norm
+
+#: The paper's tolerance for a stage: of its first residual, and of the domain's size.
+STAGE_TOLERANCE = 1e-6
+#: A force below this share of the boundary's area is round-off.
+AT_REST = 1e-8
+OPTIONS = {
+    "snes_rtol": STAGE_TOLERANCE,
+    "snes_stol": 0,
+    "snes_max_it": 30,
+    "snes_linesearch_type": "bt",
+    "snes_qn_scale_type": "jacobian",
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+}
+
+
+class PublishedFlow:
+    """Runs a :class:`PublishedSchedule`. It is a :class:`Flow`, whose docstrings hold here too."""
+
+    def __init__(
+        self,
+        energy: Energy,
+        schedule: PublishedSchedule,
+        petsc_options: Mapping[str, Any],
+        volume_tolerance: float,
+    ) -> None:
+        if schedule.view == "x" and energy.boundary.walls:
+            raise InputError("The x-view cannot slide on curved sides: fix them, or use view='xi'.")
+        self._energy, self._schedule, self._volume_tolerance = energy, schedule, volume_tolerance
+        self.fixed_epochs: int | None = schedule.epochs
+        self.stalled_at: Reals | None = None
+
+        d = energy.grid.dim
+        self._at_rest = AT_REST * energy.domain_volume ** (1 - 1 / d)
+        defaults = OPTIONS | {"snes_atol": STAGE_TOLERANCE * energy.domain_volume ** (1 / d)}
+        if schedule.solver != "direct-secant":
+            defaults["snes_type"] = schedule.solver
+        self.problem = Problem(energy, defaults | dict(petsc_options), exact=True)
+        if "snes_type" not in self.problem.settings:
+            self.problem.snes.setType("python")
+            self.problem.snes.setPythonContext(DirectSecant())
+        self.problem.configure()
+
+    def start_move(self) -> RunEpoch:
+        """Nothing carries over between epochs, so a move has no state."""
+        return self._epoch
+
+    def step(self, frame: Frame, metric: Reals, share: float) -> Epoch:
+        """An epoch like any other: ``tau`` alone sets the speed."""
+        return self._epoch(frame, metric)
+
+    def get_state(self) -> dict[str, Any]:
+        """Zeros, so that the states of both schedules have the same entries."""
+        state = {"shift": np.zeros_like(self._energy.reference), "tether": 0.0}
+        return state | ({"wall_tether": 0.0} if self._energy.boundary.walls else {})
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """There is nothing to take over."""
+
+    def _epoch(self, frame: Frame, metric: Reals) -> Epoch:
+        """Freeze the metric, and follow the flow for one ``duration``."""
+        energy, grid = self._energy, frame.grid
+        energy.freeze(frame.x, metric, normalise=False)
+        balance = self._balance(np.linalg.det(metric[: grid.owned]))
+        if self._schedule.view == "x":
+            path = self._integrate_x(frame, metric, balance)
+            end = self.problem.position(path.shift)
+            moved, shift, fraction = frame.moved(end), end - frame.x, 1.0
+        else:
+            path = self._integrate(balance, np.zeros((grid.owned, grid.dim)))
+            shift = grid.fill_ghosts(path.shift)
+            end = energy.reference + shift
+            self.stalled_at = end if path.failure else None
+            moved, fraction = (frame, 1.0) if path.failure else self._map_back(frame, shift)
+
+        failure = path.failure or ("" if fraction else "the inverse map inverts a cell")
+        if energy.boundary.drift(moved) > self._volume_tolerance:
+            moved, failure = frame, "sliding on curved sides would pass volume_tolerance"
+        change = self._remaining_strain(path, end, shift)
+        details = {"rejections": path.rejections, "last_step": path.step, "fraction": fraction}
+        return Epoch(moved, path.energies, path.iterations, change, failure, details)
+
+    def _balance(self, determinants: Reals) -> Reals:
+        """The balancing factor of each owned node, from the determinant of its metric."""
+        energy, schedule, d = self._energy, self._schedule, self._energy.grid.dim
+        usual = "huang" if schedule.view == "x" or isinstance(energy.density, Huang) else "paper"
+        if (schedule.balance or usual) == "huang":
+            return determinants ** ((energy.gamma - 1) / 2)
+        return (energy.theta**-0.5 * determinants ** (1 / d)) ** (-d / 4)
+
+    def _integrate(
+        self, balance: Reals, start: Reals, accepted: Callable[[Reals], None] | None = None
+    ) -> bdf.Path:
+        schedule = self._schedule
+        return bdf.integrate(
+            self.problem,
+            balance / schedule.tau,
+            start,
+            schedule.duration,
+            greatest_step=schedule.duration / schedule.steps,
+            least_step=schedule.least_step,
+            attempts=schedule.attempts,
+            accepted=accepted,
+        )
+
+    def _integrate_x(self, frame: Frame, metric: Reals, balance: Reals) -> bdf.Path:
+        """The x-view: vertices move through the metric as it was interpolated on ``frame``."""
+        energy, grid, locator = self._energy, frame.grid, frame.locator
+
+        def follow(shift: Reals) -> None:
+            x = self.problem.position(shift)
+            located = locator.locate(frame.x, x[: grid.owned], locator.node_cells)
+            energy.freeze_physical(x, grid.fill_ghosts(located.interpolate(metric, clip=True)))
+
+        start = (frame.x - energy.reference)[: grid.owned]
+        follow(start)
+        return self._integrate(balance, start, accepted=follow)
+
+    def _map_back(self, frame: Frame, shift: Reals) -> tuple[Frame, float]:
+        """The paper's plain inverse map, unless it inverts a cell."""
+        moved = plain_map(self._energy, frame, self._energy.reference + shift)
+        if global_any(frame.grid.comm, ~(moved.volumes > 0)):
+            return safe_map(self._energy, frame, shift, 0.5)
+        return moved, 1.0
+
+    def _remaining_strain(self, path: bdf.Path, end: Reals, shift: Reals) -> float:
+        """A slow flow moves little however far it has to go, so count the force that is left."""
+        energy, comm = self._energy, self._energy.grid.comm
+        before, after = (
+            global_norm(comm, energy.boundary.project(energy.gradient(position)).ravel())
+            for position in (end - shift, end)
+        )
+        progress = 1 - after / before if path.iterations else float(before <= self._at_rest)
+        return global_norm(comm, energy.strain(shift)) / progress if progress > 0 else np.inf

@@ -1,0 +1,1 @@
+"""Boundaries and interfaces: their features, their curved walls, and the constraints of both."""

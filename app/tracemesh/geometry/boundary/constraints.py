@@ -1,0 +1,168 @@
+"""The constraints on the vertices, by which boundaries and interfaces keep their shape."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tracemesh.arrays import Mask, Reals
+from tracemesh.geometry.boundary.coincident import coincident_nodes
+from tracemesh.geometry.boundary.freedom import Freedom, held_facets
+from tracemesh.geometry.boundary.shapes import TrueShapes
+from tracemesh.geometry.boundary.walls import FacetsAtNodes, Walls
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh import tags
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.parallel import global_max, global_sum
+
+#: Sliding the straight way on a curved piece counts this much, against 1 for the way it bends.
+STRAIGHT_WAY = 1e-4
+#: A bend this much gentler than the sharpest one is round-off, and has no direction.
+NO_BEND = 1e-8
+#: Sweeps of averaging that carry the step inward to the nodes that may end outside the ξ mesh.
+INWARD_SWEEPS = 3
+#: A node that is off its surface by this share of the domain's size has been moved off it.
+OFF_SURFACE = 1e-8
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundarySettings:
+    """The arguments of ``MeshMover`` that say what keeps its shape. ``rule`` is ``boundary``."""
+
+    rule: tags.BoundaryRule = "slide"
+    cell_tags: tags.MeshTags | None = None
+    facet_tags: tags.MeshTags | None = None
+    pinned: tags.Pin | Sequence[tags.Pin] | None = None
+    surfaces: Mapping[int, Any] | None = None
+    feature_angle: float = 30.0
+
+
+class Boundary:
+    """The constraints on a mesh's vertices, found from its first coordinates.
+
+    What acts on shifts of ξ (``projectors``, ``bending``, ``inward``) is unstretched, as ξ is.
+
+    Attributes:
+        first_x: The first coordinates.
+        nodes: The constrained nodes, ghosts included.
+        projectors: For each, the projector onto the directions in which it may move.
+        regions: Each cell's region, numbered from 0.
+        curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
+        walls: The curved pieces on which vertices slide, or None. Only with them are there:
+        bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
+            in the directions in which sliding cuts corners. Elsewhere 0.
+        guarded_bending: The same on the pieces whose error must not grow, and of size 1 however
+            gently they bend: a wall's error is judged against its own.
+        inward: For each node near the boundary, a step of part of a cell inward.
+    """
+
+    def __init__(
+        self,
+        mesh: UserMesh,
+        settings: BoundarySettings,
+        unstretching: Reals,
+        *,
+        format_1: bool = False,
+    ) -> None:
+        """``format_1`` gives the looser constraints that states of that format may need."""
+        self._grid = grid = mesh.grid
+        self.unstretching, facet_tags = unstretching, settings.facet_tags
+        self.first_x = x = mesh.coordinates()
+        self.regions = tags.of_cells(mesh, settings.cell_tags)
+        self._region_count = grid.comm.allreduce(self.regions.max(initial=0), max) + 1
+        marks = tags.of_facets(mesh, facet_tags)
+        shapes = TrueShapes(mesh, settings.surfaces, facet_tags)
+        named_marks = tags.numbers_of(mesh, facet_tags, shapes.tags)
+        facets = held_facets(grid, x, regions=self.regions, marks=marks, named_marks=named_marks)
+
+        fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags)
+        fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
+        freedom = Freedom(
+            grid,
+            facets,
+            fixed=fixed if format_1 else fixed | coincident_nodes(grid, x),
+            feature_angle=np.radians(settings.feature_angle),
+            unstretching=unstretching,
+            format_1=format_1,
+        )
+        self.curved = freedom.curved
+        self.nodes = np.flatnonzero(grid.fill_ghosts(freedom.constraints))
+        self.projectors = grid.fill_ghosts(freedom.unstretched)[self.nodes]
+
+        self.walls: Walls | None = None
+        on_walls = np.zeros(grid.owned, bool)
+        if curves := freedom.curves():
+            at_nodes = FacetsAtNodes(grid, facets)
+            shapes.check(x, freedom.constraints < grid.dim, at_nodes.lengths)
+            self.walls = Walls(grid, x, curves, shapes, at_nodes)
+            on_walls[self.walls.nodes] = True
+            self.bending, own_bending = self._bending(freedom, on_walls)
+            self.guarded_bending = own_bending * self.walls.guarded[:, None, None]
+            self.inward = self._inward() @ unstretching
+        # The other constrained nodes stay on their first planes, lines or points.
+        self._straight = np.flatnonzero((freedom.constraints > 0) & ~on_walls)
+        self._straight_projectors = freedom.physical[self._straight]
+
+        # Vertices that begin off their true shape are put on it, which is no drift.
+        on_shapes = grid.fill_ghosts(self.snap(x[: grid.owned].copy())) if shapes.tags else x
+        self._first_sizes = self._sizes(on_shapes, grid.volumes(on_shapes))
+
+    def _bending(self, freedom: Freedom, on_walls: Mask) -> tuple[Reals, Reals]:
+        """The unstretched bending of the walls: over the sharpest bend, and over its own size."""
+        stretching, projectors = np.linalg.inv(self.unstretching), freedom.unstretched
+        bending = projectors @ (stretching @ freedom.bending @ stretching) @ projectors
+        sizes = np.einsum("naa->n", bending)[:, None, None]
+        sharpest = max(global_max(self._grid.comm, sizes[on_walls]), 1e-300)
+        straight = STRAIGHT_WAY * projectors
+        overall = (bending / sharpest + straight) * on_walls[:, None, None]
+        return overall, bending / (sizes + NO_BEND * sharpest) + straight
+
+    def _inward(self) -> Reals:
+        grid, x = self._grid, self.first_x
+        centres = grid.patch_mean(grid.cell_mean(x), grid.volumes(x))
+        steps = np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None]
+        spread = grid.smooth(steps, INWARD_SWEEPS)
+        return spread[:, :-1] / np.maximum(spread[:, -1:], 1e-300)
+
+    def project(self, vectors: Reals) -> Reals:
+        """Drop, in place, what the constraints forbid of shifts at the owned or at all nodes."""
+        count = np.searchsorted(self.nodes, len(vectors))
+        nodes = self.nodes[:count]
+        vectors[nodes] = np.einsum("nab,nb->na", self.projectors[:count], vectors[nodes])
+        return vectors
+
+    def _straight_places(self, points: Reals) -> Reals:
+        first = self.first_x[self._straight]
+        shifts = np.einsum("nab,nb->na", self._straight_projectors, points[self._straight] - first)
+        return first + shifts
+
+    def snap(self, points: Reals) -> Reals:
+        """Put the owned nodes back on their surfaces, in place. Collective."""
+        if self.walls:
+            self.walls.snap(points)
+        points[self._straight] = self._straight_places(points)
+        return points
+
+    def off_surface(self, x: Reals) -> Mask:
+        """A mask of the owned nodes that have left their surfaces. Collective."""
+        gaps = np.zeros(self._grid.owned)
+        gaps[self._straight] = abs(self._straight_places(x) - x[self._straight]).max(axis=1)
+        if self.walls:
+            offsets = self.walls.places(x) - x[self.walls.nodes]
+            gaps[self.walls.nodes] = np.linalg.norm(offsets, axis=1) - self.walls.tolerance
+        return ~(gaps <= OFF_SURFACE * self._grid.extent(x))
+
+    def _sizes(self, x: Reals, volumes: Reals) -> Reals:
+        regions = global_sum(
+            self._grid.comm, np.bincount(self.regions, volumes, self._region_count)
+        )
+        return np.concatenate([regions, self.walls.areas(x)]) if self.walls else regions
+
+    def drift(self, frame: Frame) -> float:
+        """The greatest relative change in a region's volume or a curved piece's area. Collective.
+
+        The volumes alone would let a small hole in a large region lose its shape.
+        """
+        change = abs(self._sizes(frame.x, frame.volumes) - self._first_sizes)
+        return float(np.max(change / np.where(self._first_sizes > 0, self._first_sizes, 1)))

@@ -1,0 +1,148 @@
+"""Finds the directions in which each vertex may slide: on a facet, along a ridge, or not at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.geometry.boundary.features import (
+    ROUNDED_FLAT,
+    Entities,
+    Pieces,
+    mix,
+    node_geometry,
+    split,
+    split_facets,
+    unit,
+)
+from tracemesh.geometry.boundary.walls import Curves
+from tracemesh.geometry.grid import Grid
+
+
+def held_facets(
+    grid: Grid, x: Reals, *, regions: Indices, marks: Indices, named_marks: Indices
+) -> Entities:
+    """The facets on the boundary, between regions, or with a tag. Collective.
+
+    Args:
+        grid: The mesh.
+        x: Its first coordinates.
+        regions: Each cell's.
+        marks: The tag number of each facet of each cell, or 0.
+        named_marks: The tag numbers that have a true shape.
+    """
+    own, outer = regions[:, None], grid.neighbours < 0
+    behind = grid.across(regions).astype(np.int64)
+    counted_here = grid.neighbours > grid.cell_ids[:, None]  # of an inner facet's two cells, one
+    cells, sides = np.nonzero(outer | (((behind != own) | (marks > 0)) & counted_here))
+    nodes, marks = grid.facet_nodes(cells, sides), marks[cells, sides]
+    behind = np.where(outer, -1, behind)[cells, sides]
+    labels = mix(mix(marks)) + mix(regions[cells]) + mix(behind + 1)
+    named = (marks[:, None] == named_marks) @ np.arange(1, len(named_marks) + 1)
+    return Entities(grid.node_ids[nodes], x[nodes], labels, named)
+
+
+def _projectors(directions: Reals, *, normal: bool) -> Reals:
+    """Onto the planes with these normals, or else onto the lines with these tangents."""
+    directions = unit(directions)
+    along = directions[:, :, None] * directions[:, None, :]
+    return np.eye(directions.shape[1]) - along if normal else along
+
+
+@dataclass(frozen=True)
+class _Stratum:
+    """The facets, or the ridges, in pieces. ``at_end`` masks the owned nodes where a piece ends."""
+
+    entities: Entities
+    pieces: Pieces
+    at_end: Mask
+
+
+class Freedom:
+    """How each owned node may move. Making one is collective.
+
+    Args:
+        grid: The mesh.
+        facets: Those that keep their shape.
+        fixed: A mask of the owned nodes that stay in any case.
+        feature_angle: In radians.
+        unstretching: The map to the coordinates of ξ.
+        format_1: Let nodes slide at uneven bends and at the ends of flat sides too.
+
+    Attributes:
+        constraints: How many directions are closed to each node: 0 inside, and d at a corner.
+        physical: For each constrained node, the projector onto its open directions.
+        unstretched: The same in unstretched coordinates.
+        bending: A tensor that is large in the directions in which sliding cuts corners.
+        curved: A mask of the nodes at which a side bends smoothly, fixed ones included.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        facets: Entities,
+        *,
+        fixed: Mask,
+        feature_angle: float,
+        unstretching: Reals,
+        format_1: bool,
+    ) -> None:
+        self._grid, self._angle, self._format_1 = grid, feature_angle, format_1
+        d, owned = grid.dim, grid.owned
+        self.constraints = np.zeros(owned, int)
+        self.physical, self.unstretched, self.bending = np.zeros((3, owned, d, d))
+        self.curved = np.zeros(owned, bool)
+        self._node_pieces = np.zeros(owned, np.int64)
+        self._strata: list[_Stratum] = []
+
+        entities = facets
+        for constraints in range(1, d):  # facets, and then in 3D the ridges between their pieces
+            entities = self._add_stratum(entities, constraints, unstretching)
+        corners = grid.mask_owned(entities.ids.ravel())
+        self.constraints[corners | fixed] = d
+        self.physical[self.constraints == d] = self.unstretched[self.constraints == d] = 0
+
+    def _add_stratum(self, entities: Entities, constraints: int, unstretching: Reals) -> Entities:
+        """Constrain the nodes of facets or of ridges, and return the rims of their pieces."""
+        grid, are_facets = self._grid, constraints == 1
+        splitter = split_facets if are_facets and not self._format_1 else split
+        pieces = splitter(grid, entities, self._angle)
+        found = node_geometry(grid, entities, pieces.piece, self._angle)
+        nodes = found.nodes
+        # A normal transforms with the inverse of the map that a tangent transforms with.
+        mapping = np.linalg.inv(unstretching) if are_facets else unstretching
+        self.physical[nodes] = _projectors(found.directions, normal=are_facets)
+        self.unstretched[nodes] = _projectors(found.directions @ mapping, normal=are_facets)
+        stays = found.pointed if self._format_1 else found.pointed | found.uneven
+        self.constraints[nodes] = np.where(stays, grid.dim, constraints)
+        self._node_pieces[nodes], self.bending[nodes] = found.pieces, found.bending
+
+        at_end = grid.mask_owned(pieces.rim.ids.ravel())
+        at_end[nodes[found.pointed | found.uneven]] = True
+        if are_facets:
+            self.curved = ~at_end & (np.einsum("naa->n", self.bending) > ROUNDED_FLAT**2)
+        self._strata.append(_Stratum(entities, pieces, at_end))
+        return pieces.rim
+
+    def curves(self) -> list[Curves]:
+        """The pieces of facets, and of ridges, on which a node would slide round a bend."""
+        found = (self._curves(each, count) for count, each in enumerate(self._strata, 1))
+        return [curves for curves in found if curves.count]
+
+    def _curves(self, stratum: _Stratum, constraints: int) -> Curves:
+        grid, entities, pieces = self._grid, stratum.entities, stratum.pieces
+        sliding, node_pieces = self.constraints == constraints, self._node_pieces
+        # A node that is flat now may slide onto a bend, so whole pieces count as curved.
+        on_true_shape = grid.mask_owned(entities.ids[entities.named > 0].ravel())
+        at_bend = sliding & (grid.mask_owned(pieces.bent) | on_true_shape)
+        bent = np.unique(np.concatenate(grid.comm.allgather(np.unique(node_pieces[at_bend]))))
+        nodes = np.flatnonzero(sliding & np.isin(node_pieces, bent))
+        kept = np.isin(pieces.piece, bent)
+        return Curves(
+            entities=entities.part(kept),
+            pieces=np.searchsorted(bent, pieces.piece[kept]),
+            at_end=grid.read_owned(stratum.at_end, entities.ids[kept]),
+            nodes=nodes,
+            node_pieces=np.searchsorted(bent, node_pieces[nodes]),
+            count=len(bent),
+        )

@@ -1,0 +1,56 @@
+"""Follows a move from epoch to epoch: its report, its best mesh, and when it ends."""
+
+from tracemesh.flow.core.epoch import Epoch
+from tracemesh.geometry.frame import Frame
+from tracemesh.mover.best import BestMesh
+from tracemesh.mover.report import Quality, Report
+from tracemesh.parallel import global_min
+
+
+class MoveMonitor:
+    """The convergence test of a move. Every method is collective.
+
+    Args:
+        best: Keeps the best mesh, if the metric has an error model.
+        tolerance: The strain below which the mesh has settled.
+        max_epochs: The most epochs of a schedule that runs until then.
+        fixed_epochs: Those of a schedule that does not, and that keeps its last mesh.
+    """
+
+    def __init__(
+        self, best: BestMesh | None, *, tolerance: float, max_epochs: int, fixed_epochs: int | None
+    ) -> None:
+        self.report = Report()
+        self._best, self._tolerance = best, tolerance
+        self._is_fixed, self._last_epoch = fixed_epochs is not None, fixed_epochs or max_epochs
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the move has stalled, settled, or run out of epochs."""
+        report = self.report
+        settled = report.converged and not self._is_fixed
+        return report.stalled or settled or report.epochs == self._last_epoch
+
+    def record(self, epoch: Epoch, frame: Frame) -> None:
+        """Take in an epoch. ``frame`` is its mesh, with the fields as they now are."""
+        report, best = self.report, self._best
+        report.record(epoch, global_min(frame.grid.comm, frame.volumes), self._tolerance)
+        if best is None:
+            return
+        best.consider(frame)
+        report.gain = best.last_gain if self._is_fixed else best.gain
+        if best.has_levelled and not (self._is_fixed or epoch.fell_short):
+            report.level_off(self._tolerance, in_vain=best.gain == 1)
+
+    def conclude(self, last: Frame) -> Frame:
+        """The mesh to end on: the best one if errors are known, and else the last."""
+        if self._best is None or self._is_fixed:
+            return last
+        verdict = self._best.verdict(settled=self.report.converged)
+        self.report.conclude(verdict.gain, verdict.objection)
+        return verdict.frame
+
+    def record_quality(self, quality: Quality) -> None:
+        """Take in the measures of the mesh that the move ends on."""
+        report = self.report
+        report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
