@@ -19,6 +19,7 @@ from mpi4py import MPI
 
 import dolfinx.jit
 import ufl
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
 from tracemesh.arrays import Reals
@@ -72,10 +73,17 @@ def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
         yield {"cffi_extra_compile_args": FLAGS, "timeout": TIMEOUT, "cache_dir": folder}
 
 
+def scalar_type(formula: Expr) -> Any:
+    """That of a formula's data: real Functions may live in a complex build, and the reverse."""
+    data = [*extract_coefficients(formula), *extract_constants(formula)]
+    return data[0].dtype if data else dolfinx.default_scalar_type
+
+
 def expression(comm: MPI.Comm, formula: Expr, points: Reals) -> dolfinx.fem.Expression:
     """A formula on a user's mesh, compiled for points of the reference cell. Collective."""
+    dtype = scalar_type(formula)
     with compiling(comm) as jit_options:
-        return dolfinx.fem.Expression(formula, points, comm, jit_options=jit_options)
+        return dolfinx.fem.Expression(formula, points, comm, jit_options=jit_options, dtype=dtype)
 
 
 def form(comm: MPI.Comm, integral: ufl.Form) -> dolfinx.fem.Form:

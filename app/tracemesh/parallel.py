@@ -115,3 +115,16 @@ class Exchange:
         result = np.empty_like(answers)
         result[self._order] = answers
         return result
+
+
+def to_boxes(comm: MPI.Comm, points: Reals, reach: Reals, held: Reals) -> tuple[Exchange, Indices]:
+    """Address points to each rank whose ``held`` points may be within their ``reach``.
+
+    Returns:
+        The exchange, and the point of each of its rows.
+    """
+    box = [held.min(axis=0, initial=np.inf), held.max(axis=0, initial=-np.inf)]
+    low, high = np.array(comm.allgather(box)).transpose(1, 0, 2)[:, :, None]
+    overlaps = (points + reach[:, None] >= low) & (points - reach[:, None] <= high)
+    ranks, rows = np.nonzero(overlaps.all(axis=2))
+    return Exchange(comm, ranks), rows

@@ -11,7 +11,7 @@ Formula = Callable[[Array], Array]
 
 def _steepness(dim: int, random: Random) -> float:
     """From a few cells across a front to less than one. Meshes in 3D are coarser."""
-    return np.exp(random.uniform(np.log(15), np.log(60))) / (1 if dim == 2 else 2.5)
+    return np.exp(random.uniform(np.log(15), np.log(60))) / (1 if dim < 3 else 2.5)
 
 
 def _distance(x: Array, centre: Array) -> Array:
@@ -20,7 +20,7 @@ def _distance(x: Array, centre: Array) -> Array:
 
 def front(dim: int, random: Random, centre: Array) -> Formula:
     """A wavy front, in any direction."""
-    normal, along = np.linalg.qr(random.normal(size=(dim, dim)))[0][:2]
+    normal, along = np.linalg.qr(random.normal(size=(dim, dim)))[0][[0, 1 % dim]]
     steepness, height = _steepness(dim, random), random.uniform(0, 0.12)
     return lambda x: np.tanh(
         steepness * ((x.T - centre) @ normal + height * np.sin(6 * (x.T - centre) @ along))
@@ -51,7 +51,7 @@ def smooth(dim: int, random: Random, centre: Array) -> Formula:
     return [
         lambda x: np.sin(waves * x.T).prod(axis=1),
         lambda x: np.exp(rates @ x),
-        lambda x: np.exp(waves[0] * x[0]) * np.cos(waves[0] * x[1]),
+        lambda x: np.exp(waves[0] * x[0]) * np.cos(waves[0] * x[1 % dim]),
         lambda x: np.sqrt(0.5 + _distance(x, centre) ** 2),
     ][random.integers(4)]
 

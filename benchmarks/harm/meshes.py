@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,6 +13,8 @@ from scipy.spatial import Delaunay
 
 Array = np.ndarray
 Random = np.random.Generator
+SIMPLICES = ["interval", "triangle", "tetrahedron"]
+TENSORS = ["interval", "quadrilateral", "hexahedron"]
 
 
 @dataclass(frozen=True)
@@ -21,24 +24,66 @@ class Layout:
     Attributes:
         to_box: Takes points of shape ``(d, n)`` back to the unit box, where fields are stated.
         stretch: The linear map that made a thin domain of the box.
+        cell, degree: The kind of cell, by default a simplex, and the degree of its geometry.
     """
 
     points: Array
     cells: Array
     to_box: Callable[[Array], Array] = np.asarray
     stretch: Array | None = None
+    cell: str = ""
+    degree: int = 1
 
-    def build(self, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
+    def build(self, comm: MPI.Comm, **more: Any) -> dolfinx.mesh.Mesh:
         """The mesh, spread over the ranks."""
         dim = self.points.shape[1]
-        element = basix.ufl.element("P", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+        element = _element(self.cell or SIMPLICES[dim - 1], self.degree, shape=(dim,))
         mine = slice(None if comm.rank == 0 else 0)
         points = np.ascontiguousarray(self.points[mine])
-        return dolfinx.mesh.create_mesh(comm, self.cells[mine].astype(np.int64), element, points)
+        cells = self.cells[mine].astype(np.int64)
+        return dolfinx.mesh.create_mesh(comm, cells, element, points, **more)
+
+    def raised(self, degree: int) -> "Layout":
+        """The same straight cells, with the nodes of a higher degree."""
+        mesh = self.build(MPI.COMM_SELF)
+        space = dolfinx.fem.functionspace(mesh, _element(mesh.topology.cell_name(), degree))
+        points = space.tabulate_dof_coordinates()[:, : mesh.geometry.dim].copy()
+        return replace(self, points=points, cells=space.dofmap.list.copy(), degree=degree)
+
+
+def _element(cell: str, degree: int, **more: tuple) -> basix.ufl._ElementBase:
+    return basix.ufl.element("P", cell, degree, basix.LagrangeVariant.equispaced, **more)
 
 
 def _layout(mesh: dolfinx.mesh.Mesh) -> Layout:
-    return Layout(mesh.geometry.x[:, : mesh.geometry.dim].copy(), mesh.geometry.dofmaps[0].copy())
+    points, cells = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
+    return Layout(points.copy(), cells.copy(), cell=mesh.topology.cell_name())
+
+
+def lattice(cell: str, *counts: int) -> Layout:
+    """DOLFINx's unit interval, square or cube."""
+    if len(counts) == 1:
+        return _layout(dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, *counts))
+    make = (dolfinx.mesh.create_unit_square, dolfinx.mesh.create_unit_cube)[len(counts) - 2]
+    return _layout(make(MPI.COMM_SELF, *counts, getattr(dolfinx.mesh.CellType, cell)))
+
+
+def subdivided(simplices: Layout) -> Layout:
+    """A quadrilateral or a hexahedron at each corner of each simplex, as Gmsh makes them."""
+    dim = simplices.points.shape[1]
+    cell = TENSORS[dim - 1]
+    # A new vertex is the centre of a corner and of some of the others.
+    chosen = basix.geometry(getattr(basix.CellType, cell)).astype(bool)
+    members = []
+    for corner in range(dim + 1):
+        order = np.roll(simplices.cells, -corner, axis=1)[:, None]
+        members.append(np.where(np.insert(chosen, 0, True, axis=1), order, -1))
+    sets, cells = np.unique(
+        np.sort(np.concatenate(members)).reshape(-1, dim + 1), axis=0, return_inverse=True
+    )
+    weights = (sets >= 0) / (sets >= 0).sum(axis=1, keepdims=True)
+    points = np.einsum("nk,nka->na", weights, simplices.points[sets])
+    return Layout(points, cells.reshape(-1, 2**dim), cell=cell)
 
 
 def _box(dim: int, random: Random, coarsening: float = 1.0) -> dolfinx.mesh.Mesh:
@@ -73,7 +118,7 @@ def graded(dim: int, random: Random, focus: Array) -> Layout:
     return box
 
 
-def _bend(flat: Layout, curvature: float) -> Layout:
+def bend(flat: Layout, curvature: float) -> Layout:
     """The floor as an arc of unit length. With a negative curvature, the mesh is inside it."""
     turn, radius = curvature * (flat.points[:, 0] - 0.5), 1 / curvature + flat.points[:, -1]
     flat.points[:, 0], flat.points[:, -1] = radius * np.sin(turn), radius * np.cos(turn)
@@ -88,7 +133,7 @@ def _bend(flat: Layout, curvature: float) -> Layout:
 
 def bent(dim: int, random: Random, focus: Array) -> Layout:
     """The graded mesh, with its floor bent into an arc."""
-    return _bend(graded(dim, random, focus), random.uniform(0.5, 1.5))
+    return bend(graded(dim, random, focus), random.uniform(0.5, 1.5))
 
 
 def arc(dim: int, random: Random, focus: Array) -> Layout:
@@ -101,7 +146,7 @@ def arc(dim: int, random: Random, focus: Array) -> Layout:
     aspect = random.choice([25, 100, 300, 1000])
     heights = np.append(0, np.geomspace(1 / (along * aspect), 1, layers))
     flat.points[:, -1] = heights[np.rint(layers * flat.points[:, -1]).astype(int)]
-    return _bend(flat, random.choice([1, -0.5]))
+    return bend(flat, random.choice([1, -0.5]))
 
 
 def refined(dim: int, random: Random, focus: Array) -> Layout:
@@ -117,9 +162,9 @@ def refined(dim: int, random: Random, focus: Array) -> Layout:
     return _layout(mesh)
 
 
-def unstructured(dim: int, random: Random, focus: Array) -> Layout:
+def unstructured(dim: int, random: Random, focus: Array, coarsening: float = 1.0) -> Layout:
     """Delaunay cells of shaken points, up to 4 times finer at one side than at the other."""
-    n = random.integers(17, 35) if dim == 2 else random.integers(7, 11)
+    n = round((random.integers(17, 35) if dim == 2 else random.integers(7, 11)) / coarsening)
     corners = np.indices((n + 1,) * dim).reshape(dim, -1).T
     centres = np.indices((n,) * dim).reshape(dim, -1).T + 0.5
     points = np.concatenate([corners, centres]) / n

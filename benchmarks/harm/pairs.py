@@ -7,12 +7,14 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx.fem.petsc import LinearProblem
 
 import tracemesh
+from harm.cells import OTHER_CELLS
 from harm.fields import FIELDS, Formula
 from harm.meshes import MESHES, Layout
 
@@ -22,7 +24,7 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_ty
 #: A first mesh resolves a field if its error is below this share of the field's own variation.
 RESOLVED = 0.05
 #: The exact field is interpolated at this degree, by dimension, for loads and errors.
-EXACT_DEGREE = {2: 6, 3: 4}
+EXACT_DEGREE = {1: 6, 2: 6, 3: 4}
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class Pair:
         )
         centre = random.uniform(0.3, 0.7, self.dim)
         in_box = FIELDS[self.field](self.dim, random, centre)
-        layout = MESHES[self.mesh](self.dim, random, centre)
+        make = MESHES.get(self.mesh) or OTHER_CELLS[self.mesh][0]
+        layout = make(self.dim, random, centre)
         return layout, lambda x: in_box(layout.to_box(x[: self.dim]))
 
 
@@ -58,6 +61,7 @@ class Outcome:
     gain: float
     resolved: bool
     report: tracemesh.Report
+    least_jacobian: float
 
 
 def every_pair(first_seed: int = 0) -> list[Pair]:
@@ -70,8 +74,36 @@ def every_pair(first_seed: int = 0) -> list[Pair]:
     ]
 
 
+def other_pairs(first_seed: int = 0) -> list[Pair]:
+    """The same for the other kinds of cell: two seeds, and one in 3D."""
+    return [
+        Pair(dim, mesh, field, form, first_seed + seed)
+        for mesh, (_, dims) in OTHER_CELLS.items()
+        for dim in dims
+        for seed in range(1 if dim == 3 else 2)
+        for field, form in itertools.product(FIELDS, FORMS)
+    ]
+
+
 def _integral(mesh: dolfinx.mesh.Mesh, integrand: Any) -> float:
     return mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(integrand * ufl.dx)))
+
+
+def least_jacobian(mesh: dolfinx.mesh.Mesh, first: np.ndarray | None = None) -> float:
+    """The least determinant on a fine lattice in each cell, over the cell's greatest.
+
+    It is negative if it changes sign, or differs in sign from that with the coordinates ``first``.
+    """
+    points = basix.create_lattice(mesh.basix_cell(), 6, basix.LatticeType.equispaced, True)
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    determinant = dolfinx.fem.Expression(ufl.JacobianDeterminant(mesh), points)
+    now = before = determinant.eval(mesh, cells).real.reshape(len(cells), len(points))
+    if first is not None:
+        kept, mesh.geometry.x[:] = mesh.geometry.x.copy(), first
+        before = determinant.eval(mesh, cells).real.reshape(now.shape)
+        mesh.geometry.x[:] = kept
+    shares = now * np.sign(before.mean(axis=1))[:, None] / abs(now).max(axis=1)[:, None]
+    return mesh.comm.allreduce(shares.min(initial=1), min)
 
 
 def _solver(u: dolfinx.fem.Function, exact: dolfinx.fem.Function, layout: Layout) -> Callable:
@@ -120,11 +152,12 @@ def run(pair: Pair, comm: MPI.Comm, metric: Any = tracemesh.HessianMetric, **mor
             solve()
         return _integral(mesh, (u - exact) ** 2) ** 0.5
 
-    before = error()
+    before, first = error(), mesh.geometry.x.copy()
     mean = _integral(mesh, exact) / _integral(mesh, dolfinx.fem.Constant(mesh, 1.0))
     variation = _integral(mesh, (exact - dolfinx.fem.Constant(mesh, mean)) ** 2) ** 0.5
     report = tracemesh.MeshMover(mesh, metric(u if solve else formula), **more).move()
-    return Outcome(pair, before / error(), before < RESOLVED * variation, report)
+    resolved = before < RESOLVED * variation
+    return Outcome(pair, before / error(), resolved, report, least_jacobian(mesh, first))
 
 
 def summary(outcomes: list[Outcome]) -> dict[str, float]:
@@ -136,6 +169,7 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
     return {
         "pairs": len(outcomes),
         "least gain": min(gains.values()),
+        "inverted": sum(outcome.least_jacobian <= 0 for outcome in outcomes),
         "not settled": sum(not outcome.report.converged for outcome in outcomes),
         "left as they were": sum("nothing moved" in o.report.reason for o in outcomes),
         "least thin gain over uniform": min(thin, default=np.nan),

@@ -78,6 +78,8 @@ def eigen_metric(gradient: Expr, beta: Expr) -> Expr:
     d = gradient.ufl_shape[0]
     square = inner(gradient, gradient)
     normal = 1 + beta / (1 - beta) * (sqrt(1 + square) - 1)
+    if d == 1:  # nothing lies across the gradient
+        return normal * Identity(1)
     tangential = normal ** (-1 / (d - 1))
     along = outer(gradient, gradient) / (square + 1e-100)
     return normal * along + tangential * (Identity(d) - along)
@@ -110,6 +112,8 @@ def at_least(M: Expr, floor: Expr) -> Expr:
 
 def definiteness(M: Expr) -> Expr:
     """Positive exactly if every eigenvalue is: the least leading minor (Sylvester)."""
+    if M.ufl_shape == (1, 1):
+        return M[0, 0]
     minors = min_value(M[0, 0], M[0, 0] * M[1, 1] - M[0, 1] * M[1, 0])
     return min_value(minors, det(M))
 

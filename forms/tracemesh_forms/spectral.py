@@ -1,4 +1,4 @@
-"""Eigenvalues, absolute value and roots of a symmetric 2×2 or 3×3 tensor."""
+"""Eigenvalues, absolute value and roots of a symmetric tensor of up to 3×3."""
 
 from ufl import Identity, acos, as_matrix, cos, det, dev, inner, max_value, min_value, pi, sqrt, tr
 from ufl.core.expr import Expr
@@ -9,6 +9,8 @@ TINY = 1e-100  # keeps 0/0 at zero; far below any scaled quantity
 def eigenvalues(H: Expr) -> list[Expr]:
     """Eigenvalues, in ascending order."""
     d = H.ufl_shape[0]
+    if d == 1:
+        return [H[0, 0]]
     mean, D = tr(H) / d, dev(H)
     if d == 2:
         radius = sqrt(inner(D, D) / 2)
@@ -28,6 +30,8 @@ def absolute(H: Expr) -> Expr:
         return (a + b) / (abs(a) + abs(b) + TINY)
 
     I = Identity(H.ufl_shape[0])
+    if H.ufl_shape == (1, 1):
+        return abs(H[0, 0]) * I
     a, b, *rest = eigenvalues(H)
     line = abs(a) * I + slope(a, b) * (H - a * I)
     if not rest:
@@ -41,6 +45,8 @@ def absolute(H: Expr) -> Expr:
 def square_root(H: Expr) -> Expr:
     """The symmetric root of a positive semi-definite tensor, by interpolation as above."""
     I = Identity(H.ufl_shape[0])
+    if H.ufl_shape == (1, 1):
+        return sqrt(abs(H[0, 0])) * I
     # Eigenvalues that meet are known to half the digits, and the root is steep at zero.
     floor = 1e-7 * tr(H) + TINY
     H = H + floor * I

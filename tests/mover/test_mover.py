@@ -258,18 +258,6 @@ def test_bad_meshes_are_refused(shift, words):
         MeshMover(mesh, HessianMetric(front))
 
 
-def test_other_cells_are_refused_by_name():
-    kinds = dolfinx.mesh.CellType
-    for mesh, words in [
-        (dolfinx.mesh.create_unit_square(COMM, 3, 3, kinds.quadrilateral), "quadrilateral"),
-        (dolfinx.mesh.create_unit_cube(COMM, 2, 2, 2, kinds.hexahedron), "hexahedron"),
-        (dolfinx.mesh.create_unit_interval(COMM, 6), "interval"),
-        (from_arrays(np.eye(3), np.array([[0, 1, 2]])), "surface"),
-    ]:
-        with pytest.raises(InputError, match=words):
-            MeshMover(mesh, HessianMetric(front))
-
-
 @pytest.mark.parametrize(
     "arguments",
     [

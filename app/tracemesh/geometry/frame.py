@@ -4,8 +4,11 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from tracemesh.arrays import Reals
 from tracemesh.geometry.locate import Located, Locator
+from tracemesh.geometry.mesh.jacobians import CellMeasures
 from tracemesh.geometry.resolution import Resolution
 from tracemesh.native.recovery import patch_gradients
 from tracemesh.parallel import global_any
@@ -15,27 +18,46 @@ class Frame:
     """The mesh at one epoch, with a link to the mesh that the user's fields live on.
 
     Attributes:
-        x: The physical coordinates of the grid's nodes.
-        volumes: Those of its cells, negative where one has turned over.
+        nodes: The physical coordinates of the user's geometry nodes.
+        x: Those of the vertices, which are the grid's nodes.
+        volumes: Those of the grid's cells, negative where one has turned over.
         unstretched: The coordinates in which derivatives are taken and metrics are stated.
         fresh: The functions that have been interpolated anew on this mesh: each one's formula,
             by its UFL count.
     """
 
-    def __init__(self, locator: Locator, x: Reals, resolution: Resolution | None = None) -> None:
-        self.locator, self.mesh, self.grid, self.x = locator, locator.mesh, locator.grid, x
+    def __init__(
+        self, locator: Locator, nodes: Reals, resolution: Resolution | None = None
+    ) -> None:
+        self.locator, self.mesh, self.grid = locator, locator.mesh, locator.grid
+        self.nodes, self.x = nodes, self.mesh.at_vertices(nodes)
         self.resolution = resolution or Resolution.ignored(self.grid.dim)
-        self.volumes = self.grid.volumes(x)
+        self.volumes = self.grid.volumes(self.x)
         self.fresh: Mapping[int, Any] = {}
         self._first: Frame | None = None
         self._hints = locator.node_cells
         self._kept: dict[object, Any] = {}
 
-    def moved(self, x: Reals, fresh: Mapping[int, Any] | None = None) -> "Frame":
-        """A later frame over the same fields, but for ``fresh`` ones that now live on ``x``."""
-        frame = Frame(self.locator, x, self.resolution)
+    def moved(self, nodes: Reals, fresh: Mapping[int, Any] | None = None) -> "Frame":
+        """A later frame over the same fields, but for ``fresh`` ones that now live on it."""
+        frame = Frame(self.locator, nodes, self.resolution)
         frame.fresh, frame._first, frame._hints = fresh or {}, self.first, self._hints
         return frame
+
+    @functools.cached_property
+    def measures(self) -> CellMeasures:
+        """The volumes and margins of the user's own cells."""
+        return self.mesh.measure(self.nodes)
+
+    @property
+    def cell_volumes(self) -> Reals:
+        """The volumes of the user's own cells."""
+        return self.volumes if self.mesh.cell.is_affine else self.measures.volumes
+
+    def is_valid(self) -> bool:
+        """Whether no cell and no simplex is inverted anywhere, on any rank. Collective."""
+        inverted = np.any(~(self.volumes > 0)) or np.any(self.measures.margins == -1)
+        return not global_any(self.grid.comm, inverted)
 
     @property
     def first(self) -> "Frame":
@@ -59,7 +81,7 @@ class Frame:
 
     def differs_from(self, other: "Frame") -> bool:
         """Whether any node is elsewhere, on any rank. Collective."""
-        return global_any(self.grid.comm, self.x != other.x)
+        return global_any(self.grid.comm, self.nodes != other.nodes)
 
     def once[T](self, key: object, compute: Callable[[], T]) -> T:
         """What ``compute`` gave when this frame first met ``key``."""
@@ -78,4 +100,5 @@ class Frame:
         """The volume-weighted mean of the unstretched cell gradients round each node."""
         grid = self.grid
         sums = patch_gradients(cells=grid.cells, x=self.unstretched, nodal=nodal)
-        return (grid.add_ghosts(sums) / self.patches[:, None]).reshape(*nodal.shape, grid.dim)
+        means = grid.periodic_mean(grid.add_ghosts(sums) / self.patches[:, None], self.patches)
+        return means.reshape(*nodal.shape, grid.dim)

@@ -12,7 +12,7 @@ import ufl
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.geometry.ghosts import Ghosts, ghost_sum
-from tracemesh.native import library
+from tracemesh.geometry.partners import Partners
 from tracemesh.native.assembly import CellInputs, evaluate_on_cells
 from tracemesh.native.kernels import Kernel, Symbols
 from tracemesh.native.volumes import signed_volumes
@@ -45,7 +45,8 @@ class Grid:
         cells: Rows of ``dim + 1`` node numbers.
         node_map: The nodes' distribution over the ranks.
         facets: For each cell, the number of the facet opposite each of its vertices.
-        facet_map: The facets' distribution.
+        facet_map: The distribution of the facets that ranks may share, which are numbered first.
+        facet_parts: How many of the grid's facets each of those is.
         x: Coordinates, from which each cell's orientation is taken.
 
     Attributes:
@@ -55,6 +56,7 @@ class Grid:
         valence: The number of cells round each node.
         neighbours: The global number of the cell behind each facet, or -1.
         orientation: 1 or -1 for each cell.
+        periodic: The nodes that periodic sides join, or None. ``find_periodicity`` sets it.
         has_orphans: Whether a rank owns a node but none of its cells, as in a submesh.
     """
 
@@ -65,12 +67,14 @@ class Grid:
         node_map: dolfinx.common.IndexMap,
         facets: Indices,
         facet_map: dolfinx.common.IndexMap,
+        facet_parts: int,
         x: Reals,
         comm: MPI.Comm,
     ) -> None:
-        library.load(comm)
         self.comm, self.dim, self.cells = comm, cells.shape[1] - 1, cells
         self.node_map, self.facets, self._facet_map = node_map, facets, facet_map
+        self._facet_parts = facet_parts
+        self.periodic: Partners | None = None
         self.owned: int = node_map.size_local
         self.size: int = self.owned + node_map.num_ghosts
         self.node_ids = node_map.local_to_global(np.arange(self.size, dtype=np.int32))
@@ -155,9 +159,10 @@ class Grid:
     def across(self, values: Indices) -> Reals:
         """For each facet of each cell, the value that the cell behind it has (0 if none)."""
         own = np.broadcast_to(values if values.ndim == 2 else values[:, None], self.facets.shape)
-        count = self._facet_map.size_local + self._facet_map.num_ghosts
-        sums = np.bincount(self.facets.ravel(), own.ravel(), count).astype(float)
-        return ghost_sum(self._facet_map, sums)[self.facets] - own
+        count, parts = self._facet_map.size_local + self._facet_map.num_ghosts, self._facet_parts
+        sums = np.bincount(self.facets.ravel(), own.ravel(), count * parts).astype(float)
+        ghost_sum(self._facet_map, sums[: count * parts].reshape(count, parts))
+        return sums[self.facets] - own
 
     def volumes(self, x: Reals) -> Reals:
         """Cell volumes, negative where a cell has turned over."""
@@ -190,10 +195,21 @@ class Grid:
         own = scipy.sparse.diags_array(self.graph.diagonal())
         return (scipy.sparse.diags_array(scale) @ (self.graph + own)).tocsr()
 
-    def smooth(self, nodal: Reals, sweeps: int) -> Reals:
-        """Each sweep keeps 1/(d+2) of a node's value; the rest is the mean of its cells' means."""
+    def periodic_mean(self, nodal: Reals, weights: Reals) -> Reals:
+        """Give periodic partners their weighted mean, as if they were one node."""
+        if self.periodic is None:
+            return nodal
+        return self.fill_ghosts(self.periodic.mean(nodal[: self.owned], weights[: self.owned]))
+
+    def smooth(self, nodal: Reals, sweeps: int, *, periodic: bool = True) -> Reals:
+        """Each sweep keeps 1/(d+2) of a node's value; the rest is the mean of its cells' means.
+
+        The cells across a periodic side count too, unless ``periodic`` is False.
+        """
         for _ in range(sweeps):
             nodal = self.add_ghosts(apply(self._sweep, nodal))
+            if periodic:
+                nodal = self.periodic_mean(nodal, self.valence)
         return nodal
 
     def cell_gradient(self, x: Reals, nodal: Reals) -> Reals:

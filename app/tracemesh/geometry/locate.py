@@ -48,6 +48,12 @@ class Located:
         result[self._left] = self._exchange.send(hosted[self._asked :])
         return result
 
+    def distribute(self, asked: Array) -> Array:
+        """The reverse of :meth:`collect`: a row for each hosted point. Collective."""
+        if self._exchange is None:
+            return asked
+        return np.concatenate([asked, self._exchange.reply(asked[self._left])])
+
     def places(self) -> Indices:
         """The global number of each asked point's cell. Collective."""
         return self.collect(self.cells + self.grid.first_cell)

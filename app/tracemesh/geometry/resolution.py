@@ -6,6 +6,7 @@ import numpy as np
 
 from tracemesh.arrays import Reals
 from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_max, global_sum
 
 #: A mean cell that is stretched more than this belongs to a problem that is as stretched.
@@ -22,11 +23,12 @@ def symmetric_power(tensors: Reals, exponent: float) -> Reals:
     return (axes * np.maximum(values, 0)[..., None, :] ** exponent) @ np.swapaxes(axes, -1, -2)
 
 
-def _shape_tensors(grid: Grid, x: Reals) -> Reals:
-    """The sum of ``e eᵀ`` over each cell's edges, divided by the number of its vertices."""
-    corners = x.take(grid.cells, 0)
-    arms = corners - grid.cell_mean(x)[:, None]
-    return arms.transpose(0, 2, 1) @ arms
+def _shape_tensors(mesh: UserMesh, x: Reals) -> Reals:
+    """For each simplex, the shape of the user's cell: a multiple of ``Σ e eᵀ`` over its edges."""
+    corners = x.take(mesh.corners, 0)
+    centres = mesh.grid.cell_mean(x) if mesh.cell.is_simplex else corners.mean(axis=1)
+    arms = corners - centres[:, None]
+    return mesh.by_simplex(arms.transpose(0, 2, 1) @ arms)
 
 
 def _rounding(tensor: Reals) -> Reals:
@@ -77,14 +79,14 @@ class Resolution:
         return cls(np.eye(dim), np.eye(dim))
 
     @classmethod
-    def measure(cls, grid: Grid, x: Reals) -> "Resolution":
-        """That of the mesh ``x``. Collective."""
-        comm, d = grid.comm, grid.dim
+    def measure(cls, mesh: UserMesh) -> "Resolution":
+        """That of the mesh as it is now. Collective."""
+        grid, x, comm, d = mesh.grid, mesh.vertex_coordinates(), mesh.comm, mesh.dim
 
         def at_nodes(cellwise: Reals) -> Reals:
             return np.ascontiguousarray((grid.patch_sum(cellwise).T / grid.valence).T)
 
-        shapes = _shape_tensors(grid, x)
+        shapes = _shape_tensors(mesh, x)
         mean_cell = global_sum(comm, shapes.sum(axis=0)) / grid.cell_count
         unstretching, isotropy = _rounding(mean_cell), _isotropy(grid, x, mean_cell)
         shapes = unstretching @ at_nodes(shapes) @ unstretching

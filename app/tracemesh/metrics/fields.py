@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from tracemesh import jit
-from tracemesh.arrays import Indices, Reals
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import functions
@@ -19,12 +19,12 @@ from tracemesh.parallel import collective_errors, global_max, refuse
 type Source = dolfinx.fem.Function | ufl.core.expr.Expr | Callable[[Reals], Reals]
 
 
-def call(formula: Callable[[Reals], Reals], points: Reals) -> Reals:
+def call(formula: Callable[[Reals], Array], points: Reals) -> Array:
     """A user's callable at points of shape ``(3, n)``, as an array of ``(components, n)``."""
     count, values = points.shape[1], np.asarray(formula(points))
-    if values.dtype.kind not in "fiub" or values.shape[-1:] not in ((), (count,)):
+    if values.dtype.kind not in "fiubc" or values.shape[-1:] not in ((), (count,)):
         raise InputError(
-            "The metric's callable must take x of shape (3, n) and return real values "
+            "The metric's callable must take x of shape (3, n) and return numbers "
             f"of shape (..., n), but for n = {count} it gave {values.dtype} of "
             f"shape {values.shape}."
         )
@@ -34,9 +34,12 @@ def call(formula: Callable[[Reals], Reals], points: Reals) -> Reals:
 class Field:
     """A user's field on a mesh. Values have one column for each component. All is collective.
 
+    A complex component counts as two real ones.
+
     Attributes:
         functions: The UFL counts of the functions in the field. Without any, it is a formula
             that holds on every mesh.
+        is_complex: Whether it has complex values. Known for a callable once it has been read.
         degree: Its polynomial degree, or 1 for a formula.
     """
 
@@ -48,7 +51,7 @@ class Field:
         self._has_own_slopes = False
         self._rule: tuple[Reals, Reals] | None = None  # the points and weights of quadrature data
         self.functions: set[int] = set()
-        self.degree = 1
+        self.degree, self.is_complex = 1, False
         if isinstance(source, ufl.core.expr.Expr):
             self._prepare(source)
 
@@ -62,6 +65,7 @@ class Field:
         if ufl.algorithms.extract_arguments(source) or source.ufl_free_indices:
             raise InputError("The metric's field holds a test or trial function, or a free index.")
         coefficients = ufl.algorithms.extract_coefficients(source)
+        self.is_complex = np.issubdtype(jit.scalar_type(source), np.complexfloating)
         self.functions = {function.count() for function in coefficients}
         if rules := [r for f in coefficients for r in quadrature.rules(f.ufl_element())]:
             self._rule = quadrature.common(rules)
@@ -72,7 +76,7 @@ class Field:
         if functions.VertexReader.can_read(source):
             self._reader = functions.VertexReader(mesh, source)
         else:
-            self._values = self._compiled(source, functions.corner_points(mesh))
+            self._values = self._compiled(source, mesh.cell.corners)
 
     def _compiled(self, expression: Any, points: Reals) -> dolfinx.fem.Expression:
         return jit.expression(self._grid.comm, expression, points)
@@ -97,8 +101,12 @@ class Field:
         points[: grid.dim] = x[: grid.owned].T
         with collective_errors(grid.comm):
             values = call(self.source, points).T if grid.owned else None
-        width = int(global_max(grid.comm, 0 if values is None else values.shape[1]))
-        return grid.fill_ghosts(np.empty((0, width)) if values is None else values)
+        width, is_complex = global_max(
+            grid.comm, [[0, 0] if values is None else [values.shape[1], np.iscomplexobj(values)]], 0
+        )
+        self.is_complex = bool(is_complex)
+        rows = np.empty((0, int(width))) if values is None else values
+        return grid.fill_ghosts(functions.as_reals(rows.astype(complex) if is_complex else rows))
 
     def values(self, frame: Frame, check: Callable[[Reals, Indices], None] | None = None) -> Reals:
         """Values at the nodes. ``check(values, nodes)`` sees them before any averaging."""
@@ -107,13 +115,16 @@ class Field:
         if self._reader is not None:
             values = self._reader.values()
         elif self._values is not None:
-            nodes, width = grid.cells.ravel(), self._values.value_size
-            values = functions.evaluate(self._mesh, self._values, frame.x)
+            nodes, width = self._mesh.corners.ravel(), self._values.value_size
+            values = functions.evaluate(self._mesh, self._values, frame.nodes)
             if self._rule is not None:
-                at_points = values.reshape(len(grid.cells), len(self._rule[1]), width)
+                at_points = values.reshape(len(values), len(self._rule[1]), width)
                 # What must pass a check, such as being positive, is not extrapolated.
-                values = quadrature.to_corners(*self._rule, linear=check is None) @ at_points
-            values = values.reshape(len(nodes), width)
+                values = (
+                    quadrature.to_corners(self._mesh.cell, *self._rule, linear=check is None)
+                    @ at_points
+                )
+            values = functions.as_reals(values.reshape(len(nodes), width))
         elif callable(self.source):
             values = self._call(frame.x)
         else:
@@ -128,7 +139,7 @@ class Field:
         if check:
             check(values, nodes)
         if self._values is not None:
-            values = functions.corner_mean(self._mesh, values, frame.volumes)
+            values = functions.corner_mean(self._mesh, values, frame.cell_volumes)
         return values
 
     def _own_derivatives(self, frame: Frame, order: int) -> Reals:
@@ -140,14 +151,16 @@ class Field:
             for _ in range(order):
                 tensor = ufl.grad(tensor)
             entries = ufl.as_vector([tensor[part + axes] for part in components for axes in stored])
-            corners = functions.corner_points(self._mesh)
+            corners = self._mesh.cell.corners
             self._derivatives[order] = self._compiled(entries, corners)
-        at_corners = functions.evaluate(self._mesh, self._derivatives[order], frame.x)
-        at_corners = at_corners.reshape(grid.cells.size, len(components), len(stored))
+        at_corners = functions.evaluate(self._mesh, self._derivatives[order], frame.nodes)
+        at_corners = at_corners.reshape(self._mesh.corners.size, len(components), len(stored))
+        at_corners = functions.as_reals(at_corners.transpose(0, 2, 1)).transpose(0, 2, 1)
         # Such as |u| where u = 0: the field is finite, and only its slope is undefined.
         at_nodes = functions.corner_mean(
-            self._mesh, np.nan_to_num(at_corners, posinf=0, neginf=0), frame.volumes
+            self._mesh, np.nan_to_num(at_corners, posinf=0, neginf=0), frame.cell_volumes
         )
+        at_nodes = grid.periodic_mean(at_nodes, frame.patches)
         stretching = np.linalg.inv(frame.resolution.unstretching)
         return np.tensordot(at_nodes, partials.chain_rule(stretching, order), 1)
 
@@ -167,7 +180,7 @@ class Field:
         """The recovered gradient, of shape ``(nodes, components, d)``."""
         return self._first_order(frame)[1]
 
-    def range(self, frame: Frame) -> float:
+    def signal_range(self, frame: Frame) -> float:
         """The field's range; 0 if it is linear or noise, so that there is nothing to adapt to."""
         return self._first_order(frame)[2]
 

@@ -47,16 +47,16 @@ def squared_error(frame: Frame, degree: int, components: Iterable[Reals]) -> flo
         problem = LinearProblem(
             ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
             ufl.inner(ufl.grad(missed), ufl.grad(test)) * ufl.dx,
-            bcs=[dolfinx.fem.dirichletbc(0.0, on_sides, space)],
+            bcs=[dolfinx.fem.dirichletbc(dolfinx.default_scalar_type(0), on_sides, space)],
             petsc_options_prefix="tracemeshgalerkin_",
             petsc_options=SOLVER,
             jit_options=jit_options,
         )
-    square = jit.form(grid.comm, (missed - problem.u) ** 2 * ufl.dx)
-    dofs, result = missed.function_space.dofmap.list[: len(grid.cells)], 0.0
+    square = jit.form(grid.comm, ufl.inner(missed - problem.u, missed - problem.u) * ufl.dx)
+    dofs, result = missed.function_space.dofmap.list[frame.mesh.own_cells], 0.0
     for values in components:
         write_dofs(missed.x, dofs, values)
-        with frame.mesh.placed(frame.x @ frame.resolution.isotropy):
+        with frame.mesh.placed(frame.nodes @ frame.resolution.isotropy):
             problem.solve()
-            result += dolfinx.fem.assemble_scalar(square)
+            result += dolfinx.fem.assemble_scalar(square).real
     return global_sum(grid.comm, result)

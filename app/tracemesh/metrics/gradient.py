@@ -16,7 +16,7 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics.base import Sampler
 from tracemesh.metrics.fields import Field
 from tracemesh.metrics.model import ErrorModel, FieldError
-from tracemesh.metrics.of_field import FieldMetric, fields_by_degree
+from tracemesh.metrics.of_field import SmoothedMetric, fields_by_degree
 from tracemesh.native.kernels import pointwise
 from tracemesh_forms import metrics as forms
 
@@ -36,7 +36,7 @@ def _direction(outer: Reals) -> Reals:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _GradientMetric(FieldMetric):
+class _GradientMetric(SmoothedMetric):
     beta: float
     length: float | None = None
     _formula: ClassVar[Callable[..., ufl.core.expr.Expr]]
@@ -54,7 +54,7 @@ class _GradientMetric(FieldMetric):
         return Sampler(tensors, model, sees_resolution=True)
 
     def _gradient(self, field: Field, frame: Frame) -> Reals:
-        gradient, spread = field.gradient(frame), field.range(frame)
+        gradient, spread = field.gradient(frame), field.signal_range(frame)
         if spread == 0:
             return np.zeros_like(frame.x)
         length = self.length or frame.grid.volume(frame.x) ** (1 / frame.grid.dim) / spread

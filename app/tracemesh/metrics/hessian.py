@@ -15,7 +15,7 @@ from tracemesh.metrics import degrees, partials
 from tracemesh.metrics.base import Sampler, across_cells
 from tracemesh.metrics.fields import Field
 from tracemesh.metrics.model import ErrorModel, FieldError
-from tracemesh.metrics.of_field import FieldMetric, fields_by_degree
+from tracemesh.metrics.of_field import SmoothedMetric, fields_by_degree
 from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import global_max, global_sum
 from tracemesh_forms import metrics as forms
@@ -26,7 +26,7 @@ GREATEST_GROWTH = 2.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class HessianMetric(FieldMetric):
+class HessianMetric(SmoothedMetric):
     """The metric that lowers the L2 error of a field. Start with this one.
 
     Args:

@@ -1,119 +1,97 @@
 """The error of interpolating a field on each cell: sampled, or from recovered derivatives."""
 
-import functools
 from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 
 from tracemesh import jit
-from tracemesh.arrays import Reals
+from tracemesh.arrays import Array, Reals
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.grid import Grid, barycentric
+from tracemesh.geometry.mesh.jacobians import determinants
+from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import partials
 from tracemesh.metrics.fields import Field, call
 from tracemesh.parallel import collective_errors
 
-#: Cells at a time, so that the work stays in the cache and memory does not grow with the mesh.
+#: Simplices at a time, so that the work stays in the cache and memory does not grow with the mesh.
 BATCH = 4096
 #: A sampled error below this share of the field's value is round-off.
 ROUND_OFF = 1e-12
 
 
-@functools.cache
-def lagrange(dim: int, degree: int) -> basix.finite_element.FiniteElement:
-    """The element that DOLFINx calls ``("Lagrange", degree)``."""
-    cell = (basix.CellType.triangle, basix.CellType.tetrahedron)[dim - 2]
-    variant = basix.LagrangeVariant.gll_warped
-    return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
-
-
-def _basis(dim: int, degree: int, points: Reals) -> Reals:
-    """The basis at points of the reference cell, of shape ``(points, functions)``."""
-    return lagrange(dim, degree).tabulate(0, points)[0, :, :, 0]
-
-
-def barycentric_nodes(dim: int, degree: int) -> Reals:
-    """The barycentric coordinates of an element's nodes."""
-    return barycentric(lagrange(dim, degree).points)
-
-
-def _quadrature(dim: int, exactness: int) -> tuple[Reals, Reals]:
-    """Points, and weights that give the mean over a cell."""
-    points, weights = basix.make_quadrature(lagrange(dim, 1).cell_type, exactness)
-    return points, weights / weights.sum()
-
-
-def _batches(grid: Grid) -> Iterator[slice]:
-    count = len(grid.cells)
-    return (slice(start, min(start + BATCH, count)) for start in range(0, count, BATCH))
+def _batches(mesh: UserMesh) -> Iterator[slice]:
+    count, size = len(mesh.own_cells), BATCH // mesh.splitting.count
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 class SampledError:
     """The error of a formula, which can be read anywhere: so this is no model, but a measure."""
 
     def __init__(self, mesh: UserMesh, formula: Any, degree: int) -> None:
-        self._mesh, self._grid, self._formula, d = mesh, mesh.grid, formula, mesh.dim
+        self._mesh, self._formula, element = mesh, formula, lagrange(mesh.cell.type, degree)
         # One order more than the square of the error's leading term needs.
-        points, self._weights = _quadrature(d, 2 * degree + 3)
-        samples = np.vstack([lagrange(d, degree).points, points])
-        self._barycentric = barycentric(samples).T
+        self._points, self._weights = mean_rule(mesh.cell.type, 2 * degree + 3)
+        samples = np.vstack([element.points, self._points])
+        self._node_weights = mesh.cell.node_weights(samples).T
         #: Takes the samples on a cell to the error at its quadrature points.
-        self._to_error = np.vstack([-_basis(d, degree, points).T, np.eye(len(points))])
+        self._to_error = np.vstack([-basis_at(element, self._points).T, np.eye(len(self._points))])
         self._expression = None
         if isinstance(formula, ufl.core.expr.Expr):
             self._expression = jit.expression(mesh.comm, formula, samples)
 
-    def _samples(self, x: Reals, batch: slice) -> Reals:
-        """Values of shape ``(components, cells, samples)``. For UFL, the mesh must be at ``x``."""
-        grid, shape = self._grid, (batch.stop - batch.start, len(self._to_error))
+    def _samples(self, nodes: Reals, batch: slice) -> Array:
+        """Values of shape ``(components, cells, samples)``. For UFL, the mesh must be in place."""
+        mesh, shape = self._mesh, (batch.stop - batch.start, len(self._to_error))
         if self._expression is not None:
-            cells = np.arange(batch.start, batch.stop, dtype=np.int32)
-            return (
-                self._expression.eval(self._mesh.dolfinx, cells)
-                .reshape(*shape, -1)
-                .transpose(2, 0, 1)
-            )
+            values = self._expression.eval(mesh.dolfinx, mesh.own_cells[batch])
+            return values.reshape(*shape, -1).transpose(2, 0, 1)
         if not callable(self._formula):  # a constant
             return np.zeros((1, *shape))
         points = np.zeros((3, *shape))
-        corners = np.ascontiguousarray(x.take(grid.cells[batch], 0).transpose(2, 0, 1))
-        for along, out in zip(corners, points, strict=False):
+        by_axis = np.ascontiguousarray(nodes.take(mesh.cell_nodes[batch], 0).transpose(2, 0, 1))
+        for along, out in zip(by_axis, points, strict=False):
+            np.matmul(along, self._node_weights, out=out)
             # Round-off must not put a point outside the domain, where a table of data ends.
-            np.clip(along @ self._barycentric, along.min(), along.max(), out=out)
+            np.clip(out, along.min(), along.max(), out=out)
         return call(self._formula, points.reshape(3, -1)).reshape(-1, *shape)
+
+    def _means(self, values: Reals, nodes: Reals, batch: slice) -> Reals:
+        """The mean over each cell of values at the quadrature points."""
+        mesh = self._mesh
+        if mesh.cell.is_affine:
+            return values @ self._weights
+        sizes = determinants(mesh.cell, nodes.take(mesh.cell_nodes[batch], 0), self._points)
+        return (values * sizes) @ self._weights / (sizes @ self._weights)
 
     def squares(self, frame: Frame) -> Reals:
         """The integral of the squared error over each cell. Collective."""
-        grid, means = self._grid, np.zeros(len(frame.volumes))
+        mesh, means = self._mesh, np.zeros(len(frame.cell_volumes))
         # A callable may read a function on the user's mesh, which must then stand still.
-        placed = nullcontext() if self._expression is None else self._mesh.placed(frame.x)
-        with placed, collective_errors(grid.comm), np.errstate(all="ignore"):
-            for batch in _batches(grid):
-                samples = self._samples(frame.x, batch)
-                squares = (samples @ self._to_error) ** 2 @ self._weights
+        placed = nullcontext() if self._expression is None else mesh.placed(frame.nodes)
+        with placed, collective_errors(mesh.comm), np.errstate(all="ignore"):
+            for batch in _batches(mesh):
+                samples = self._samples(frame.nodes, batch)
+                squares = self._means(abs(samples @ self._to_error) ** 2, frame.nodes, batch)
                 # A formula need not be finite between the vertices, as behind a curved wall.
-                counts = np.isfinite(squares) & (squares > (ROUND_OFF * samples[:, :, 0]) ** 2)
+                counts = np.isfinite(squares) & (squares > (ROUND_OFF * abs(samples[:, :, 0])) ** 2)
                 means[batch] = np.where(counts, squares, 0).sum(axis=0)
-        return means * frame.volumes
+        return means * frame.cell_volumes
 
 
-class RecoveredError:
-    """The error of a discrete field of degree p, as a continuous field of degree p + 1.
+class _AffineTaylor:
+    """The interpolation error of Taylor's term of order p + 1 on straight simplices.
 
-    At each node of that higher space, it is the interpolation error of Taylor's term of order
-    p + 1, with the derivatives that the field has at that node. For P1 that is ``-eᵀ H e / 8``
-    at the middle of each edge ``e``.
+    The term is fixed by its values along as many steps as there are partials, so only those are
+    evaluated. For P1 the error is ``-eᵀ H e / 8`` at the middle of each edge ``e``.
     """
 
-    def __init__(self, mesh: UserMesh, field: Field, degree: int) -> None:
-        self._grid, self._field, self._order, d = mesh.grid, field, degree + 1, mesh.dim
-        nodes, higher_nodes = lagrange(d, degree).points, lagrange(d, degree + 1).points
-        # Taylor's term is fixed by its values along as many steps as there are partials.
+    def __init__(self, mesh: UserMesh, degree: int) -> None:
+        self._order, d = degree + 1, mesh.dim
+        element, higher = (lagrange(mesh.cell.type, p) for p in (degree, degree + 1))
         steps = np.array(
             [np.bincount(a, minlength=d) for a in partials.axes(d, self._order)], float
         )
@@ -123,29 +101,65 @@ class RecoveredError:
         def taylor(points: Reals) -> Reals:
             return partials.taylor_terms(points.T, self._order).T
 
-        missed = taylor(higher_nodes) - _basis(d, degree, higher_nodes) @ taylor(nodes)
+        missed = taylor(higher.points) - basis_at(element, higher.points) @ taylor(element.points)
         from_steps = missed @ np.linalg.inv(taylor(steps))
-        shares = barycentric_nodes(d, self._order)
+        shares = mesh.cell.corner_weights(higher.points)
         #: Takes the term's value for each corner's derivatives, along each step, to the nodes.
         self._to_nodes = np.einsum("kv,ks->kvs", shares, from_steps).reshape(len(missed), -1)
-        points, weights = _quadrature(d, 2 * self._order)
-        basis = _basis(d, self._order, points)
+
+    def errors(self, corners: Reals, derivatives: Reals) -> Reals:
+        """A row for each node of degree p + 1, from arrays with the axes entry, corner and cell."""
+        terms = partials.taylor_terms(self._to_steps @ corners, self._order)
+        along_steps = np.einsum("mvc,msc->vsc", derivatives, terms)
+        return self._to_nodes @ along_steps.reshape(-1, corners.shape[2])
+
+
+class _MappedTaylor:
+    """The same on quadrilaterals and hexahedra, whose elements hold part of that term."""
+
+    def __init__(self, mesh: UserMesh, degree: int) -> None:
+        self._order, cell = degree + 1, mesh.cell
+        element, higher = (lagrange(cell.type, p) for p in (degree, degree + 1))
+        weights = cell.corner_weights(np.vstack([higher.points, element.points]))
+        #: Takes a cell's corners to the steps from its centre to the nodes of both elements.
+        self._to_steps = weights - 1 / len(cell.corners)
+        self._to_error = np.hstack([np.eye(higher.dim), -basis_at(element, higher.points)])
+        self._shares = weights[: higher.dim]
+
+    def errors(self, corners: Reals, derivatives: Reals) -> Reals:
+        """As :meth:`_AffineTaylor.errors`."""
+        missed = self._to_error @ partials.taylor_terms(self._to_steps @ corners, self._order)
+        return np.einsum("mkc,mkc->kc", self._shares @ derivatives, missed)
+
+
+class RecoveredError:
+    """The error of a discrete field of degree p, as a continuous field of degree p + 1.
+
+    At each node of that higher space, it is the interpolation error of Taylor's term of order
+    p + 1, with the derivatives that the field has at that node. Curved cells count as straight.
+    """
+
+    def __init__(self, mesh: UserMesh, field: Field, degree: int) -> None:
+        self._mesh, self._field, self._order = mesh, field, degree + 1
+        self._taylor = (_AffineTaylor if mesh.cell.is_simplex else _MappedTaylor)(mesh, degree)
+        points, weights = mean_rule(mesh.cell.type, 2 * self._order)
+        basis = basis_at(lagrange(mesh.cell.type, self._order), points)
         self._mass = basis.T * weights @ basis
 
     def _nodal_values(self, frame: Frame) -> Iterator[Iterator[tuple[slice, Reals]]]:
         """For each component, batches of cells with the error at their nodes, a row a node."""
-        grid, field = self._grid, self._field
+        mesh, field = self._mesh, self._field
 
         def recover(at: Frame) -> Reals:
-            return field.derivatives(at, self._order) * field.range(at)
+            return field.derivatives(at, self._order) * field.signal_range(at)
 
         def batches(derivatives: Reals) -> Iterator[tuple[slice, Reals]]:
-            for batch in _batches(grid):
-                corners = grid.cells[batch].T
-                steps = self._to_steps @ coordinates.take(corners, 1)
-                terms = partials.taylor_terms(steps, self._order)
-                along_steps = np.einsum("mvc,msc->vsc", derivatives.take(corners, 1), terms)
-                yield batch, self._to_nodes @ along_steps.reshape(-1, corners.shape[1])
+            for batch in _batches(mesh):
+                corners = mesh.corners[batch].T
+                yield (
+                    batch,
+                    self._taylor.errors(coordinates.take(corners, 1), derivatives.take(corners, 1)),
+                )
 
         coordinates = np.ascontiguousarray(frame.unstretched.T)
         components = field.derived(frame, "signed derivatives", recover).transpose(1, 2, 0)
@@ -154,15 +168,15 @@ class RecoveredError:
     def on_cells(self, frame: Frame) -> Iterator[Reals]:
         """For each component, its dof values on each cell. Collective."""
         for batches in self._nodal_values(frame):
-            values = np.empty((len(frame.volumes), len(self._mass)))
+            values = np.empty((len(frame.cell_volumes), len(self._mass)))
             for batch, nodal in batches:
                 values[batch] = nodal.T
             yield values
 
     def squares(self, frame: Frame) -> Reals:
         """The integral of the squared error over each cell. Collective."""
-        means = np.zeros(len(frame.volumes))
+        means = np.zeros(len(frame.cell_volumes))
         for batches in self._nodal_values(frame):
             for batch, nodal in batches:
                 means[batch] += np.einsum("kc,kc->c", nodal, self._mass @ nodal)
-        return means * frame.volumes
+        return means * frame.cell_volumes

@@ -10,10 +10,11 @@ import numpy as np
 from tracemesh.arrays import Reals
 from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh.reference import lagrange
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import galerkin
 from tracemesh.metrics.fields import Field
-from tracemesh.metrics.interpolation import RecoveredError, SampledError, barycentric_nodes
+from tracemesh.metrics.interpolation import RecoveredError, SampledError
 from tracemesh.parallel import global_sum
 
 
@@ -44,7 +45,8 @@ class FieldError:
 
     def misses_walls(self, frame: Frame) -> bool:
         """Whether the field was solved for, to a higher order than straight facets hold a wall."""
-        return self._degree > 1 and self.field.lives_on_first_mesh(frame)
+        is_straight = self._mesh.cell.degree == 1
+        return is_straight and self._degree > 1 and self.field.lives_on_first_mesh(frame)
 
     def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
         """The squared error of solving for the field anew; of a formula, that of interpolating."""
@@ -56,9 +58,10 @@ class FieldError:
             # The boundary value that belongs on the wall is imposed on the facet, a gap away.
             gaps = walls.gaps(frame.x) @ frame.resolution.unstretching
             slips = np.einsum("nca,na->cn", field.derived(frame, "gradient", field.gradient), gaps)
-            to_nodes = barycentric_nodes(grid.dim, self._degree + 1).T
+            cell = self._mesh.cell
+            to_nodes = cell.corner_weights(lagrange(cell.type, self._degree + 1).points).T
             pairs = zip(missed, slips, strict=True)
-            missed = (values - slip[grid.cells] @ to_nodes for values, slip in pairs)
+            missed = (values - slip[self._mesh.corners] @ to_nodes for values, slip in pairs)
         return galerkin.squared_error(frame, self._degree, missed)
 
 
@@ -82,7 +85,9 @@ class ErrorModel:
         for weight, error in self.terms:
             if len(self.terms) == 1:
                 yield 1.0, error
-            elif (spread := error.field.range(first)) > 1e-150:  # else it has nothing to lose
+            elif (
+                spread := error.field.signal_range(first)
+            ) > 1e-150:  # else it has nothing to lose
                 yield (weight / spread) ** 2, error
 
     def is_estimate(self, frame: Frame) -> bool:
@@ -96,7 +101,7 @@ class ErrorModel:
     def squares(self, frame: Frame, first: Frame) -> Reals:
         """The integral of the squared interpolation error over each cell."""
         shares = (factor * error.squares(frame) for factor, error in self._weighted(first))
-        return sum(shares, np.zeros(len(frame.volumes)))
+        return sum(shares, np.zeros(len(frame.cell_volumes)))
 
     def interpolation_error(self, frame: Frame, first: Frame) -> float:
         """The L2 error of interpolation."""

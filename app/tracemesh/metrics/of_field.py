@@ -1,4 +1,4 @@
-"""What the metrics that are made from a field have in common."""
+"""What the metrics have in common: each takes a field, and smooths its tensors."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -23,7 +23,7 @@ def fields_by_degree(mesh: UserMesh, source: Source) -> list[Field]:
 
 
 @dataclass(frozen=True, eq=False)
-class FieldMetric(Metric):
+class SmoothedMetric(Metric):
     """A metric of a field, which is averaged over neighbouring vertices ``smoothing`` times."""
 
     field: Source

@@ -3,6 +3,8 @@
 import functools
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from tracemesh.arrays import Indices, Reals
@@ -11,14 +13,21 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics.base import Sampler
 from tracemesh.metrics.fields import Field
-from tracemesh.metrics.of_field import FieldMetric
+from tracemesh.metrics.of_field import SmoothedMetric
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import refuse
+from tracemesh.parallel import global_any, refuse
 from tracemesh_forms import metrics as forms
 
 
+def _real_parts(comm: MPI.Comm, values: Reals) -> Reals:
+    """Of columns that are real and imaginary in turn. The latter must be round-off. Collective."""
+    if global_any(comm, abs(values[:, 1::2]) > 1e-8 * abs(values).max(axis=1, keepdims=True)):
+        raise InputError("A prescribed metric must be real, but this field is complex: use abs().")
+    return np.ascontiguousarray(values[:, ::2])
+
+
 @dataclass(frozen=True, eq=False)
-class PrescribedMetric(FieldMetric):
+class PrescribedMetric(SmoothedMetric):
     """A metric that you state: an edge of length ``h`` is wanted where ``M = 1/h²``.
 
     Args:
@@ -37,6 +46,8 @@ class PrescribedMetric(FieldMetric):
         comm, d = frame.grid.comm, frame.grid.dim
 
         def as_tensors(values: Reals) -> Reals:
+            if field.is_complex:
+                values = _real_parts(comm, values)
             if values.shape[1] not in (1, d * d):
                 raise InputError(
                     f"A prescribed metric is a scalar or a {d}×{d} tensor, but this field has "

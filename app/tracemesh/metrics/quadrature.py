@@ -7,7 +7,7 @@ import numpy as np
 
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
-from tracemesh.geometry.grid import barycentric
+from tracemesh.geometry.mesh.reference import ReferenceCell
 
 
 def rules(element: Any) -> Iterator[tuple[Reals, Reals]]:
@@ -30,9 +30,9 @@ def common(found: list[tuple[Reals, Reals]]) -> tuple[Reals, Reals]:
     return found[0]
 
 
-def to_corners(points: Reals, weights: Reals, *, linear: bool) -> Reals:
-    """Takes values at the points to their best linear fit, or their mean, at the corners."""
-    basis, corners = barycentric(points), points.shape[1] + 1
+def to_corners(cell: ReferenceCell, points: Reals, weights: Reals, *, linear: bool) -> Reals:
+    """Takes values at the points to their best (multi)linear fit, or their mean, at the corners."""
+    basis, corners = cell.corner_weights(points), len(cell.corners)
     weights = abs(weights)  # a few rules have a negative one
     if not linear or np.linalg.matrix_rank(basis) < corners:
         return np.tile(weights / weights.sum(), (corners, 1))

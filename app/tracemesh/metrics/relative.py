@@ -13,6 +13,9 @@ from tracemesh.metrics.base import Metric, across_cells
 from tracemesh.metrics.floor import WallFloor
 from tracemesh.parallel import global_any, global_max, global_min
 
+#: A metric that varies by this share of its size is constant, to round-off.
+CONSTANT = 1e-12
+
 
 class RelativeMetric:
     """Sets a metric against the first mesh. All is collective.
@@ -29,16 +32,16 @@ class RelativeMetric:
         self._floor: WallFloor | None = None
         self._undone_shapes: Reals | None = None
         self._undone_sizes: Reals | None = None
-        self.resolution, x = Resolution.ignored(grid.dim), mesh.coordinates()
+        self.resolution, x = Resolution.ignored(grid.dim), mesh.vertex_coordinates()
         if published:
             if uniform:
                 sizes = grid.patch_sum(grid.volumes(x)) / grid.valence
                 self._undone_sizes = (sizes / global_max(grid.comm, sizes)) ** (2 / grid.dim)
         elif sampler.sees_resolution or uniform:
-            measured = Resolution.measure(grid, x)
+            measured = Resolution.measure(mesh)
             if sampler.sees_resolution:
                 self.resolution = measured
-            if sampler.model is None:  # a part is prescribed, in the physical directions
+            if sampler.model is None:  # a part has no model, and may state physical directions
                 self.resolution = replace(self.resolution, unstretching=np.eye(grid.dim))
             if uniform:
                 self._undone_shapes = measured.shapes
@@ -52,11 +55,12 @@ class RelativeMetric:
     def tensors(self, frame: Frame) -> Reals:
         """The metric at a frame's nodes."""
         grid, metric = self._grid, self._sampler.tensors(frame)
+        metric = grid.periodic_mean(metric, grid.valence)
         entries = np.ascontiguousarray(metric.reshape(-1, grid.dim**2).T)
         high, low = global_max(grid.comm, entries, 1), global_min(grid.comm, entries, 1)
         if global_any(grid.comm, ~np.isfinite(entries)):
             raise InputError("The metric overflows: scale the field to numbers nearer 1.")
-        if np.max(high - low) <= 1e-12 * np.max(high):
+        if np.max(high - low) <= CONSTANT * np.max(high):
             # It prefers no place, though its anisotropy would shear the mesh along sliding sides.
             metric = np.tile(np.eye(grid.dim), (grid.size, 1, 1))
         elif self._floor:

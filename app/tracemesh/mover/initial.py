@@ -42,7 +42,7 @@ class InitialData:
         if not self._entries:
             return frame
         for function, formula, _ in self._entries:
-            with self._mesh.placed(frame.x), collective_errors(self._mesh.comm):
+            with self._mesh.placed(frame.nodes), collective_errors(self._mesh.comm):
                 function.interpolate(formula)
             function.x.scatter_forward()
-        return frame.moved(frame.x, fresh=self._formulas)
+        return frame.moved(frame.nodes, fresh=self._formulas)

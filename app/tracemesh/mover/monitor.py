@@ -34,7 +34,7 @@ class MoveMonitor:
     def record(self, epoch: Epoch, frame: Frame) -> None:
         """Take in an epoch. ``frame`` is its mesh, with the fields as they now are."""
         report, best = self.report, self._best
-        report.record(epoch, global_min(frame.grid.comm, frame.volumes), self._tolerance)
+        report.record(epoch, global_min(frame.grid.comm, frame.cell_volumes), self._tolerance)
         if best is None:
             return
         best.consider(frame)

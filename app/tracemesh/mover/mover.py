@@ -19,6 +19,7 @@ from tracemesh.geometry.locate import Locator
 from tracemesh.geometry.mesh.functions import cell_function
 from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Source
 from tracemesh.metrics.relative import RelativeMetric
@@ -33,6 +34,7 @@ from tracemesh.petsc import chosen_options
 from tracemesh.transfer.carry import Transfer
 
 #: Without a response time, a time step takes the mesh this share of the way to the metric.
+#: The metric moves with the mesh, so whole shifts can swing, and a step has no epochs to damp that.
 STEP_SHARE = 0.5
 
 
@@ -45,7 +47,7 @@ class MeshMover:
     solver at once; a mover that is simply dropped is freed by the time the next one is made.
 
     Args:
-        mesh: Triangles or tetrahedra, with straight sides.
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1 to 3.
         metric: Such as ``HessianMetric(u)``.
         density: ``TraceLog()``, ``Huang()``, ``KolasinskiHuang()``, or a UFL function
             ``T(A)`` that is least at the identity (or ``T(A, theta)``, at ``theta I``).
@@ -57,6 +59,8 @@ class MeshMover:
         surfaces: The true shapes of curved sides, by facet tag: each a callable or a UFL
             expression of ``x`` that is zero on its side. Vertices slide freely on these. On other
             curved sides they slide only as far as the side's own error does not grow.
+        periodic: Translations, such as ``[(1, 0)]``. The sides that one joins slide together, and
+            the metric is seen across them.
         feature_angle: Facets that meet at this angle (degrees) or more form a corner or ridge.
         volume_tolerance: How much sliding on curved sides may change a region's volume, or the
             area of one such side.
@@ -80,6 +84,7 @@ class MeshMover:
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         pinned: Pin | Sequence[Pin] | None = None,
         surfaces: Mapping[int, Source] | None = None,
+        periodic: Sequence[Sequence[float]] | None = None,
         feature_angle: float = 30.0,
         volume_tolerance: float = 0.005,
         reference: str = "initial",
@@ -119,6 +124,7 @@ class MeshMover:
 
         # The method's parts: the mesh, what it should look like, what must stay, and the flow.
         self._mesh = UserMesh(mesh)
+        self._periodicity = find_periodicity(self._mesh, periodic)
         self._locator = Locator(self._mesh)
         self._motion = Motion(self._mesh, velocity_order)
         self._metric = RelativeMetric(
@@ -132,7 +138,7 @@ class MeshMover:
         self,
         *,
         carry: Sequence[dolfinx.fem.Function] = (),
-        conserve: bool = False,
+        conserve: bool | str = False,
         initial: Mapping[dolfinx.fem.Function, Source] | None = None,
         tolerance: float = 0.05,
         max_epochs: int = 100,
@@ -144,9 +150,10 @@ class MeshMover:
         the way. If that is the one that was given, nothing moves.
 
         Args:
-            carry: Lagrange or DG functions that shall hold the same fields afterwards. Any
+            carry: Functions that shall hold the same fields afterwards. Any
                 other function keeps its dof values, and so is dragged along.
             conserve: Also keep the integral of each component of the carried functions.
+                With ``"bounded"``, keep their values within their old bounds too.
             initial: ``{u: formula}``: ``u`` is interpolated anew from a callable or a UFL
                 expression as the mesh moves. This adapts to initial data.
             tolerance: The mesh has settled when the metric asks for less strain than this,
@@ -157,7 +164,7 @@ class MeshMover:
         self._check_open()
         checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
-        transfer = Transfer(self._locator, self._boundary.regions, carry)
+        transfer = Transfer(self._locator, self._boundary.regions, carry, conserve=conserve)
         first, model = self._frame(), self._metric.model
         with InitialData(self._mesh, initial) as data:
             frame = data.on(first)
@@ -180,10 +187,10 @@ class MeshMover:
 
             moved = frame.differs_from(first)
             if moved:
-                transfer.carry(first.x, frame.x, conserve=conserve)
+                transfer.carry(first, frame)
             data.on(frame)  # initial data win over carry
-        self._mesh.place(frame.x)
-        self._motion.rest(frame.x)
+        self._mesh.place(frame.nodes)
+        self._motion.rest(frame.nodes)
         self._moved = moved
         return monitor.report
 
@@ -193,14 +200,15 @@ class MeshMover:
         Functions keep their dof values, as an ALE scheme wants.
 
         Returns:
-            False if the mesh had to stay where it was, since any move would flatten a cell.
+            False if the mesh had to stay where it was: any move would flatten a cell, or the
+            mover's own solver failed.
         """
         self._check_open()
         checks.number("dt", dt, above=0)
         frame = self._frame()
         epoch = self._flow.step(frame, self._metric.tensors(frame), self._step_share(dt))
-        self._motion.advance(frame.x, epoch.frame.x, dt)
-        self._mesh.place(epoch.frame.x)
+        self._motion.advance(frame.nodes, epoch.frame.nodes, dt)
+        self._mesh.place(epoch.frame.nodes)
         self._moved = epoch.frame.differs_from(frame)
         return not epoch.failure
 
@@ -212,11 +220,14 @@ class MeshMover:
     @property
     def reference_coordinates(self) -> Reals:
         """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
-        return self._boundary.first_x.copy()
+        return self._boundary.first_nodes.copy()
 
     @property
     def velocity(self) -> dolfinx.fem.Function:
-        """The mesh velocity of the last :meth:`step`: one vector P1 Function, kept up to date."""
+        """The mesh velocity of the last :meth:`step`: one vector Function, kept up to date.
+
+        It has the degree of the geometry.
+        """
         return self._motion.velocity.function
 
     @property
@@ -241,7 +252,7 @@ class MeshMover:
         if self._metric.model is None:
             raise InputError(
                 "A prescribed metric says nothing of an error, so there are no indicators: use a "
-                "HessianMetric, ArcLengthMetric or EigenMetric, or an intersection of these alone."
+                "metric with an error model, such as HessianMetric, or an intersection of such."
             )
         frame = self._frame()
         squares = self._metric.model.squares(frame, frame)
@@ -254,7 +265,8 @@ class MeshMover:
         """
         frame, energy, xi = self._frame(), self._energy, self._flow.stalled_at
         energy.freeze(frame.x, self._metric.tensors(frame), normalise=False)
-        return energy.on_cells("compression", energy.reference if xi is None else xi)
+        simplices = energy.on_cells("compression", energy.reference if xi is None else xi)
+        return self._mesh.by_cell(simplices).mean(axis=1)
 
     def metric_tensors(self) -> Reals:
         """The metric at the mesh's geometry nodes, of shape ``(nodes, d, d)``.
@@ -262,12 +274,18 @@ class MeshMover:
         It is relative to the reference cells: a multiple of I asks for their shape. A field's
         metric is stated in the coordinates in which the mean of those cells is round.
         """
-        return self._metric.tensors(self._frame())
+        return self._mesh.at_nodes(self._metric.tensors(self._frame()))
 
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
-        motion = {"x": self._frame().x, "start": self._motion.start.copy(), "dt": self._motion.dt}
-        return motion | self._flow.get_state()  # checkpoints store the arrays in this order
+        motion = {
+            "x": self._frame().nodes,
+            "start": self._motion.start.copy(),
+            "dt": self._motion.dt,
+        }
+        flow = self._flow.get_state()
+        flow["shift"] = self._mesh.at_nodes(flow["shift"])
+        return motion | flow  # checkpoints store the arrays in this order
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
@@ -277,11 +295,11 @@ class MeshMover:
         state = checked_state(self._mesh.comm, state, self._motion.end.shape)
         x = state["x"]
         self._mesh.check(x)
-        self._admit_format_1(x)
-        self._check_domain(x)
+        self._admit_format_1(self._mesh.at_vertices(x))
+        self._check_domain(self._mesh.at_vertices(x))
         self._motion.rest(x)
         self._motion.start, self._motion.dt = state["start"], state["dt"]
-        self._flow.set_state(state)
+        self._flow.set_state(state | {"shift": self._mesh.at_vertices(state["shift"])})
         self._mesh.place(x)
 
     def close(self) -> None:
@@ -303,14 +321,16 @@ class MeshMover:
 
     def _find_boundary(self, *, format_1: bool = False) -> Boundary:
         unstretching = self._metric.resolution.unstretching
-        return Boundary(self._mesh, self._boundary_settings, unstretching, format_1=format_1)
+        return Boundary(
+            self._mesh, self._boundary_settings, unstretching, self._periodicity, format_1=format_1
+        )
 
     def _frame(self) -> Frame:
         """The mesh as it is now, checked if someone else has moved it."""
         x = self._mesh.coordinates()
         if global_any(self._mesh.comm, x != self._motion.end):
             self._mesh.check(x)
-            self._check_domain(x)
+            self._check_domain(self._mesh.at_vertices(x))
             self._motion.rest(x)
         return Frame(self._locator, x, self._metric.resolution)
 
@@ -330,7 +350,7 @@ class MeshMover:
         return -np.expm1(-dt / self._response_time) if self._response_time else 1.0
 
     def _quality(self, frame: Frame) -> Quality:
-        return measure(self._energy, frame.x, self._metric.tensors(frame))
+        return measure(self._energy, frame, self._metric.tensors(frame))
 
     def _admit_format_1(self, x: Reals) -> None:
         """In states of format 1, a vertex may have slid off a crack, a shallow corner or the like.
@@ -340,7 +360,7 @@ class MeshMover:
         comm = self._mesh.comm
         if not global_any(comm, self._boundary.off_surface(x)):
             return
-        with self._mesh.placed(self._boundary.first_x):
+        with self._mesh.placed(self._boundary.first_nodes):
             looser = self._find_boundary(format_1=True)
         if not global_any(comm, looser.off_surface(x)):
             self._boundary = looser

@@ -7,6 +7,7 @@ import numpy as np
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.epoch import Epoch
+from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_sum
 
 #: A mesh whose error has stopped falling has settled, if it stirs by no more than so many times
@@ -16,7 +17,9 @@ STIRRING = 4
 
 @dataclass(frozen=True)
 class Quality:
-    """The paper's mesh measures, as root mean squares over the cells. Each is 1 at best.
+    """The paper's mesh measures, as root mean squares over the cells.
+
+    Each is 1 for a perfect mesh. Where the reference cells differ in size, ``q_eq`` can be less.
 
     Attributes:
         q_eq: Equidistribution: a cell's volume in the metric over its share by the reference.
@@ -31,14 +34,14 @@ class Quality:
     cells: Reals = field(repr=False, compare=False)
 
 
-def measure(energy: Energy, x: Reals, metric: Reals) -> Quality:
-    """The quality of the mesh ``x`` under a nodal metric. Collective."""
-    energy.freeze(x, metric)
-    cells = energy.on_cells("quality", energy.reference)
-    cells[:, 0] *= energy.domain_volume
-    squares = global_sum(energy.grid.comm, np.einsum("nq,nq->q", cells, cells))
+def measure(energy: Energy, frame: Frame, metric: Reals) -> Quality:
+    """The quality of a mesh under a nodal metric. Collective."""
+    energy.freeze(frame.x, metric)
+    simplices = energy.on_cells("quality", energy.reference)
+    simplices[:, 0] *= energy.domain_volume
+    squares = global_sum(energy.grid.comm, np.einsum("nq,nq->q", simplices, simplices))
     q_eq, q_ali, q_geo = np.sqrt(squares / energy.grid.cell_count).tolist()
-    return Quality(q_eq, q_ali, q_geo, cells)
+    return Quality(q_eq, q_ali, q_geo, np.sqrt(np.mean(frame.mesh.by_cell(simplices) ** 2, axis=1)))
 
 
 @dataclass

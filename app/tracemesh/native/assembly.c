@@ -98,10 +98,11 @@ INLINE void constrain(const int d, double *A, int i, const double *Q) {
 INLINE void add_matrix_in(const int d, uintptr_t kernel, int64_t n, const int32_t *cells,
                           const double *x, const double *nodal, const double *data, int size,
                           const double *constants, const int32_t *slot, const double *projectors,
-                          int32_t owned, const int32_t *rows, const uint16_t *places, double *out) {
+                          const int32_t *numbering, int32_t owned, const int32_t *rows,
+                          const uint16_t *places, double *out) {
   const int m = d * (d + 1);
   for (int64_t c = 0; c < n; c++) {
-    const int32_t *cell = cells + (d + 1) * c;
+    const int32_t *cell = cells + (d + 1) * c, *numbers = numbering + (d + 1) * c;
     double A[144];
     memset(A, 0, m * m * sizeof(double));
     run_cell(d, kernel, c, cell, x, nodal, d, data, size, constants, A);
@@ -109,7 +110,7 @@ INLINE void add_matrix_in(const int d, uintptr_t kernel, int64_t n, const int32_
       if (slot[cell[i]] >= 0) constrain(d, A, i, projectors + d * d * slot[cell[i]]);
     for (int i = 0; i <= d; i++)
       for (int j = 0; j <= d; j++, places++) {
-        const int32_t *row = rows + row_of(cell[i], cell[j], owned);
+        const int32_t *row = rows + row_of(numbers[i], numbers[j], owned);
         const int64_t begin = row[0], length = row[1] - begin;
         for (int a = 0; a < d; a++)
           for (int b = 0; b < d; b++)
@@ -121,8 +122,8 @@ INLINE void add_matrix_in(const int d, uintptr_t kernel, int64_t n, const int32_
 /* Adds into the values of a CSR matrix that has a full d x d block for each pair of vertices. */
 EXPORT void add_matrix(int d, uintptr_t kernel, int64_t n, int32_t *cells, double *x, double *nodal,
                        double *data, int size, double *constants, int32_t *slot,
-                       double *projectors, int32_t owned, int32_t *rows, uint16_t *places,
-                       double *out) {
+                       double *projectors, int32_t *numbering, int32_t owned, int32_t *rows,
+                       uint16_t *places, double *out) {
   BY_DIMENSION(add_matrix_in, kernel, n, cells, x, nodal, data, size, constants, slot, projectors,
-               owned, rows, places, out);
+               numbering, owned, rows, places, out);
 }

@@ -81,6 +81,7 @@ class MatrixTable:
     owned node, with its pairs of owned nodes, and then one for each node, with all other pairs.
 
     Attributes:
+        numbering: The cells, with their nodes numbered as the table has them.
         owned: The number of owned nodes.
         rows: Where each row starts.
         places: For each pair of each cell's vertices, its place in its row.
@@ -88,6 +89,7 @@ class MatrixTable:
         projectors: Onto the directions in which the constrained nodes may move.
     """
 
+    numbering: Indices
     owned: int
     rows: Indices
     places: Indices

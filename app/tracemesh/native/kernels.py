@@ -25,7 +25,7 @@ class Symbols:
     """What a kernel may read: a P1 field, a DG0 vector and a vector of constants."""
 
     def __init__(self, dim: int, width: int, size: int, constants: int = 1) -> None:
-        cell = ("triangle", "tetrahedron")[dim - 2]
+        cell = ("interval", "triangle", "tetrahedron")[dim - 1]
         domain = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(dim,)))
         self.space = ufl.FunctionSpace(domain, basix.ufl.element("P", cell, 1, shape=(width,)))
         self.nodal = ufl.Coefficient(self.space)

@@ -14,7 +14,7 @@ INLINE void add_gradients_in(const int d, int64_t n, const int32_t *cells, const
       const double unit[3] = {a == 0, a == 1, a == 2};
       determinant = barycentric(d, (const int32_t[]){0, 1, 2, 3}, edges, unit, slopes[a]);
     }
-    const double sign = copysign(d == 2 ? 1. / 2 : 1. / 6, determinant);
+    const double sign = copysign(1 / FACTORIAL(d), determinant);
     for (int k = 0; k < width; k++)
       for (int a = 0; a < d; a++) {
         const double first = nodal[(int64_t)width * cell[0] + k];

@@ -7,7 +7,10 @@
 #define EXPORT
 #define INLINE static inline __attribute__((always_inline))
 /* Each loop is compiled once for each dimension, so that its inner loops are unrolled. */
-#define BY_DIMENSION(name, ...) (d == 2 ? name(2, __VA_ARGS__) : name(3, __VA_ARGS__))
+#define BY_DIMENSION(name, ...) \
+  (d == 1 ? name(1, __VA_ARGS__) : d == 2 ? name(2, __VA_ARGS__) : name(3, __VA_ARGS__))
+/* A simplex's determinant over its volume. */
+#define FACTORIAL(d) (d == 3 ? 6. : d)
 
 /* Barycentric coordinates of a point, each times the determinant that is returned. */
 INLINE double barycentric(const int d, const int32_t *cell, const double *x, const double *point,
@@ -18,7 +21,10 @@ INLINE double barycentric(const int d, const int32_t *cell, const double *x, con
     r[a] = point[a] - origin[a];
     for (int i = 0; i < d; i++) e[i][a] = x[(int64_t)d * cell[i + 1] + a] - origin[a];
   }
-  if (d == 2) {
+  if (d == 1) {
+    determinant = e[0][0];
+    weights[1] = r[0];
+  } else if (d == 2) {
     determinant = e[0][0] * e[1][1] - e[0][1] * e[1][0];
     weights[1] = r[0] * e[1][1] - r[1] * e[1][0];
     weights[2] = e[0][0] * r[1] - e[0][1] * r[0];

@@ -110,7 +110,7 @@ def unpack(density: Any, dim: int) -> tuple[Callable[..., Expr], Callable[[], li
     if callable(density):
         formula, symbols = _OwnFormula(density), Symbols(dim, 1, dim * dim)
         constants = formula.stated(symbols.tensor((dim, dim)), symbols.constants[0])[1]
-        return formula, lambda: [TraceLog.gamma, *(v for c in constants for v in c.value.flat)]
+        return formula, lambda: [TraceLog.gamma, *(v for c in constants for v in c.value.real.flat)]
     raise InputError(
         "density must be TraceLog(), Huang(), KolasinskiHuang() or a UFL function of A, "
         f"not {density!r}."

@@ -5,6 +5,7 @@ import numpy as np
 from tracemesh.arrays import Mask, Reals
 from tracemesh.flow.core.energy import Energy
 from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh.jacobians import ROUND_OFF
 from tracemesh.parallel import global_any
 
 #: A cell must keep this share of the smaller of its old and its predicted volume. Less means that
@@ -14,6 +15,9 @@ KEPT_VOLUME = 0.1
 SLIVER = 0.05
 #: A sliver that loses less than this share has stayed as it was: its neighbours stir a little.
 SLIVER_SLACK = 1e-3
+#: A cell whose least Jacobian has fallen to this share of its mean may get no worse. Its simplices
+#: cannot show that: a quadrilateral can turn concave with both its triangles sound.
+LEAST_MARGIN = 0.05
 #: Where this fraction of the shift still fails, the trouble is local and halving will not mend it.
 LOCAL_FRACTION = 0.25
 #: Holding some cells can put their neighbours at fault, so the held region grows so many times.
@@ -34,8 +38,7 @@ def plain_map(energy: Energy, frame: Frame, xi: Reals) -> Frame:
         located = locator.locate_near(xi, vertices, locator.node_cells, boundary.inward)
     else:
         located = locator.locate(xi, vertices, locator.node_cells)
-    on_boundary = boundary.snap(located.interpolate(frame.x))
-    return frame.moved(grid.fill_ghosts(on_boundary))
+    return frame.moved(boundary.snap(located.interpolate(frame.x)))
 
 
 def _evenness(energy: Energy, frame: Frame) -> Reals:
@@ -57,6 +60,13 @@ def _attempt(energy: Energy, frame: Frame, shift: Reals) -> tuple[Frame | None, 
     crushed = ~(moved.volumes > KEPT_VOLUME * frame.volumes / np.maximum(growth, 1))
     if global_any(comm, crushed):
         return None, crushed
+
+    if not frame.mesh.cell.is_affine:
+        old, new = frame.measures.margins, moved.measures.margins
+        least = np.minimum(LEAST_MARGIN, (1 - SLIVER_SLACK) * old) - ROUND_OFF
+        distorted = frame.mesh.by_simplex(~(new >= least))
+        if global_any(comm, distorted):
+            return None, distorted
 
     evenness = _evenness(energy, moved)
     slivers = evenness < SLIVER
@@ -83,6 +93,7 @@ def safe_map(energy: Energy, frame: Frame, shift: Reals, fraction: float) -> tup
                 return moved, fraction
             if is_local:
                 held = grid.mark(grid.cells[at_fault].ravel()).astype(float)
+                held = np.ceil(grid.periodic_mean(held, grid.valence))  # partners are held together
                 nearness = FADING_GAIN * grid.smooth(held, FADING_SWEEPS)
                 scaled *= np.maximum(0, 1 - held - nearness)[:, None]
         fraction /= 2

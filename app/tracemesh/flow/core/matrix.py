@@ -29,7 +29,21 @@ def _blocks(pattern: scipy.sparse.csr_array, d: int) -> tuple[Indices, Indices]:
     return starts, columns
 
 
-def _patterns(grid: Grid) -> tuple[scipy.sparse.csr_array, ...]:
+def _numbering(grid: Grid) -> tuple[Indices, Indices]:
+    """The cells' nodes as the matrix has them, and the global number of each. Collective.
+
+    A periodic follower is replaced by one more ghost, which stands for its leader.
+    """
+    if grid.periodic is None:
+        return grid.cells, grid.node_ids
+    leader_ids = grid.fill_ghosts(grid.periodic.leader_ids).astype(np.int64)
+    followers = np.flatnonzero(leader_ids != grid.node_ids)
+    numbers = np.arange(grid.size, dtype=np.int32)
+    numbers[followers] = grid.size + np.arange(len(followers))
+    return numbers[grid.cells], np.append(grid.node_ids, leader_ids[followers])
+
+
+def _patterns(grid: Grid, cells: Indices, ids: Indices) -> tuple[scipy.sparse.csr_array, ...]:
     """Pairs of vertices that share a cell, in three parts. Collective.
 
     They are: on any rank, those of two of this rank's own; on any rank, those of one of its own
@@ -40,11 +54,11 @@ def _patterns(grid: Grid) -> tuple[scipy.sparse.csr_array, ...]:
         return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
     owned, first = grid.owned, grid.node_map.local_range[0]
-    rim = grid.cells[(grid.cells >= owned).any(axis=1)]
+    rim = cells[(cells >= owned).any(axis=1)]
     i, j = np.repeat(rim, grid.dim + 1, axis=1).ravel(), np.tile(rim, grid.dim + 1).ravel()
     ghostly = (i >= owned) | (j >= owned)
-    shared = pattern(i[ghostly], j[ghostly], grid.size, grid.size)
-    i, j = (grid.node_ids[index] for index in shared.nonzero())
+    shared = pattern(i[ghostly], j[ghostly], len(ids), len(ids))
+    i, j = (ids[index] for index in shared.nonzero())
     exchange = grid.to_node_owners(i)
     i, j = exchange.send(i) - first, exchange.send(j)
     own = (j >= first) & (j < first + owned)
@@ -61,31 +75,37 @@ class VertexMatrix:
     """
 
     def __init__(self, grid: Grid, boundary: Boundary) -> None:
-        d, (inner, outer, shared) = grid.dim, _patterns(grid)
+        d, (cells, ids) = grid.dim, _numbering(grid)
+        inner, outer, shared = _patterns(grid, cells, ids)
         rows = np.concatenate([inner.indptr, inner.nnz + shared.indptr[1:]], dtype=np.int32)
         columns = np.concatenate([inner.indices, shared.indices], dtype=np.int32)
         slot = np.full(grid.size, -1, np.int32)
         slot[boundary.nodes] = np.arange(len(boundary.nodes))
         self._table = MatrixTable(
+            numbering=cells,
             owned=grid.owned,
             rows=rows,
-            places=find_places(cells=grid.cells, owned=grid.owned, rows=rows, columns=columns),
+            places=find_places(cells=cells, owned=grid.owned, rows=rows, columns=columns),
             slot=slot,
             projectors=boundary.projectors,
         )
         self._values = np.zeros(d * d * len(columns))
-        own_values, self._shared_values = np.split(self._values, [d * d * inner.nnz])
+        self._own_values, self._shared_values = np.split(self._values, [d * d * inner.nnz])
 
-        numbers = (d * grid.node_ids[:, None] + np.arange(d)).ravel().astype(PETSc.IntType)
+        numbers = (d * ids[:, None] + np.arange(d)).ravel().astype(PETSc.IntType)
         starts, shared_columns = _blocks(shared, d)
         filled = np.flatnonzero(np.diff(starts))
         self._shared = np.append(starts[filled], starts[-1]), numbers[shared_columns]
         self._shared_rows = numbers[filled]
-        self._owned = grid.node_ids[: grid.owned].astype(PETSc.IntType)
+        partners, own_ids = grid.periodic, grid.node_ids[: grid.owned].astype(PETSc.IntType)
+        self._leader_ids = partners.leader_ids.astype(PETSc.IntType) if partners else own_ids
+        self._follower_ids = own_ids[partners.followers] if partners else own_ids[:0]
 
-        arrays: Any = (*_blocks(inner, d), own_values)
+        # In a real build this is the same memory. A complex one gets a copy at each assembly.
+        self._stored = self._own_values.astype(PETSc.ScalarType, copy=False)
+        arrays: Any = (*_blocks(inner, d), self._stored)
         if grid.comm.size > 1:
-            arrays = arrays, (*_blocks(outer, d), np.zeros(d * d * outer.nnz))
+            arrays = arrays, (*_blocks(outer, d), np.zeros(d * d * outer.nnz, PETSc.ScalarType))
         size = (d * grid.owned, d * grid.node_map.size_global)
         comm = shared_communicator(grid.comm)
         self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=comm)
@@ -95,14 +115,25 @@ class VertexMatrix:
     def assemble(self, kernel: Compiled, inputs: CellInputs) -> None:
         """Fill the matrix from an element kernel. Collective."""
         self.mat.zeroEntries()
-        self._shared_values[:] = 0
+        is_copy = self._stored is not self._own_values
+        (self._values if is_copy else self._shared_values)[:] = 0
         assemble_matrix(kernel, inputs, self._table, out=self._values)
+        if is_copy:
+            self._stored[:] = self._own_values
         add = PETSc.InsertMode.ADD
         self.mat.setValuesIJV(*self._shared, self._shared_values, add, self._shared_rows)
+        if len(self._follower_ids):  # their rows would be empty
+            d = inputs.x.shape[1]
+            self._add_blocks(
+                self._follower_ids, np.tile(np.eye(d), (len(self._follower_ids), 1, 1))
+            )
         self.mat.assemble()
+
+    def _add_blocks(self, ids: Indices, blocks: Reals) -> None:
+        starts = np.arange(len(ids) + 1, dtype=PETSc.IntType)
+        self.mat.setValuesBlockedIJV(starts, ids, blocks.ravel(), PETSc.InsertMode.ADD, rowmap=ids)
 
     def add_diagonal(self, blocks: Reals) -> None:
         """Add a d×d block at each owned node. Collective."""
-        nodes = np.arange(len(blocks) + 1, dtype=PETSc.IntType)
-        self.mat.setValuesBlockedCSR(nodes, self._owned, blocks.ravel(), PETSc.InsertMode.ADD)
+        self._add_blocks(self._leader_ids, blocks)
         self.mat.assemble()

@@ -76,8 +76,10 @@ class Problem:
         self.snes.setObjective(weak(self._on_objective))
 
     def shift_of(self, vector: PETSc.Vec) -> Reals:
-        """A vector's allowed part, by owned node."""
-        return self.energy.boundary.project(vector.array_r.reshape(self.anchor.shape).copy())
+        """A vector's allowed part, by owned node. Collective."""
+        return self.energy.boundary.allowed_shift(
+            vector.array_r.real.reshape(self.anchor.shape).copy()
+        )
 
     def position(self, shift: Reals) -> Reals:
         """The coordinates of all nodes."""
@@ -108,6 +110,8 @@ class Problem:
     def _on_residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         """The constrained gradient of the objective."""
         if self.norms and not self.last_residual:
+            # The SNES then judges a vector that was never written, so its reason says nothing.
+            # The schedule reads only whether the line search took a step.
             return
         shift, position = self._at(vector)
         if self.energy.is_feasible(position):
@@ -116,7 +120,7 @@ class Problem:
                 residual += self._spring_force(shift)
             if self.row_scale is not None:
                 residual *= self.row_scale[:, None]
-            out.array[:] = self.energy.boundary.project(residual).ravel()
+            out.array[:] = self.energy.boundary.allowed_force(residual).ravel()
         else:
             out.array[:] = np.inf
         self.norms.append(out.norm())
@@ -140,7 +144,7 @@ class Problem:
 
     def solve(self, guess: Reals | None = None) -> Reals:
         """Run the SNES, and return the shift that it ends on. Collective."""
-        self._shift.array[:] = 0 if guess is None else guess.ravel()
+        self._shift.array[:] = 0 if guess is None else self.energy.boundary.unknowns(guess).ravel()
         self.norms, self.values, self._key = [], [], None
         if guess is None:  # the reference needs no exchange of ghosts, and no check of its cells
             self._key = self._shift.id, self._shift.stateGet()

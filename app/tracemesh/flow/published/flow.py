@@ -16,7 +16,7 @@ from tracemesh.flow.published import bdf
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.flow.published.secant import DirectSecant
 from tracemesh.geometry.frame import Frame
-from tracemesh.parallel import global_any, global_norm
+from tracemesh.parallel import global_norm
 
 #: The paper's tolerance for a stage: of its first residual, and of the domain's size.
 STAGE_TOLERANCE = 1e-6
@@ -85,7 +85,9 @@ class PublishedFlow:
         if self._schedule.view == "x":
             path = self._integrate_x(frame, metric, balance)
             end = self.problem.position(path.shift)
-            moved, shift, fraction = frame.moved(end), end - frame.x, 1.0
+            moved, shift, fraction = frame.moved(energy.boundary.all_nodes(end)), end - frame.x, 1.0
+            if not moved.is_valid():  # the energy sees only the simplices
+                moved, path.failure = frame, "the flow inverts a cell"
         else:
             path = self._integrate(balance, np.zeros((grid.owned, grid.dim)))
             shift = grid.fill_ghosts(path.shift)
@@ -139,7 +141,7 @@ class PublishedFlow:
     def _map_back(self, frame: Frame, shift: Reals) -> tuple[Frame, float]:
         """The paper's plain inverse map, unless it inverts a cell."""
         moved = plain_map(self._energy, frame, self._energy.reference + shift)
-        if global_any(frame.grid.comm, ~(moved.volumes > 0)):
+        if not moved.is_valid():
             return safe_map(self._energy, frame, shift, 0.5)
         return moved, 1.0
 
@@ -147,7 +149,7 @@ class PublishedFlow:
         """A slow flow moves little however far it has to go, so count the force that is left."""
         energy, comm = self._energy, self._energy.grid.comm
         before, after = (
-            global_norm(comm, energy.boundary.project(energy.gradient(position)).ravel())
+            global_norm(comm, energy.boundary.allowed_force(energy.gradient(position)).ravel())
             for position in (end - shift, end)
         )
         progress = 1 - after / before if path.iterations else float(before <= self._at_rest)

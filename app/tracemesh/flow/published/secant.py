@@ -81,14 +81,14 @@ class DirectSecant:
         def base_solve(values: Reals) -> Reals:
             right.array[:] = values
             ksp.solve(right, left)
-            return left.array_r.copy()
+            return left.array_r.real.copy()
 
         def residual_at(point: Reals) -> tuple[Reals, float]:
             left.array[:] = point
             snes.computeFunction(left, right)
-            return right.array_r.copy(), right.norm()
+            return right.array_r.real.copy(), right.norm()
 
-        residual, size = residual_at(x.array_r)
+        residual, size = residual_at(x.array_r.real)
         if not np.isfinite(size):
             return Reason.DIVERGED_FUNCTION_DOMAIN
         target, iteration, tangent = atol + rtol * size, 0, None
@@ -108,7 +108,7 @@ class DirectSecant:
                 self.cycles += 1
             direction = tangent.direction(residual)
             for length in 0.5 ** np.arange(HALVINGS):
-                trial, trial_size = residual_at(x.array_r + length * direction)
+                trial, trial_size = residual_at(x.array_r.real + length * direction)
                 if trial_size < (1 - SUFFICIENT_DECREASE * length) * size:
                     break
             else:

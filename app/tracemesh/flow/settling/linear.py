@@ -89,9 +89,10 @@ class CycleLimit:
 
     def set(self, budget: Budget) -> None:
         """Apply a budget to the next solve. Collective."""
-        comm = self._problem.energy.grid.comm
-        has_guess = budget.guess is not None and global_any(comm, budget.guess)
-        self._multigrid.guess = budget.guess if has_guess else None
+        energy = self._problem.energy
+        guess = None if budget.guess is None else energy.boundary.unknowns(budget.guess)
+        has_guess = guess is not None and global_any(energy.grid.comm, guess)
+        self._multigrid.guess = guess if has_guess else None
         self._iterations = budget.cycles + has_guess
         norms = PETSc.KSP.NormType  # a fixed count needs no norm, and saves the cycle that it costs
         self._problem.snes.getKSP().setNormType(norms.NONE if budget.cycles else norms.NATURAL)

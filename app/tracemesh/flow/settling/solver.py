@@ -115,8 +115,9 @@ class SteadySolver:
         """Take the scale of forces from the reference tangent, whatever the density's units."""
         problem, grid = self.problem, self.problem.energy.grid
         diagonal = problem.matrix.mat.getDiagonal()
-        self._stiffness = diagonal.array_r.reshape(-1, grid.dim).mean(axis=1)
+        stiffness = diagonal.array_r.real.reshape(-1, grid.dim).mean(axis=1)
         diagonal.destroy()
+        self._stiffness = grid.periodic.copy_to_followers(stiffness) if grid.periodic else stiffness
         volumes = grid.patch_sum(problem.energy.reference_volumes) / grid.valence
         forces = self._stiffness * volumes[: grid.owned] ** (1 / grid.dim)
         if "snes_atol" not in problem.settings:
@@ -130,7 +131,7 @@ class SteadySolver:
         return self._solve(springs, budget)
 
     def descend_unmeasured(self, springs: Springs | None, budget: Budget) -> Descent:
-        """Lower the frozen energy, and save the residual after the step, which nobody reads."""
+        """Lower the frozen energy, but skip the residual after the step, which nobody reads."""
         self.problem.last_residual = self._has_options
         return self._solve(springs, budget)
 

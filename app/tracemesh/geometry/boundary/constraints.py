@@ -8,12 +8,14 @@ import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.boundary.coincident import coincident_nodes
+from tracemesh.geometry.boundary.curving import Curving
 from tracemesh.geometry.boundary.freedom import Freedom, held_facets
 from tracemesh.geometry.boundary.shapes import TrueShapes
 from tracemesh.geometry.boundary.walls import FacetsAtNodes, Walls
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.periodic import Periodicity
 from tracemesh.parallel import global_max, global_sum
 
 #: Sliding the straight way on a curved piece counts this much, against 1 for the way it bends.
@@ -44,10 +46,10 @@ class Boundary:
     What acts on shifts of ξ (``projectors``, ``bending``, ``inward``) is unstretched, as ξ is.
 
     Attributes:
-        first_x: The first coordinates.
+        first_nodes, first_x: The first coordinates of the geometry nodes, and of the vertices.
         nodes: The constrained nodes, ghosts included.
         projectors: For each, the projector onto the directions in which it may move.
-        regions: Each cell's region, numbered from 0.
+        regions: Each simplex's region, numbered from 0.
         curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
         walls: The curved pieces on which vertices slide, or None. Only with them are there:
         bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
@@ -62,21 +64,29 @@ class Boundary:
         mesh: UserMesh,
         settings: BoundarySettings,
         unstretching: Reals,
+        periodicity: Periodicity | None = None,
         *,
         format_1: bool = False,
     ) -> None:
         """``format_1`` gives the looser constraints that states of that format may need."""
         self._grid = grid = mesh.grid
         self.unstretching, facet_tags = unstretching, settings.facet_tags
-        self.first_x = x = mesh.coordinates()
+        self._mesh, self.first_nodes = mesh, mesh.coordinates()
+        self.first_x = x = mesh.at_vertices(self.first_nodes)
         self.regions = tags.of_cells(mesh, settings.cell_tags)
         self._region_count = grid.comm.allreduce(self.regions.max(initial=0), max) + 1
         marks = tags.of_facets(mesh, facet_tags)
         shapes = TrueShapes(mesh, settings.surfaces, facet_tags)
         named_marks = tags.numbers_of(mesh, facet_tags, shapes.tags)
-        facets = held_facets(grid, x, regions=self.regions, marks=marks, named_marks=named_marks)
+        facets, cells, sides = held_facets(
+            mesh,
+            regions=self.regions,
+            marks=marks,
+            named_marks=named_marks,
+            joined=periodicity.labels if periodicity else None,
+        )
 
-        fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags)
+        fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags) | mesh.rigid_vertices()
         fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
         freedom = Freedom(
             grid,
@@ -104,9 +114,21 @@ class Boundary:
         self._straight = np.flatnonzero((freedom.constraints > 0) & ~on_walls)
         self._straight_projectors = freedom.physical[self._straight]
 
+        self._curving: Curving | None = None
+        if mesh.cell.degree > 1:
+            self._curving = Curving(
+                mesh,
+                freedom.strata,
+                cells=cells,
+                sides=sides,
+                free=grid.fill_ghosts(freedom.constraints) < grid.dim,
+                shapes=shapes,
+                periodic=periodicity.nodes if periodicity else None,
+            )
+
         # Vertices that begin off their true shape are put on it, which is no drift.
-        on_shapes = grid.fill_ghosts(self.snap(x[: grid.owned].copy())) if shapes.tags else x
-        self._first_sizes = self._sizes(on_shapes, grid.volumes(on_shapes))
+        nodes = self.snap(x[: grid.owned].copy()) if shapes.tags else self.first_nodes
+        self._first_sizes = self._sizes(mesh.at_vertices(nodes), mesh.measure(nodes).volumes)
 
     def _bending(self, freedom: Freedom, on_walls: Mask) -> tuple[Reals, Reals]:
         """The unstretched bending of the walls: over the sharpest bend, and over its own size."""
@@ -122,7 +144,7 @@ class Boundary:
         grid, x = self._grid, self.first_x
         centres = grid.patch_mean(grid.cell_mean(x), grid.volumes(x))
         steps = np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None]
-        spread = grid.smooth(steps, INWARD_SWEEPS)
+        spread = grid.smooth(steps, INWARD_SWEEPS, periodic=False)
         return spread[:, :-1] / np.maximum(spread[:, -1:], 1e-300)
 
     def project(self, vectors: Reals) -> Reals:
@@ -132,30 +154,60 @@ class Boundary:
         vectors[nodes] = np.einsum("nab,nb->na", self.projectors[:count], vectors[nodes])
         return vectors
 
+    def allowed_shift(self, unknowns: Reals) -> Reals:
+        """The shift of the owned nodes that the solver's unknowns stand for, in place. Collective.
+
+        Of periodic partners, only the leader has unknowns.
+        """
+        partners = self._grid.periodic
+        return self.project(partners.copy_to_followers(unknowns) if partners else unknowns)
+
+    def allowed_force(self, forces: Reals) -> Reals:
+        """Its transpose: the forces on those unknowns, in place. Collective."""
+        partners = self._grid.periodic
+        return partners.add_to_leaders(self.project(forces)) if partners else self.project(forces)
+
+    def unknowns(self, shift: Reals) -> Reals:
+        """The unknowns that stand for an allowed shift of the owned nodes."""
+        if self._grid.periodic:
+            shift = shift.copy()
+            shift[self._grid.periodic.followers] = 0
+        return shift
+
     def _straight_places(self, points: Reals) -> Reals:
         first = self.first_x[self._straight]
         shifts = np.einsum("nab,nb->na", self._straight_projectors, points[self._straight] - first)
         return first + shifts
 
     def snap(self, points: Reals) -> Reals:
-        """Put the owned nodes back on their surfaces, in place. Collective."""
+        """All geometry nodes, from owned vertices that are put on their surfaces. Collective."""
         if self.walls:
             self.walls.snap(points)
         points[self._straight] = self._straight_places(points)
-        return points
+        if self._grid.periodic:
+            self._grid.periodic.align(points)
+        return self.all_nodes(self._grid.fill_ghosts(points))
+
+    def all_nodes(self, x: Reals) -> Reals:
+        """All geometry nodes, from vertices that are on their surfaces. Collective."""
+        return self._curving.nodes(x) if self._curving else x
 
     def off_surface(self, x: Reals) -> Mask:
-        """A mask of the owned nodes that have left their surfaces. Collective."""
+        """A mask of the owned nodes that have left their surfaces or partners. Collective."""
         gaps = np.zeros(self._grid.owned)
         gaps[self._straight] = abs(self._straight_places(x) - x[self._straight]).max(axis=1)
         if self.walls:
             offsets = self.walls.places(x) - x[self.walls.nodes]
             gaps[self.walls.nodes] = np.linalg.norm(offsets, axis=1) - self.walls.tolerance
+        if self._grid.periodic:
+            self._grid.periodic.align(aligned := x[: self._grid.owned].copy())
+            gaps = np.maximum(gaps, abs(aligned - x[: self._grid.owned]).max(axis=1))
         return ~(gaps <= OFF_SURFACE * self._grid.extent(x))
 
     def _sizes(self, x: Reals, volumes: Reals) -> Reals:
         regions = global_sum(
-            self._grid.comm, np.bincount(self.regions, volumes, self._region_count)
+            self._grid.comm,
+            np.bincount(self._mesh.by_cell(self.regions)[:, 0], volumes, self._region_count),
         )
         return np.concatenate([regions, self.walls.areas(x)]) if self.walls else regions
 
@@ -164,5 +216,5 @@ class Boundary:
 
         The volumes alone would let a small hole in a large region lose its shape.
         """
-        change = abs(self._sizes(frame.x, frame.volumes) - self._first_sizes)
+        change = abs(self._sizes(frame.x, frame.cell_volumes) - self._first_sizes)
         return float(np.max(change / np.where(self._first_sizes > 0, self._first_sizes, 1)))

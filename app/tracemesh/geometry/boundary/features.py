@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.geometry.boundary.patches import Patches
 from tracemesh.geometry.grid import Grid
 from tracemesh.parallel import global_any
 
@@ -27,12 +28,14 @@ class Entities:
         corners: Their coordinates.
         labels: Equal where two simplices have the same tags and regions beside them.
         named: The number, from 1, of the true shape that a simplex lies on, or 0.
+        patches: Their curved shapes, if the mesh's geometry has a degree above 1.
     """
 
     ids: Indices
     corners: Reals
     labels: Indices
     named: Indices
+    patches: Patches | None = None
 
     @property
     def width(self) -> int:
@@ -41,7 +44,19 @@ class Entities:
 
     def part(self, kept: Mask) -> "Entities":
         """Some of the simplices."""
-        return Entities(self.ids[kept], self.corners[kept], self.labels[kept], self.named[kept])
+        patches = self.patches.part(kept) if self.patches else None
+        return Entities(
+            self.ids[kept], self.corners[kept], self.labels[kept], self.named[kept], patches
+        )
+
+    def bulging(self, angle: float) -> Mask:
+        """A mask of the simplices that are themselves curved, by more than an angle."""
+        if self.patches is None:
+            return np.zeros(len(self.ids), bool)
+        # An arc turns by eight times its height over its length.
+        return 8 * self.patches.heights(self.corners) > angle * np.ptp(self.corners, axis=1).max(
+            axis=1
+        )
 
 
 @dataclass
@@ -123,6 +138,13 @@ def split(grid: Grid, entities: Entities, feature_angle: float) -> Pieces:
     ids = entities.ids[:, others].reshape(count * width, width - 1)
     corners = entities.corners[:, others].reshape(count * width, width - 1, grid.dim)
     inward = _inward(corners, entities.corners.reshape(count * width, grid.dim))
+    if entities.patches:  # curved facets may meet smoothly where their chords do not
+        tangent, joints = (
+            entities.patches.tangent_simplices(entities.corners, others),
+            np.arange(width),
+        )
+        tips = tangent[:, joints, joints].reshape(inward.shape)
+        inward = _inward(tangent[:, joints[:, None], others].reshape(corners.shape), tips)
     # All sides of a joint meet on the rank that owns its lowest node.
     exchange = grid.to_node_owners(ids.min(axis=1))
     ids, corners, inward = exchange.send(ids), exchange.send(corners), exchange.send(inward)
@@ -166,7 +188,11 @@ def split(grid: Grid, entities: Entities, feature_angle: float) -> Pieces:
     named = np.zeros(len(first), np.int64)
     np.maximum.at(named, joint, exchange.send(np.repeat(entities.named, width)))
     rim = Entities(ids[sharp], corners[sharp], rim_labels[~smooth], named[~smooth])
-    return Pieces(piece, ids[first[smooth & (angle > FLAT)]].ravel(), rim)
+    if entities.patches and width == 3:
+        edges = entities.patches.on_edges(others)
+        rim.patches = replace(edges, offsets=exchange.send(edges.offsets)[sharp])
+    bent = [ids[first[smooth & (angle > FLAT)]], entities.ids[entities.bulging(FLAT)]]
+    return Pieces(piece, np.concatenate([each.ravel() for each in bent]), rim)
 
 
 def split_facets(grid: Grid, facets: Entities, feature_angle: float) -> Pieces:
@@ -178,9 +204,12 @@ def split_facets(grid: Grid, facets: Entities, feature_angle: float) -> Pieces:
     if not global_any(grid.comm, len(pieces.bent)):
         return pieces
     # Two triangles of a curved surface may well lie in one plane. A flat side has a node inside.
-    planes = split(grid, facets, min(ROUNDED_FLAT, feature_angle))
+    # A curved facet is no part of one, even if its corners are in the plane.
+    chords = replace(facets, patches=None, labels=facets.labels + facets.bulging(ROUNDED_FLAT))
+    planes = split(grid, chords, min(ROUNDED_FLAT, feature_angle))
     inside = ~grid.read_owned(grid.mask_owned(planes.rim.ids.ravel()), facets.ids)
-    sides = np.unique(planes.piece[inside.any(axis=1) & (facets.named == 0)])
+    is_plain = (facets.named == 0) & ~facets.bulging(ROUNDED_FLAT)
+    sides = np.unique(planes.piece[inside.any(axis=1) & is_plain])
     flat = np.isin(planes.piece, np.concatenate(grid.comm.allgather(sides)))
     labels = np.where(flat, mix(facets.labels) + mix(planes.piece), facets.labels)
     return split(grid, replace(facets, labels=labels), feature_angle)
@@ -212,6 +241,8 @@ def node_geometry(
     longest = np.zeros(len(nodes))
     np.maximum.at(longest, node, lengths)
     bends = np.linalg.norm(turns, axis=1) > ROUNDED_FLAT
-    lopsided = bends & (named == 0) & (longest[node] > UNEVEN * lengths)
+    lopsided = (
+        bends & (named == 0) & (longest[node] > UNEVEN * lengths) & (entities.patches is None)
+    )
     pointed, uneven = (np.bincount(node, flags, len(nodes)) > 0 for flags in (odd, lopsided))
     return NodeGeometry(nodes, pieces[first], directions, bending, pointed, uneven)

@@ -15,22 +15,34 @@ from tracemesh.geometry.boundary.features import (
     split_facets,
     unit,
 )
+from tracemesh.geometry.boundary.patches import Patches
 from tracemesh.geometry.boundary.walls import Curves
 from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.partners import Partners
 
 
 def held_facets(
-    grid: Grid, x: Reals, *, regions: Indices, marks: Indices, named_marks: Indices
-) -> Entities:
+    mesh: UserMesh,
+    *,
+    regions: Indices,
+    marks: Indices,
+    named_marks: Indices,
+    joined: Indices | None,
+) -> tuple[Entities, Indices, Indices]:
     """The facets on the boundary, between regions, or with a tag. Collective.
 
     Args:
-        grid: The mesh.
-        x: Its first coordinates.
+        mesh: The mesh, at its first coordinates.
         regions: Each cell's.
         marks: The tag number of each facet of each cell, or 0.
         named_marks: The tag numbers that have a true shape.
+        joined: A label for each facet of each cell that says which periodic sides it is on.
+
+    Returns:
+        The facets, and for each its cell and its side of that.
     """
+    grid, x = mesh.grid, mesh.vertex_coordinates()
     own, outer = regions[:, None], grid.neighbours < 0
     behind = grid.across(regions).astype(np.int64)
     counted_here = grid.neighbours > grid.cell_ids[:, None]  # of an inner facet's two cells, one
@@ -39,7 +51,11 @@ def held_facets(
     behind = np.where(outer, -1, behind)[cells, sides]
     labels = mix(mix(marks)) + mix(regions[cells]) + mix(behind + 1)
     named = (marks[:, None] == named_marks) @ np.arange(1, len(named_marks) + 1)
-    return Entities(grid.node_ids[nodes], x[nodes], labels, named)
+    if joined is not None:
+        labels += mix(mix(mix(joined[cells, sides])))
+    is_curved = mesh.cell.degree > 1 and grid.dim > 1
+    patches = Patches.of_facets(mesh, cells, sides) if is_curved else None
+    return Entities(grid.node_ids[nodes], x[nodes], labels, named, patches), cells, sides
 
 
 def _projectors(directions: Reals, *, normal: bool) -> Reals:
@@ -50,7 +66,7 @@ def _projectors(directions: Reals, *, normal: bool) -> Reals:
 
 
 @dataclass(frozen=True)
-class _Stratum:
+class Stratum:
     """The facets, or the ridges, in pieces. ``at_end`` masks the owned nodes where a piece ends."""
 
     entities: Entities
@@ -74,6 +90,7 @@ class Freedom:
         physical: For each constrained node, the projector onto its open directions.
         unstretched: The same in unstretched coordinates.
         bending: A tensor that is large in the directions in which sliding cuts corners.
+        strata: The facets, and in 3D the ridges.
         curved: A mask of the nodes at which a side bends smoothly, fixed ones included.
     """
 
@@ -93,14 +110,22 @@ class Freedom:
         self.physical, self.unstretched, self.bending = np.zeros((3, owned, d, d))
         self.curved = np.zeros(owned, bool)
         self._node_pieces = np.zeros(owned, np.int64)
-        self._strata: list[_Stratum] = []
+        self.strata: list[Stratum] = []
 
         entities = facets
         for constraints in range(1, d):  # facets, and then in 3D the ridges between their pieces
             entities = self._add_stratum(entities, constraints, unstretching)
         corners = grid.mask_owned(entities.ids.ravel())
         self.constraints[corners | fixed] = d
+        if grid.periodic:
+            self.constraints[self._unlike_partners(grid.periodic)] = d
         self.physical[self.constraints == d] = self.unstretched[self.constraints == d] = 0
+
+    def _unlike_partners(self, partners: Partners) -> Mask:
+        """The nodes that cannot slide together, as when a tag ends on one periodic side alone."""
+        open_ways = self.physical * (self.constraints < self._grid.dim)[:, None, None]
+        gaps = abs(partners.copy_to_followers(open_ways.copy()) - open_ways).max(axis=(1, 2))
+        return partners.sum((gaps > ROUNDED_FLAT).astype(float)) > 0
 
     def _add_stratum(self, entities: Entities, constraints: int, unstretching: Reals) -> Entities:
         """Constrain the nodes of facets or of ridges, and return the rims of their pieces."""
@@ -121,15 +146,15 @@ class Freedom:
         at_end[nodes[found.pointed | found.uneven]] = True
         if are_facets:
             self.curved = ~at_end & (np.einsum("naa->n", self.bending) > ROUNDED_FLAT**2)
-        self._strata.append(_Stratum(entities, pieces, at_end))
+        self.strata.append(Stratum(entities, pieces, at_end))
         return pieces.rim
 
     def curves(self) -> list[Curves]:
         """The pieces of facets, and of ridges, on which a node would slide round a bend."""
-        found = (self._curves(each, count) for count, each in enumerate(self._strata, 1))
+        found = (self._curves(each, count) for count, each in enumerate(self.strata, 1))
         return [curves for curves in found if curves.count]
 
-    def _curves(self, stratum: _Stratum, constraints: int) -> Curves:
+    def _curves(self, stratum: Stratum, constraints: int) -> Curves:
         grid, entities, pieces = self._grid, stratum.entities, stratum.pieces
         sliding, node_pieces = self.constraints == constraints, self._node_pieces
         # A node that is flat now may slide onto a bend, so whole pieces count as curved.

@@ -40,7 +40,7 @@ def _from_ufl(grid: Grid, tag: int, formula: Expr) -> LevelSet:
             "move with the mesh: pass a callable of x, or a UFL expression of SpatialCoordinate."
         )
     constants = {
-        each: ufl.as_tensor(each.value.tolist()) if each.ufl_shape else float(each.value)
+        each: ufl.as_tensor(each.value.real.tolist()) if each.ufl_shape else float(each.value.real)
         for each in extract_constants(formula)
     }
 

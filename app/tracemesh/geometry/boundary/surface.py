@@ -1,14 +1,17 @@
-"""The smooth surface through the first vertices of facets or ridges, and points on it.
+"""The smooth surface through the first facets or ridges, and points on it.
 
-Each simplex carries a cubic patch, which meets the surface's tangent at each corner (the point-
-normal triangles of Vlachos et al., 2001). The same formula serves curves.
+A curved facet is its own patch. A flat one carries a cubic patch, which meets the surface's tangent
+at each corner (the point-normal triangles of Vlachos et al., 2001). The same formula serves curves.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from tracemesh.arrays import Indices, Mask, Reals
-from tracemesh.geometry.boundary.features import Entities, area_normals, sum_alike, unit
+from tracemesh.geometry.boundary.features import FLAT, Entities, area_normals, sum_alike, unit
+from tracemesh.geometry.boundary.patches import along_simplices
 from tracemesh.geometry.grid import Grid
 from tracemesh.parallel import Exchange, global_any, global_max
 
@@ -16,6 +19,8 @@ from tracemesh.parallel import Exchange, global_any, global_max
 CANDIDATES = 16
 #: Rounds that find the foot of a point on a patch. Each gains the square of the facets' angle.
 REFINEMENTS = 2
+#: On curved facets, the search is repeated so often, or until it misses by this share of a facet.
+SEARCHES, NEAR = 4, 1e-7
 
 
 def closest_weights(corners: Reals, points: Reals) -> Reals:
@@ -47,8 +52,8 @@ def _between(weights: Reals, corners: Reals) -> Reals:
     return np.einsum("nk,nka->na", weights, corners)
 
 
-def _rise(weights: Reals, bulges: Reals) -> Reals:
-    """The step from a point of a flat simplex to its cubic patch."""
+def cubic_rise(weights: Reals, bulges: Reals) -> Reals:
+    """The step from a point of a flat simplex to the cubic patch that :func:`fit` gave it."""
     own, other = weights[:, :, None], weights[:, None, :]
     return np.einsum("nij,nija->na", own * other * (1 + own - other) / 2, bulges)
 
@@ -92,15 +97,33 @@ class Surface:
     """Patches in numbered pieces, spread over the ranks.
 
     Each rank borrows the patches near its own points, and no others.
+
+    Args:
+        grid: The mesh.
+        corners: Those of this rank's flat simplices.
+        bulges: What describes the patch over each.
+        pieces: Each one's piece.
+        extent: The size of the domain.
+        rise: Takes barycentric weights, and a patch's bulges, to the step from simplex to patch.
     """
 
     def __init__(
-        self, grid: Grid, corners: Reals, bulges: Reals, pieces: Indices, extent: float
+        self,
+        grid: Grid,
+        corners: Reals,
+        bulges: Reals,
+        pieces: Indices,
+        extent: float,
+        rise: Callable[[Reals, Reals], Reals],
     ) -> None:
         self._comm, self._dim, self._extent = grid.comm, grid.dim, extent
         self._corners, self._bulges, self._pieces = corners, bulges, pieces
+        self._rise = rise
         self._margin = 2 * global_max(grid.comm, np.ptp(corners, axis=1))
+        # What has been borrowed, and the box round this rank's points that it serves.
         self._box = np.array([[np.inf] * grid.dim, [-np.inf] * grid.dim])
+        self._near, self._near_bulges, self._near_pieces = corners[:0], bulges[:0], pieces[:0]
+        self._tree = KDTree(np.empty((0, grid.dim + 1)))
 
     def _borrow(self, points: Reals) -> None:
         if len(points):
@@ -129,17 +152,53 @@ class Surface:
         feet = _between(closest_weights(corners, np.repeat(points, count, axis=0)), corners)
         return near[np.arange(len(points)), _nearest(feet.reshape(-1, count, self._dim), points)]
 
+    def _feet(self, points: Reals, pieces: Indices) -> tuple[Reals, Indices]:
+        """The points of the patches over the closest flat simplices, and those simplices."""
+        simplices = self._closest_simplices(points, pieces)
+        corners, bulges = self._near[simplices], self._near_bulges[simplices]
+        weights = closest_weights(corners, points)
+        for _ in range(REFINEMENTS):
+            weights = closest_weights(corners, points - self._rise(weights, bulges))
+        return _between(weights, corners) + self._rise(weights, bulges), simplices
+
     def project(self, points: Reals, pieces: Indices) -> Reals:
         """The closest point on each point's own piece; NaN if that is far off. Collective."""
         if global_any(self._comm, (points < self._box[0]) | (points > self._box[1])):
             self._borrow(points)
         if len(points) == 0 or len(self._near) == 0:
             return np.full_like(points, np.nan)
-        simplices = self._closest_simplices(points, pieces)
-        corners, bulges = self._near[simplices], self._near_bulges[simplices]
-        weights = closest_weights(corners, points)
-        for _ in range(REFINEMENTS):
-            weights = closest_weights(corners, points - _rise(weights, bulges))
-        result = _between(weights, corners) + _rise(weights, bulges)
-        result[self._near_pieces[simplices] != pieces] = np.nan
-        return result
+        feet, simplices = self._feet(points, pieces)
+        feet[self._near_pieces[simplices] != pieces] = np.nan
+        return feet
+
+
+class PatchSurface(Surface):
+    """The surface that the curved facets, or ridges, of a mesh make.
+
+    Their edges can bend within the surface too, and by many times the width of a thin facet. The
+    closest flat simplex is then another's, so the search is moved on by what it has missed.
+    """
+
+    def __init__(self, grid: Grid, entities: Entities, pieces: Indices, extent: float) -> None:
+        patches = entities.patches
+        assert patches is not None
+        super().__init__(grid, entities.corners, patches.offsets, pieces, extent, patches.rise)
+
+    def _feet(self, points: Reals, pieces: Indices) -> tuple[Reals, Indices]:
+        feet, simplices = np.empty_like(points), np.empty(len(points), np.int64)
+        sought, rows = points.copy(), np.arange(len(points))
+        for _ in range(SEARCHES):
+            feet[rows], simplices[rows] = super()._feet(sought[rows], pieces[rows])
+            corners = self._near[simplices[rows]]
+            missed = along_simplices(corners, (points[rows] - feet[rows])[:, None])[:, 0]
+            is_far = abs(missed).max(axis=1) > NEAR * np.ptp(corners, axis=1).max(axis=1)
+            rows, missed = rows[is_far], missed[is_far]
+            sought[rows] += missed
+            if not len(rows):
+                break
+        # On a flat side, what is still missed can be made up exactly.
+        corners, offsets = self._near[simplices], self._near_bulges[simplices]
+        heights = abs(offsets - along_simplices(corners, offsets)).max(axis=(1, 2))
+        is_flat = heights <= FLAT * np.ptp(corners, axis=1).max(axis=1)
+        rest = along_simplices(corners, (points - feet)[:, None])[:, 0]
+        return feet + rest * is_flat[:, None], simplices

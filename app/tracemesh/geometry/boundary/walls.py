@@ -3,18 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
-from scipy.spatial import KDTree
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.geometry.boundary import surface
 from tracemesh.geometry.boundary.features import ROUNDED_FLAT, Entities, area_normals, unit
+from tracemesh.geometry.boundary.layers import WallLayers
 from tracemesh.geometry.boundary.shapes import TrueShapes
 from tracemesh.geometry.grid import Grid
-from tracemesh.parallel import Exchange, global_max, global_sum
-
-#: A node near a wall follows at most so many of the wall's nodes: the corners of a few facets.
-LEADERS = 8
+from tracemesh.parallel import global_max, global_sum
 
 
 def _spans(corners: Reals) -> Reals:
@@ -51,21 +47,29 @@ class _CurvedEntities:
     """Curved facets, or curved ridges, with the smooth surface through them. All is collective.
 
     Attributes:
-        guarded: The pieces whose error must not grow: those whose true shape is not known.
+        guarded: The pieces whose error must not grow: those of flat facets and no true shape.
         guarded_nodes: Their owned nodes, those of their rims included.
         sag: How far the first simplices lie off the surface, at most.
     """
 
     def __init__(self, grid: Grid, x: Reals, curves: Curves) -> None:
         self._grid, self.curves, entities = grid, curves, curves.entities
-        bulges = surface.fit(grid, entities, curves.pieces, curves.at_end)
-        self._surface = surface.Surface(
-            grid, entities.corners, bulges, curves.pieces, grid.extent(x)
-        )
-        self.sag = global_max(grid.comm, np.linalg.norm(bulges, axis=3)) / 4
+        patches, extent = entities.patches, grid.extent(x)
+        self._surface: surface.Surface
+        if patches:
+            self._surface = surface.PatchSurface(grid, entities, curves.pieces, extent)
+            heights = patches.heights(entities.corners)
+        else:
+            bulges = surface.fit(grid, entities, curves.pieces, curves.at_end)
+            self._surface = surface.Surface(
+                grid, entities.corners, bulges, curves.pieces, extent, surface.cubic_rise
+            )
+            heights = np.linalg.norm(bulges, axis=3) / 4
+        self.sag = global_max(grid.comm, heights)
         self._exchange, self._asked = grid.send_nodes(entities.ids)
 
-        self.guarded = (self._by_piece(entities.named) == 0) & (self._turning() > ROUNDED_FLAT)
+        is_known = (self._by_piece(entities.named) > 0) | (patches is not None)
+        self.guarded = ~is_known & (self._turning() > ROUNDED_FLAT)
         self._watched = self.guarded[curves.pieces]
         self.guarded_nodes = self._asked[
             self._exchange.send(np.repeat(self._watched, entities.width))
@@ -123,40 +127,6 @@ class _CurvedEntities:
         return self._surface.project(points[self.curves.nodes], self.curves.node_pieces)
 
 
-class _Followers:
-    """Passes a small move of a wall's nodes on to the nodes just beside it. All is collective.
-
-    Thin wall cells can be thinner than the gap between a facet and its surface. They would turn
-    over if the wall were put back on its surface and the layers above it stayed.
-    """
-
-    def __init__(self, grid: Grid, x: Reals, leaders: Indices, lengths: Reals) -> None:
-        comm, points = grid.comm, x[: grid.owned]
-        box = [points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]
-        low, high = np.array(comm.allgather(box)).transpose(1, 0, 2)[:, :, None]
-        places, reach = x[leaders], lengths[:, None]
-        ranks, self._rows = np.nonzero(((places + reach >= low) & (places - reach <= high)).all(2))
-        self._exchange = Exchange(comm, ranks)
-        places, reach = (
-            self._exchange.send(places[self._rows]),
-            self._exchange.send(lengths[self._rows]),
-        )
-
-        distances, near = KDTree(places).query(
-            points, k=LEADERS, distance_upper_bound=reach.max(initial=0)
-        )
-        rows, columns = np.nonzero(np.isfinite(distances))
-        distances, near = distances[rows, columns], near[rows, columns]
-        # Shepard's weights: all of the move at the wall, and none a facet's length from it.
-        closeness = np.maximum(reach[near] / np.maximum(distances, 1e-12 * reach[near]) - 1, 0) ** 2
-        weights = closeness / (1 + np.bincount(rows, closeness, len(points)))[rows]
-        self._matrix = scipy.sparse.csr_array((weights, (rows, near)), (len(points), len(places)))
-
-    def spread(self, moves: Reals) -> Reals:
-        """The move of each owned node, from those of the leaders."""
-        return self._matrix @ self._exchange.send(np.nan_to_num(moves)[self._rows])
-
-
 class FacetsAtNodes:
     """What the facets at each owned node are like. Collective.
 
@@ -202,7 +172,7 @@ class Walls:
         self.has_true_shapes = bool(shapes.tags)
         self.nodes = np.concatenate([each.nodes for each in curves])
         self._lengths, self._barred = facets.lengths[self.nodes], facets.barred(self.nodes)
-        self._followers = _Followers(grid, x, self.nodes, self._lengths)
+        self._layers = WallLayers(grid.comm, x[: grid.owned], self.nodes, self._lengths)
         self.guarded = np.zeros(grid.owned, bool)
         for entities in self._curved:
             self.guarded[entities.guarded_nodes] = True
@@ -217,7 +187,7 @@ class Walls:
     def snap(self, points: Reals) -> None:
         """Put the sliding nodes on their surfaces, in place, and take the nearest nodes along."""
         places = self.places(points)
-        points += self._followers.spread(places - points[self.nodes])
+        points += self._layers.spread(places - points[self.nodes])
         points[self.nodes] = places
 
     def error_growth(self, x: Reals) -> float:

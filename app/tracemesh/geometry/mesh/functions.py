@@ -3,38 +3,38 @@
 from typing import Any
 
 import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.sparse
 
-from tracemesh.arrays import Indices, Reals
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.geometry.ghosts import write_dofs
 from tracemesh.geometry.grid import apply
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_any
 
 
-def corner_points(mesh: UserMesh) -> Reals:
-    """The vertices of the reference cell."""
-    return basix.geometry(mesh.dolfinx.basix_cell())
+def as_reals(values: Array) -> Reals:
+    """Complex values become twice as many along the last axis: each real and imaginary part."""
+    return np.ascontiguousarray(values, complex).view(float) if np.iscomplexobj(values) else values
 
 
-def evaluate(mesh: UserMesh, expression: dolfinx.fem.Expression, x: Reals) -> Reals:
-    """An expression on each owned cell, with the mesh at ``x``."""
-    with mesh.placed(x):
+def evaluate(mesh: UserMesh, expression: dolfinx.fem.Expression, nodes: Reals) -> Array:
+    """An expression on each owned cell, with the mesh at ``nodes``."""
+    with mesh.placed(nodes):
         return expression.eval(mesh.dolfinx, mesh.own_cells)
 
 
 def corner_mean(mesh: UserMesh, values: Reals, volumes: Reals) -> Reals:
-    """The mean at each node, by volume, of a row of values at each corner of each cell."""
-    grid = mesh.grid
-    corners = grid.cells.size
+    """The mean at each vertex, by volume, of a row of values at each corner of each cell."""
+    grid, corners = mesh.grid, mesh.corners
     matrix = scipy.sparse.csc_array(
-        (np.repeat(volumes, grid.dim + 1), grid.cells.ravel(), np.arange(corners + 1)),
-        shape=(grid.size, corners),
+        (np.repeat(volumes, corners.shape[1]), corners.ravel(), np.arange(corners.size + 1)),
+        shape=(grid.size, corners.size),
     )
-    sums = grid.add_ghosts(apply(matrix, values))
-    return np.ascontiguousarray((sums.T / grid.patch_sum(volumes)).T)
+    sums, weights = (grid.add_ghosts(apply(matrix, a)) for a in (values, np.ones(corners.size)))
+    return np.ascontiguousarray((sums.T / weights).T)
 
 
 def cell_function(mesh: UserMesh, values: Reals, name: str) -> dolfinx.fem.Function:
@@ -54,7 +54,7 @@ class VertexReader:
         self._grid, self._function = grid, function
         self._dofs = np.zeros(grid.size, np.int32)
         cell_dofs = function.function_space.dofmap.list
-        self._dofs[grid.cells] = cell_dofs[: len(grid.cells), : grid.dim + 1]
+        self._dofs[mesh.corners] = cell_dofs[: len(mesh.corners), : mesh.corners.shape[1]]
 
     @staticmethod
     def can_read(source: Any) -> bool:
@@ -70,8 +70,9 @@ class VertexReader:
     def values(self) -> Reals:
         """The function as it is now, of shape ``(nodes, components)``."""
         grid, width = self._grid, self._function.function_space.dofmap.bs
-        rows = self._function.x.array.reshape(-1, width)
-        return grid.share(rows.take(self._dofs, 0) if len(rows) else np.zeros((grid.size, width)))
+        rows = as_reals(self._function.x.array.reshape(-1, width))
+        none = np.zeros((grid.size, rows.shape[1]))
+        return grid.share(rows.take(self._dofs, 0) if len(rows) else none)
 
 
 class NodeField:
@@ -79,7 +80,13 @@ class NodeField:
 
     def __init__(self, mesh: UserMesh, name: str) -> None:
         self._mesh = mesh
-        space = dolfinx.fem.functionspace(mesh.dolfinx, ("Lagrange", 1, (mesh.dim,)))
+        cell = mesh.cell
+        # Up to degree 2 all variants are one, and the default shares the user's compiled forms.
+        variant = {"lagrange_variant": cell.element.lagrange_variant} if cell.degree > 2 else {}
+        element = basix.ufl.element(
+            "Lagrange", cell.type, cell.degree, shape=(mesh.dim,), **variant
+        )
+        space = dolfinx.fem.functionspace(mesh.dolfinx, element)
         self.function = dolfinx.fem.Function(space, name=name)
         nodes = np.full(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts, -1)
         nodes[space.dofmap.list] = mesh.nodes.of_cells
@@ -94,4 +101,4 @@ class NodeField:
             return
         dofs = function.function_space.dofmap.list[mesh.own_cells]
         entries = mesh.dim * dofs[:, :, None] + np.arange(mesh.dim)
-        write_dofs(function.x, entries, vectors[mesh.nodes.of_cells[mesh.own_cells]])
+        write_dofs(function.x, entries, vectors[mesh.cell_nodes])

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Indices, Reals
+from tracemesh.geometry.mesh.reference import ReferenceCell
 
 
 class Nodes:
@@ -14,7 +15,7 @@ class Nodes:
 
     Attributes:
         dim: The number of coordinates.
-        degree: That of the map from the reference cell.
+        cell: The reference cell, with the element that maps it.
         of_cells: The nodes of each cell on this rank, ghost cells included.
         index_map: Their distribution over the ranks.
         owned: How many this rank owns. They come first.
@@ -23,7 +24,10 @@ class Nodes:
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         self._geometry = geometry = mesh.geometry
         self.dim: int = geometry.dim
-        self.degree: int = geometry.cmaps[0].degree
+        coordinate_element = geometry.cmaps[0]
+        self.cell = ReferenceCell(
+            mesh.basix_cell(), coordinate_element.degree, coordinate_element.variant
+        )
         self.of_cells: Indices = geometry.dofmaps[0]
         self.index_map = geometry.index_map()
         self.owned: int = self.index_map.size_local

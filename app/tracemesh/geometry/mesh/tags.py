@@ -45,12 +45,14 @@ def _numbered(mesh: UserMesh, tags: MeshTags | None, dim: int, name: str) -> Ind
 
 def of_cells(mesh: UserMesh, tags: MeshTags | None) -> Indices:
     """For each of the grid's cells, 0 if it has no tag, else its tag's place among all, from 1."""
-    return _numbered(mesh, tags, mesh.dim, "cell_tags")[mesh.own_cells]
+    return mesh.by_simplex(_numbered(mesh, tags, mesh.dim, "cell_tags")[mesh.own_cells])
 
 
 def of_facets(mesh: UserMesh, tags: MeshTags | None) -> Indices:
     """The same for each facet of each of the grid's cells."""
-    return _numbered(mesh, tags, mesh.dim - 1, "facet_tags")[mesh.grid.facets]
+    marks = _numbered(mesh, tags, mesh.dim - 1, "facet_tags")
+    facets = mesh.grid.facets // mesh.splitting.facet_parts
+    return np.append(marks, 0)[np.minimum(facets, len(marks))]  # those inside a cell have no tag
 
 
 def numbers_of(mesh: UserMesh, tags: MeshTags | None, wanted: list[int]) -> Indices:
@@ -71,9 +73,9 @@ def tagged_nodes(mesh: UserMesh, tags: MeshTags | None, wanted: Any = None) -> M
         entities = entities[np.isin(tags.values, wanted)]
     mesh.dolfinx.topology.create_connectivity(tags.dim, mesh.dim)
     mesh.dolfinx.topology.create_connectivity(mesh.dim, tags.dim)
-    return mesh.grid.mark(
-        dolfinx.mesh.entities_to_geometry(mesh.dolfinx, tags.dim, entities).ravel()
-    )
+    tagged = np.zeros(len(mesh.coordinates()), bool)
+    tagged[dolfinx.mesh.entities_to_geometry(mesh.dolfinx, tags.dim, entities)] = True
+    return mesh.grid.mark(np.flatnonzero(mesh.at_vertices(tagged)))
 
 
 def pinned_nodes(mesh: UserMesh, pinned: Pin | Sequence[Pin] | None, facet_tags: Any) -> Mask:
@@ -89,9 +91,9 @@ def pinned_nodes(mesh: UserMesh, pinned: Pin | Sequence[Pin] | None, facet_tags:
     if callable(pinned):
         with collective_errors(mesh.comm):
             mask = np.asarray(pinned(mesh.nodes.points().T.copy()))
-            if mask.shape != (mesh.grid.size,):
+            if mask.shape != (len(mesh.coordinates()),):
                 raise InputError("The pinned predicate must return one truth value a point.")
-        return mesh.grid.mark(np.flatnonzero(mask))
+        return mesh.grid.mark(np.flatnonzero(mesh.at_vertices(mask)))
     if isinstance(pinned, list | tuple | set):
         masks = [pinned_nodes(mesh, pin, facet_tags) for pin in pinned]
         return np.any([np.zeros(mesh.grid.size, bool), *masks], axis=0)

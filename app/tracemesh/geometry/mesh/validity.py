@@ -1,40 +1,49 @@
 """Refuses a mesh of a kind that cannot be moved, and coordinates that make no valid mesh."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh.reference import lagrange
 from tracemesh.parallel import refuse
 
 #: A cell whose volume is this share of that of a cube on its longest edge is flat, to round-off.
 DEGENERATE = 1e-14
+CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+#: Proving a hexahedron of this degree valid takes 729 coefficients already.
+HIGHEST_DEGREE = 3
 
 
 def check_supported(mesh: dolfinx.mesh.Mesh) -> None:
-    """Refuse, by name, a mesh that is not made of straight triangles or tetrahedra."""
+    """Refuse, by name, a mesh of a kind that cannot be moved."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"Expected a dolfinx.mesh.Mesh, not a {type(mesh).__name__}.")
     dim = mesh.topology.dim
     names = [kind.name for kind in mesh.topology.entity_types[dim]]
-    if names not in (["triangle"], ["tetrahedron"]):
+    if len(names) > 1 or names[0] not in CELLS:
+        found = f"mixed cells ({' and '.join(names)})" if names[1:] else f"{names[0]} cells"
         raise InputError(
-            f"The mesh has {' and '.join(names)} cells, which are not supported: "
-            "mesh the domain with triangles or tetrahedra alone."
+            f"The mesh has {found}, which are not supported: mesh the domain with one of "
+            "intervals, triangles, quadrilaterals, tetrahedra and hexahedra."
         )
-    if (degree := mesh.geometry.cmaps[0].degree) != 1:
+    geometry = mesh.geometry.cmaps[0]
+    complete = lagrange(mesh.basix_cell(), geometry.degree).dim == geometry.dim
+    if geometry.degree > HIGHEST_DEGREE or not complete:
         raise InputError(
-            f"The mesh has curved cells (geometry of degree {degree}), which are not supported: "
-            "make a first-order mesh (in Gmsh, Mesh.ElementOrder = 1)."
+            f"The mesh has {'incomplete ' * (not complete)}geometry of degree {geometry.degree}, "
+            f"which is not supported: use Lagrange cells of degree {HIGHEST_DEGREE} at most."
         )
     if mesh.geometry.dim != dim:
         raise InputError(
-            "The mesh is a surface mesh (triangles with three coordinates), which is not "
-            "supported: if it is plane, create it with two coordinates (gdim=2)."
+            f"The mesh is a surface mesh ({names[0]} cells with {mesh.geometry.dim} coordinates), "
+            f"which is not supported: if it is flat, create it with gdim={dim}."
         )
-    if mesh.geometry.x.dtype != np.float64 or dolfinx.default_scalar_type != np.float64:
-        raise InputError("Only real double precision is supported: use a float64 mesh and PETSc.")
+    if mesh.geometry.x.dtype != np.float64 or dolfinx.default_real_type != np.float64:
+        raise InputError("Only double precision is supported: use a float64 mesh and PETSc.")
     if mesh.topology.index_map(dim).size_global == 0:
         raise InputError("The mesh has no cells.")
 
@@ -47,7 +56,7 @@ def _degenerate(grid: Grid, x: Reals, volumes: Reals) -> Mask:
     return abs(volumes) <= DEGENERATE * longest_square ** (grid.dim / 2)
 
 
-def _folded(grid: Grid) -> Mask:
+def _folded(grid: Grid, orientation: Reals) -> Mask:
     """Cells may have either orientation, so a fold shows as two cells on one side of a facet.
 
     Both cells order the facet's nodes by their global numbers. The side that a cell is on then
@@ -55,7 +64,7 @@ def _folded(grid: Grid) -> Mask:
     """
     ids = grid.node_ids[grid.cells]
     higher = np.zeros(ids.shape, np.int8)  # how many of the cell's nodes have a higher number
-    sorted_orientation = grid.orientation.astype(np.int8)
+    sorted_orientation = orientation.astype(np.int8)
     for i in range(grid.dim + 1):
         for j in range(i):
             swapped = ids[:, j] > ids[:, i]
@@ -66,26 +75,45 @@ def _folded(grid: Grid) -> Mask:
     return ((grid.neighbours >= 0) & (grid.across(sides) != -sides)).any(axis=1)
 
 
-def check_coordinates(grid: Grid, x: Reals) -> None:
-    """Refuse coordinates that are not finite, or that flatten or fold a cell. Collective."""
+def check_finite(comm: MPI.Comm, owned: Reals) -> None:
+    """Refuse coordinates of the owned nodes that are NaN or infinite. Collective."""
     refuse(
-        grid.comm,
-        ~np.isfinite(x[: grid.owned]).all(axis=1),
-        lambda: x,
+        comm,
+        ~np.isfinite(owned).all(axis=1),
+        lambda: owned,
         "The mesh has {count} vertices that are not finite, one is {where}: mend the mesh.",
     )
+
+
+def check_cells(grid: Grid, x: Reals, *, orientation: Reals, inverted: Mask, count: int) -> None:
+    """Refuse vertices that flatten or fold a cell. Collective.
+
+    Args:
+        grid: The simplices.
+        x: Their vertices.
+        orientation: That of each simplex's cell.
+        inverted: A mask of the cells whose own Jacobian is not positive throughout.
+        count: Simplices a cell.
+    """
+
+    def centres() -> Reals:
+        return grid.cell_mean(x).reshape(-1, count, grid.dim).mean(axis=1)
+
+    def by_cell(mask: Mask) -> Mask:
+        return mask.reshape(-1, count).any(axis=1)
+
     volumes = grid.volumes(x)
     refuse(
         grid.comm,
-        _degenerate(grid, x, volumes),
-        lambda: grid.cell_mean(x),
+        by_cell(_degenerate(grid, x, volumes)),
+        centres,
         "The mesh is degenerate: {count} cells have no volume, one is at {where}. "
         "Merge duplicate vertices or mesh the domain again.",
     )
     refuse(
         grid.comm,
-        _folded(grid) | (volumes < 0),
-        lambda: grid.cell_mean(x),
+        inverted | by_cell(_folded(grid, orientation) | (volumes < 0)),
+        centres,
         "The mesh is tangled: {count} cells are inverted or overlap a neighbour, one is at "
         "{where}. Start from a valid mesh.",
     )

@@ -1,0 +1,159 @@
+"""Places the nodes between the vertices of curved cells, so that boundaries keep their shape."""
+
+import basix
+import dolfinx
+import numpy as np
+
+from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.geometry.boundary.features import ROUNDED_FLAT
+from tracemesh.geometry.boundary.freedom import Stratum
+from tracemesh.geometry.boundary.layers import WallLayers
+from tracemesh.geometry.boundary.shapes import TrueShapes
+from tracemesh.geometry.boundary.surface import PatchSurface
+from tracemesh.geometry.mesh.bulges import Bulges
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.partners import Partners
+from tracemesh.parallel import Exchange
+
+#: A wall node takes along the nodes within this share of its facet's size. That covers the thin
+#: layers, and leaves the edges of ordinary cells straight.
+REACH = 0.2
+#: Newton steps onto a true shape, from a point of the first mesh's curved facets.
+SHAPE_STEPS = 3
+
+
+def _ridge_edges(
+    mesh: UserMesh, ridges: Stratum, cells: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """The nodes on those edges of ``cells`` that are ridges, with their pieces and shapes."""
+    grid, entities = mesh.grid, ridges.entities
+    ends = np.array(basix.topology(mesh.cell.type)[1])
+    edges = np.sort(grid.node_ids[mesh.corners[cells][:, ends]].reshape(-1, 2))
+    on_edges = np.array(mesh.cell.element.entity_dofs[1])
+    nodes = mesh.cell_nodes[cells][:, on_edges].reshape(-1, on_edges.shape[1])
+    # Ridges and edges meet on the rank that owns their lower vertex.
+    known = np.column_stack([np.sort(entities.ids), ridges.pieces.piece, entities.named])
+    known = grid.to_node_owners(known[:, 0]).send(known)
+    exchange = grid.to_node_owners(edges[:, 0])
+    keys = np.concatenate([known[:, :2], exchange.send(edges)])
+    places = np.unique(keys, axis=0, return_inverse=True)[1]
+    table = np.full((len(keys), 2), -1)
+    table[places[: len(known)]] = known[:, 2:]
+    pieces, named = exchange.reply(table[places[len(known) :]]).T
+    return nodes[pieces >= 0], pieces[pieces >= 0], named[pieces >= 0]
+
+
+class Curving:
+    """From the vertices to all geometry nodes, for geometry of degree 2 or more. Collective.
+
+    Each cell keeps its bulges. The nodes on boundaries and interfaces are then put on the first
+    mesh's own curved facets, or on the true shapes, and take the thin layers beside them along.
+
+    Args:
+        mesh: At its first coordinates.
+        strata: The facets that keep their shape, and in 3D their ridges.
+        cells, sides: Each of those facets' cell on the grid, and its side of that.
+        free: A mask of the vertices that may move.
+        shapes: The true shapes.
+        periodic: The partners among the geometry nodes.
+    """
+
+    def __init__(
+        self,
+        mesh: UserMesh,
+        strata: list[Stratum],
+        *,
+        cells: Indices,
+        sides: Indices,
+        free: Mask,
+        shapes: TrueShapes,
+        periodic: Partners | None,
+    ) -> None:
+        self._mesh, self._shapes, self._periodic = mesh, shapes, periodic
+        self._first, owned = mesh.coordinates(), mesh.nodes.owned
+        self._vertices = mesh.at_vertices(np.arange(len(self._first)))
+        self._bulges = Bulges(mesh.cell, self._first[mesh.cell_nodes])
+        # A node may move if a vertex of its edge, its face or its cell may.
+        self._movable = mesh.at_nodes(free.astype(float)) > 1e-9
+        self._movable[self._vertices] = False
+
+        # For each owned node: 1 on a facet and 2 on a ridge, its piece and shape, its facet's size.
+        self._level, self._pieces, self._named = np.zeros((3, owned), np.int64)
+        self._lengths = np.zeros(owned)
+        self._surfaces: list[PatchSurface] = []
+        if strata:
+            self._assign(strata, cells, sides)
+        self._level[~self._movable[:owned]] = 0
+        self._held = np.flatnonzero(self._level)
+        self._on_walls = np.flatnonzero(self._on_curved_piece(strata))
+        reach = REACH * self._lengths[self._on_walls]
+        self._layers = WallLayers(mesh.comm, self._first[:owned], self._on_walls, reach)
+
+    def _assign(self, strata: list[Stratum], cells: Indices, sides: Indices) -> None:
+        mesh, facets = self._mesh, strata[0].entities
+        closures = np.array(mesh.cell.element.entity_closure_dofs[-2])
+        own_cells = cells // mesh.splitting.count
+        nodes = mesh.cell_nodes[own_cells[:, None], closures[mesh.splitting.sides()[cells, sides]]]
+        found = [(nodes, strata[0].pieces.piece, facets.named)]
+        if strata[1:]:
+            found.append(_ridge_edges(mesh, strata[1], np.unique(own_cells)))
+        extent = mesh.grid.extent(mesh.vertex_coordinates())
+        for level, (stratum, (rows, pieces, named)) in enumerate(
+            zip(strata, found, strict=True), 1
+        ):
+            exchange, arrived = self._to_owners(rows.ravel())
+            self._level[arrived] = level
+            self._pieces[arrived] = exchange.send(np.repeat(pieces, rows.shape[1]))
+            self._named[arrived] = exchange.send(np.repeat(named, rows.shape[1]))
+            if level == 1:
+                sizes = np.linalg.norm(np.ptp(self._first[rows], axis=1), axis=1)
+                np.maximum.at(
+                    self._lengths, arrived, exchange.send(np.repeat(sizes, rows.shape[1]))
+                )
+            self._surfaces.append(
+                PatchSurface(mesh.grid, stratum.entities, stratum.pieces.piece, extent)
+            )
+
+    def _to_owners(self, nodes: Indices) -> tuple[Exchange, Indices]:
+        """An exchange with the owners of geometry nodes, and the nodes that came here."""
+        index_map, comm = self._mesh.nodes.index_map, self._mesh.comm
+        exchange = Exchange(
+            comm, np.append(np.full(index_map.size_local, comm.rank), index_map.owners)[nodes]
+        )
+        ids = index_map.local_to_global(nodes.astype(np.int32))
+        return exchange, exchange.send(ids) - index_map.local_range[0]
+
+    def _on_curved_piece(self, strata: list[Stratum]) -> Mask:
+        found = (self._named > 0) & (self._level > 0)
+        for level, stratum in enumerate(strata, 1):
+            own = np.unique(stratum.pieces.piece[stratum.entities.bulging(ROUNDED_FLAT)])
+            curved = np.concatenate(self._mesh.comm.allgather(own))
+            found |= (self._level == level) & np.isin(self._pieces, curved)
+        return found
+
+    def _project(self, points: Reals, nodes: Indices) -> Reals:
+        """Where these owned nodes belong on their pieces."""
+        places = points[nodes]
+        for level, surface in enumerate(self._surfaces, 1):
+            rows = self._level[nodes] == level
+            places[rows] = surface.project(places[rows], self._pieces[nodes[rows]])
+        for _ in range(SHAPE_STEPS if self._shapes.tags else 0):
+            places += self._shapes.offsets(places, self._named[nodes], self._lengths[nodes])
+        return places
+
+    def nodes(self, x: Reals) -> Reals:
+        """All geometry nodes, for these vertices."""
+        mesh, owned = self._mesh, self._mesh.nodes.owned
+        vector = dolfinx.la.vector(mesh.nodes.index_map, mesh.dim)
+        nodes = vector.array.reshape(self._first.shape)
+        nodes[:] = mesh.from_cells(self._bulges.nodes(x[mesh.corners]))
+        points = nodes[:owned]
+        gaps = self._project(points, self._on_walls) - points[self._on_walls]
+        points += self._layers.spread(gaps)
+        points[self._held] = self._project(points, self._held)
+        nodes[~self._movable] = self._first[~self._movable]
+        nodes[self._vertices] = x
+        if self._periodic:
+            self._periodic.align(points)
+        vector.scatter_forward()
+        return nodes.copy()

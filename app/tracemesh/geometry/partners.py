@@ -1,0 +1,70 @@
+"""Nodes that periodic sides join. Each set of partners has one leader, and the rest follow it."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from tracemesh.arrays import Indices, Reals
+from tracemesh.parallel import Exchange, global_any
+
+
+class Partners:
+    """Sums and copies between partners, on arrays of the owned nodes. All is collective.
+
+    Args:
+        comm: The ranks.
+        first_x: The first coordinates of the owned nodes.
+        pairs: Global numbers of nodes that are partners, of shape ``(n, 2)``, from any rank.
+
+    Attributes:
+        followers: The owned nodes that follow a leader.
+        leader_ids: For each owned node, its leader's global number, or its own.
+    """
+
+    def __init__(self, comm: MPI.Comm, first_x: Reals, pairs: Indices) -> None:
+        ends = np.cumsum(comm.allgather(len(first_x)))
+        first = ends[comm.rank] - len(first_x)
+
+        def to_owners(ids: Indices) -> tuple[Exchange, Indices]:
+            exchange = Exchange(comm, np.searchsorted(ends, ids, side="right"))
+            return exchange, exchange.send(ids) - first
+
+        # The least number passes along the pairs: a corner of a box has seven partners.
+        own_ids = first + np.arange(len(first_x))
+        self.leader_ids: Indices = own_ids.copy()
+        exchange, nodes = to_owners(pairs.ravel())
+        while True:
+            leaders = exchange.reply(self.leader_ids[nodes]).reshape(pairs.shape)
+            if not global_any(comm, leaders[:, 0] != leaders[:, 1]):
+                break
+            np.minimum.at(self.leader_ids, nodes, exchange.send(np.repeat(leaders.min(axis=1), 2)))
+        self.followers = np.flatnonzero(self.leader_ids != own_ids)
+        self._exchange, self._leaders = to_owners(self.leader_ids[self.followers])
+        self._joined = np.union1d(self.followers, self._leaders)
+        self._offsets = first_x[self.followers] - self._exchange.reply(first_x[self._leaders])
+
+    def add_to_leaders(self, owned: Reals) -> Reals:
+        """Give each leader the sum of its set, and its followers zero, in place."""
+        np.add.at(owned, self._leaders, self._exchange.send(owned[self.followers]))
+        owned[self.followers] = 0
+        return owned
+
+    def copy_to_followers(self, owned: Reals) -> Reals:
+        """Give each follower its leader's row, in place."""
+        owned[self.followers] = self._exchange.reply(owned[self._leaders])
+        return owned
+
+    def sum(self, owned: Reals) -> Reals:
+        """A copy in which each node has the sum of its set."""
+        return self.copy_to_followers(self.add_to_leaders(np.array(owned, float)))
+
+    def mean(self, owned: Reals, weights: Reals) -> Reals:
+        """A copy in which each node has the weighted mean of its set."""
+        result, joined = np.array(owned, float), self._joined
+        sums, totals = self.sum((owned.T * weights).T)[joined], self.sum(weights)[joined]
+        result[joined] = (sums.T / totals).T
+        return result
+
+    def align(self, x: Reals) -> None:
+        """Put each follower where its leader is, translated as at first, in place."""
+        x[self.followers] = self._exchange.reply(x[self._leaders]) + self._offsets
