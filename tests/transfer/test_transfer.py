@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import ufl
 
-from support import annulus_arrays, box, from_arrays, front, function, integral, square, tags
-from tracemesh import HessianMetric, InputError, MeshMover
+from support import annulus_arrays, box, from_arrays, front, function, integral, tags
+from tracemesh import HessianMetric, MeshMover
 
 
 @pytest.fixture(params=["square", "cube", "annulus"])
@@ -65,12 +65,3 @@ def test_a_jump_at_an_interface_stays_sharp():
     before = u.x.array.copy()
     MeshMover(mesh, HessianMetric(front), cell_tags=regions).move(carry=[u])
     np.testing.assert_allclose(u.x.array, before, atol=1e-12)
-
-
-def test_other_elements_are_refused_before_anything_moves():
-    mesh = square(4)
-    before = mesh.geometry.x.copy()
-    flux = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("RT", 1)))
-    with pytest.raises(InputError, match="RT"):
-        MeshMover(mesh, HessianMetric(front)).move(carry=[flux])
-    assert np.array_equal(mesh.geometry.x, before)

@@ -1,99 +1,104 @@
-"""Interpolation, across ranks, of Lagrange and DG functions of any shape and degree."""
+"""Interpolates functions from the mesh before a move to the mesh after it, across ranks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import basix
-import dolfinx
 import numpy as np
 
+from tracemesh import checks
 from tracemesh.arrays import Indices, Reals
-from tracemesh.errors import InputError
-from tracemesh.geometry.ghosts import write_dofs
-from tracemesh.geometry.grid import barycentric
+from tracemesh.geometry import pullback
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
-from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.transfer.conserve import Component, restore_integral
+from tracemesh.transfer import divergence
+from tracemesh.transfer.components import Component, components
+from tracemesh.transfer.conserve import restore_integrals
+from tracemesh.transfer.elements import PolynomialElement, QuadratureElement
 
-#: A discontinuous function is read this far inside a cell, so a dof on a facet keeps its side.
+#: A function that may jump is read this far inside a cell, so a dof on a facet keeps its side.
 INSET = 1e-6
 
 
-def _scalar_spaces(space: dolfinx.fem.FunctionSpace) -> Iterator[dolfinx.fem.FunctionSpace]:
-    if space.num_sub_spaces == 0:
-        yield space
-    for index in range(space.num_sub_spaces):
-        yield from _scalar_spaces(space.sub(index))
-
-
-def _components(mesh: UserMesh, function: Any) -> list[Component]:
-    if not isinstance(function, dolfinx.fem.Function):
-        raise InputError(f"carry takes a list of Functions, not a {type(function).__name__}.")
-    if function.function_space.mesh.ufl_domain() is not mesh.dolfinx.ufl_domain():
-        raise InputError(f"carry: '{function.name}' lives on another mesh than the one moved.")
-    if function.x.array.dtype != np.float64:
-        raise InputError(f"carry: '{function.name}' must hold real double-precision values.")
-    components = []
-    for space in _scalar_spaces(function.function_space):
-        element = space.ufl_element()
-        if (
-            element.is_quadrature
-            or element.reference_value_size > 1
-            or element.embedded_subdegree < 0
-            or space.element.needs_dof_transformations
-            or space.element.basix_element.interpolation_nderivs
-        ):
-            raise InputError(
-                f"carry: '{function.name}' has {element.family_name} elements, and only Lagrange "
-                "and DG ones can be carried: interpolate it into a DG space first."
-            )
-        dofs = space.dofmap.list[: len(mesh.own_cells)]
-        components.append(Component(function.x, space.element.basix_element, dofs))
-    return components
-
-
 class Transfer:
-    """Functions that are checked now, and carried once the mesh has moved."""
+    """Functions that are checked now, and carried once the mesh has moved.
 
-    def __init__(self, locator: Locator, regions: Indices, functions: Sequence[Any]) -> None:
-        self._locator, self._regions, self._grid = locator, regions, locator.grid
-        if not isinstance(functions, list | tuple):
-            functions = [functions]
-        self._components = [c for f in functions for c in _components(locator.mesh, f)]
+    Args:
+        locator: That of the mesh.
+        regions: Each simplex's. A function that may jump is read within its own.
+        functions: The user's ``carry``.
+        conserve: The user's too.
+    """
 
-    def carry(self, old: Reals, new: Reals, *, conserve: bool) -> None:
+    def __init__(
+        self, locator: Locator, regions: Indices, functions: Sequence[Any], *, conserve: Any
+    ) -> None:
+        if isinstance(conserve, str):
+            checks.choice("conserve", conserve, [False, True, "bounded"])
+        self._locator, self._regions, self._conserve = locator, regions, conserve
+        listed = functions if isinstance(functions, list | tuple) else [functions]
+        self._components = [c for i, f in enumerate(listed) for c in components(locator.mesh, f, i)]
+
+    def carry(self, old: Frame, new: Frame) -> None:
         """Make the functions hold on ``new`` what they held on ``old``. Collective."""
-        groups: dict[int, list[Component]] = {}
+        groups: dict[Any, list[Component]] = {}
         for component in self._components:
             component.vector.scatter_forward()
-            groups.setdefault(component.element.hash(), []).append(component)
+            groups.setdefault(component.element.key, []).append(component)
         # All is read before anything is written: two functions may share one vector.
         results: list[tuple[Component, Reals]] = []
         for group in groups.values():
-            results += zip(group, self._interpolate(group, old, new), strict=True)
-        if conserve:
-            results = [(c, restore_integral(self._grid, c, old, new, v)) for c, v in results]
+            for component, values in zip(group, self._interpolate(group, old, new), strict=True):
+                if self._conserve:
+                    bounded = self._conserve == "bounded"
+                    values = restore_integrals(component, old, new, values, bounded=bounded)
+                results.append((component, values))
         for component, values in results:
-            write_dofs(component.vector, component.dofs, values)
+            component.write(values)
 
-    def _interpolate(self, group: list[Component], old: Reals, new: Reals) -> list[Reals]:
-        """Each component's new dof values, by cell."""
-        grid, element, dofs = self._grid, group[0].element, group[0].dofs
-        weights = barycentric(element.points)
-        slots = shared = np.arange(len(dofs) * len(weights))
-        if element.interpolation_is_identity:  # a dof that cells share is looked up once
+    def _interpolate(self, group: list[Component], old: Frame, new: Frame) -> list[Reals]:
+        """The new dofs of components that have one element."""
+        element, dofs, before = group[0].element, group[0].dofs, [each.read() for each in group]
+        count = len(element.points)
+        slots = shared = np.arange(len(dofs) * count)
+        if element.is_nodal:  # a dof that cells share is looked up once
             _, slots, shared = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
-        cells, corners = slots // len(weights), new[grid.cells[slots // len(weights)]]
-        points = np.einsum("nk,nka->na", weights[slots % len(weights)], corners)
-        locator, probes = self._locator, points
-        if element.sobolev_space == basix.SobolevSpace.L2:
-            locator = Locator(locator.mesh, self._regions)
-            probes = points + INSET * (corners.mean(axis=1) - points)
-        found = locator.locate(old, probes, cells + grid.first_cell)
-        if probes is not points:
-            found = locator.within(old, points, found.places())
-        table = element.tabulate(0, np.ascontiguousarray(found.weights[:, 1:]))[0, :, :, 0]
-        values = [np.einsum("nk,nk->n", table, c.vector.array[c.dofs[found.cells]]) for c in group]
-        at_points = found.collect(np.column_stack(values))[shared].T
-        at_points = at_points.reshape(len(group), len(dofs), len(weights))
-        return list(at_points @ element.interpolation_matrix.T)
+        cells, points = slots // count, element.points[slots % count]
+        found = self._find(old, new, cells, points, may_jump=element.may_jump)
+        values = found.located.collect(element.evaluate(before, old, found.cells, found.reference))
+        values = values[shared].reshape(len(dofs), count, len(group), element.width)
+        after = [element.interpolate(values[:, :, i], new) for i in range(len(group))]
+
+        if isinstance(element, QuadratureElement):  # a fit would smooth data that have not moved
+            still = (old.nodes == new.nodes).all(axis=1)[new.mesh.cell_nodes].all(axis=1)
+            return [np.where(still[:, None], *pair) for pair in zip(before, after, strict=True)]
+        if isinstance(element, PolynomialElement) and element.has_divergence:
+            points = divergence.sample_points(element)
+            cells = np.repeat(new.mesh.own_cells, len(points))
+            found = self._find(old, new, cells, np.tile(points, (len(dofs), 1)), may_jump=True)
+            pairs = zip(group, after, strict=True)
+            return [divergence.restore(element, c, old, new, v, found) for c, v in pairs]
+        return after
+
+    def _find(
+        self, old: Frame, new: Frame, cells: Indices, reference: Reals, *, may_jump: bool
+    ) -> pullback.InCells:
+        """Where a reference point in each of these new cells lies in the old mesh."""
+        mesh, locator = new.mesh, self._locator
+        nodes = new.nodes[mesh.cell_nodes[cells]]
+
+        def image(at: Reals) -> Reals:
+            return np.einsum("nk,nka->na", mesh.cell.node_weights(at), nodes)
+
+        points = probes = image(reference)
+        if may_jump:
+            locator = Locator(mesh, self._regions)
+            reference = reference + INSET * (mesh.cell.corners.mean(axis=0) - reference)
+            probes = image(reference)
+        if mesh.cell.is_affine:
+            located = locator.locate(old.x, probes, cells + mesh.grid.first_cell)
+            if may_jump:
+                located = locator.within(old.x, points, located.places())
+            return pullback.InCells(located, located.cells, located.weights[:, 1:])
+        guesses, simplices = pullback.on_grid(mesh, new.x, cells, reference)
+        found = pullback.find(locator, old, probes, guesses, simplices + mesh.grid.first_cell)
+        return pullback.pull_back(old, found.located, points) if may_jump else found

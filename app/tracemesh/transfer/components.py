@@ -1,0 +1,94 @@
+"""Takes the functions of ``carry`` apart into real fields of one element each."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from tracemesh.arrays import Indices, Reals
+from tracemesh.errors import InputError
+from tracemesh.geometry.ghosts import write_dofs
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.transfer.elements import CellElement, PolynomialElement, QuadratureElement
+
+
+@dataclass(frozen=True)
+class Component:
+    """The real or the imaginary part of a function, in a space that has no subspaces.
+
+    Attributes:
+        name: The function's place in the list, for messages.
+        vector: The whole function's.
+        dofs: The entries of that vector on each owned cell.
+    """
+
+    name: str
+    vector: dolfinx.la.Vector
+    element: CellElement
+    dofs: Indices
+    imaginary: bool
+
+    def _entries(self) -> Reals:
+        return self.vector.array.imag if self.imaginary else self.vector.array.real
+
+    def read(self) -> Reals:
+        """The dof values on each owned cell."""
+        return self._entries()[self.dofs]
+
+    def write(self, values: Reals) -> None:
+        """Set them, on every rank that has them. Collective."""
+        real = dolfinx.la.vector(self.vector.index_map, self.vector.block_size)
+        real.array[:] = self._entries()
+        write_dofs(real, self.dofs, values)
+        self._entries()[:] = real.array
+
+
+def _innermost(space: dolfinx.fem.FunctionSpace) -> Iterator[dolfinx.fem.FunctionSpace]:
+    if space.num_sub_spaces == 0:
+        yield space
+    for index in range(space.num_sub_spaces):
+        yield from _innermost(space.sub(index))
+
+
+def _element(mesh: UserMesh, space: dolfinx.fem.FunctionSpace, name: str) -> CellElement:
+    described = space.ufl_element()
+    if described.is_quadrature:
+        return QuadratureElement(mesh, space)
+    element = space.element.basix_element
+    is_bubble = element.embedded_subdegree < 0 and element.value_size == 1
+    if is_bubble or element.interpolation_nderivs:
+        raise InputError(
+            f"{name} has {described.family_name} elements, whose dofs cannot be made from a "
+            "field's values: interpolate it into a DG space, and carry that."
+        )
+    return PolynomialElement(mesh, space)
+
+
+def components(mesh: UserMesh, function: Any, place: int) -> list[Component]:
+    """Those of the function at a place in the list. Refuses one that cannot be carried."""
+    name = f"carry[{place}]"
+    if not isinstance(function, dolfinx.fem.Function):
+        raise InputError(
+            f"carry takes a list of Functions, but {name} is a {type(function).__name__}."
+        )
+    name += f" ('{function.name}')"
+    if function.function_space.mesh.ufl_domain() is not mesh.dolfinx.ufl_domain():
+        raise InputError(f"{name} lives on another mesh than the one moved: leave it out.")
+    if function.x.array.dtype not in (np.float64, np.complex128):
+        raise InputError(f"{name} must hold values in double precision.")
+    parts = [False, True] if np.iscomplexobj(function.x.array) else [False]
+    # A global constant is the same on any mesh.
+    spaces = [s for s in _innermost(function.function_space) if not s.ufl_element().is_real]
+    found = []
+    for space in spaces:
+        element, dofmap = _element(mesh, space, name), space.dofmap
+        blocks = dofmap.list[: len(mesh.own_cells), :, None]
+        # Vectors and tensors at quadrature points have no subspaces: their entries take turns.
+        width = dofmap.bs * blocks.shape[1] // element.dof_count
+        dofs = (dofmap.bs * blocks + np.arange(dofmap.bs)).reshape(-1, element.dof_count, width)
+        for entry, imaginary in itertools.product(range(width), parts):
+            found.append(Component(name, function.x, element, dofs[:, :, entry], imaginary))
+    return found

@@ -1,0 +1,138 @@
+"""Gives a carried H(div) function the divergence that it had.
+
+Interpolation reads each flux from a few points, across the jumps of the old field, and the errors
+of a cell's fluxes do not cancel. So the divergence is carried as a field of its own, and the dofs
+get the least change that agrees with it: ``δ = W Bᵀ λ`` with ``B W Bᵀ λ`` the defect, where ``B``
+takes dofs to moments of the divergence and ``W`` is the inverse of the lumped mass.
+"""
+
+import basix
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.errors import SolveError
+from tracemesh.geometry import pullback
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.ghosts import ghost_sum
+from tracemesh.geometry.mesh.jacobians import determinants
+from tracemesh.parallel import global_max
+from tracemesh.petsc import shared_communicator
+from tracemesh.transfer.components import Component
+from tracemesh.transfer.elements import PolynomialElement
+
+#: In a closed domain the system is singular. This share of its diagonal is added, to factorise it.
+SHIFT = 1e-12
+#: Solves with that factorisation. Each takes out most of what the shift has left.
+REFINEMENTS = 3
+
+
+def _rule(element: PolynomialElement) -> tuple[Reals, Reals]:
+    """Exact for the product of two divergences, and of one with a cell's determinant."""
+    cell, degree = element.mesh.cell, element.basix.embedded_superdegree
+    jacobian_degree = 0 if cell.is_affine else element.mesh.dim * cell.degree
+    return basix.make_quadrature(cell.type, degree - 1 + max(degree + 1, jacobian_degree))
+
+
+def sample_points(element: PolynomialElement) -> Reals:
+    """The reference points at which the old divergence is read."""
+    return _rule(element)[0]
+
+
+def _divergences(element: PolynomialElement, points: Reals) -> Reals:
+    """Those of the reference basis, of shape ``(points, functions)``."""
+    return np.einsum("apka->pk", element.basix.tabulate(1, np.ascontiguousarray(points))[1:])
+
+
+def _on_boundary(element: PolynomialElement) -> Mask:
+    """For each dof of each cell, whether it is a flux through the boundary."""
+    mesh = element.mesh
+    simplices, facets = np.nonzero(mesh.grid.neighbours < 0)
+    dofs = np.array(element.basix.entity_dofs[-2])[mesh.splitting.sides()[simplices, facets]]
+    mask = np.zeros((len(mesh.own_cells), element.basix.dim), bool)
+    mask[simplices[:, None] // mesh.splitting.count, dofs] = True
+    return mask
+
+
+def _summed(part: Component, by_cell: Reals) -> Reals:
+    """For each dof of each cell, the sum over the cells that share it. Collective."""
+    vector = part.vector
+    sums = np.bincount(part.dofs.ravel(), by_cell.ravel(), len(vector.array)).astype(float)
+    ghost_sum(vector.index_map, sums.reshape(-1, vector.block_size))
+    return sums[part.dofs]
+
+
+def _global_dofs(part: Component) -> Indices:
+    index_map, size = part.vector.index_map, part.vector.block_size
+    blocks, within = np.divmod(part.dofs.ravel(), size)
+    return (size * index_map.local_to_global(blocks.astype(np.int32)) + within).reshape(
+        part.dofs.shape
+    )
+
+
+def _multipliers(part: Component, scaled: Reals, defects: Reals) -> Reals:
+    """Solve ``S Sᵀ λ = defects``, for ``S`` of shape ``(cells, moments, dofs)``. Collective."""
+    comm = shared_communicator(part.element.mesh.comm)
+    columns = np.broadcast_to(_global_dofs(part)[:, None], scaled.shape).astype(PETSc.IntType)
+    starts = np.arange(0, scaled.size + 1, scaled.shape[2], dtype=PETSc.IntType)
+    owned = part.vector.index_map.size_local * part.vector.block_size
+    S = PETSc.Mat().createAIJ(
+        ((defects.size, None), (owned, None)),
+        csr=(starts, columns.ravel(), scaled.ravel()),
+        comm=comm,
+    )
+    matrix = S.matTransposeMult(S)
+    shifted, (solution, rest), step = matrix.copy(), matrix.createVecs(), matrix.getDiagonal()
+    ksp = PETSc.KSP().create(comm)
+    try:
+        step.scale(SHIFT)
+        shifted.setDiagonal(step, PETSc.InsertMode.ADD)
+        ksp.setOperators(shifted)
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        ksp.getPC().setFactorSolverType("mumps")
+        solution.zeroEntries()
+        for _ in range(REFINEMENTS):
+            matrix.mult(solution, rest)
+            rest.array[:] = defects.ravel() - rest.array_r
+            ksp.solve(rest, step)
+            solution.axpy(1, step)
+        if not np.isfinite(solution.norm()):
+            raise SolveError(f"{part.name}: its divergence could not be restored. Is it finite?")
+        return solution.array_r.real.reshape(defects.shape).copy()
+    finally:
+        for item in (ksp, step, rest, solution, shifted, matrix, S):
+            item.destroy()
+
+
+def restore(
+    element: PolynomialElement,
+    part: Component,
+    old: Frame,
+    new: Frame,
+    values: Reals,
+    found: pullback.InCells,
+) -> Reals:
+    """Correct the new dofs. ``found`` has the sample points in the old mesh. Collective."""
+    mesh, (points, weights) = element.mesh, _rule(element)
+    in_reference = (
+        _divergences(element, found.reference) * element.coefficients(part.read())[found.cells]
+    )
+    J = pullback.jacobians(mesh.cell, old.nodes[mesh.cell_nodes[found.cells]], found.reference)
+    carried = found.located.collect(in_reference.sum(axis=1) / np.linalg.det(J))
+    sizes = determinants(mesh.cell, new.nodes[mesh.cell_nodes], points)
+
+    # Moments against an orthonormal basis of the divergences do not depend on the geometry.
+    roots, divergences = np.sqrt(abs(weights))[:, None], _divergences(element, points)
+    tests = (scipy.linalg.orth(roots * divergences, 1e-10) / roots).T * weights
+    moments = (tests @ divergences).T
+    B = element.oriented(np.broadcast_to(moments, (len(values), *moments.shape))).transpose(0, 2, 1)
+    defects = (carried.reshape(sizes.shape) * sizes) @ tests.T - np.einsum("cmk,ck->cm", B, values)
+
+    freedom = 1 / _summed(part, element.integrals(new, power=2).sum(axis=2))
+    # A flux through the boundary changes in proportion to its size, so a closed side stays closed.
+    greatest = max(global_max(mesh.comm, abs(values)), 1e-300)
+    freedom *= np.where(_on_boundary(element), abs(values) / greatest, 1)
+    multipliers = _multipliers(part, B * np.sqrt(freedom)[:, None], defects)
+    return values + freedom * _summed(part, np.einsum("cmk,cm->ck", B, multipliers))
