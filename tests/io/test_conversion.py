@@ -96,7 +96,7 @@ def add_a_point_and_a_periodic_side(model):
 
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1)])
-def test_periodic_sides_stay_and_their_loss_is_named(folder, capsys, version, binary):
+def test_periodic_sides_slide_together_and_their_loss_is_named(folder, capsys, version, binary):
     source = two_blocks(folder / "in.msh", 2, version, binary, add_a_point_and_a_periodic_side)
     first = meshfile.read(source).points
     for suffix, lost in [
@@ -108,7 +108,9 @@ def test_periodic_sides_stay_and_their_loss_is_named(folder, capsys, version, bi
         shifts = (
             meshfile.read(convert(source, folder / f"out{suffix}")).points[:, :2] - first[:, :2]
         )
-        assert abs(shifts[first[:, 0] % 1 == 0]).max() == 0 < abs(shifts).max()
+        left, right = (np.flatnonzero(first[:, 0] == x) for x in (0, 1))
+        left, right = (shifts[side[np.argsort(first[side, 1])]] for side in (left, right))
+        assert abs(left - right).max() < 1e-12 and abs(left).max() > 1e-3
         said = losses(capsys)
         assert [word for word in ("periodic", "points") if word in said] == lost
     assert by_gmsh(folder / "out.msh").groups == by_gmsh(source).groups

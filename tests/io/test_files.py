@@ -211,9 +211,10 @@ def test_a_dolfinx_file_goes_straight_back(folder):
 @pytest.mark.parametrize(
     "cells, words",
     [
-        ({"triangle6": [range(6)]}, "second-order"),
-        ({"quad": [range(4)]}, "quadrilaterals"),
-        ({"hexahedron": [range(8)]}, "hexahedra"),
+        ({"quad8": [range(8)]}, "incomplete second-order"),
+        ({"wedge": [range(6)]}, "prisms"),
+        ({"triangle": [range(3)], "triangle6": [range(6)]}, "mixed cells"),
+        ({"quad": [range(4)]}, "surface mesh"),
         ({"triangle": [range(3)], "quad": [range(4)]}, "mixed cells"),
         ({"triangle": [range(3)]}, "surface mesh"),
         ({"line": [range(2)]}, "no triangles"),

@@ -11,7 +11,7 @@ import numpy as np
 from tracemesh import checks
 from tracemesh.errors import InputError
 
-DIAGONALS = {"crossed": "crossed", "alternating": "left_right", "right": "right"}
+DIAGONALS = {"crossed": "crossed", "alternating": "left_right", "right": "right", "none": None}
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,23 @@ class Box:
     @property
     def cell_count(self) -> int:
         """How many cells the mesh will have."""
-        each = 6 if len(self.size) == 3 else 4 if self.diagonal == "crossed" else 2
+        simplices = 6 if len(self.size) == 3 else 4 if self.diagonal == "crossed" else 2
+        each = 1 if self.diagonal == "none" else simplices
         return each * math.prod(self.divisions)
 
     def build(self, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
         """The mesh. Collective."""
         corners = [np.zeros(len(self.size)), np.array(self.size)]
         ghosts = dolfinx.mesh.GhostMode.none
+        kinds, is_split = dolfinx.mesh.CellType, self.diagonal != "none"
         if len(self.size) == 3:
-            return dolfinx.mesh.create_box(comm, corners, self.divisions, ghost_mode=ghosts)
-        diagonal = getattr(dolfinx.mesh.DiagonalType, DIAGONALS[self.diagonal])
+            kind = kinds.tetrahedron if is_split else kinds.hexahedron
+            return dolfinx.mesh.create_box(comm, corners, self.divisions, kind, ghost_mode=ghosts)
+        if not is_split:
+            return dolfinx.mesh.create_rectangle(
+                comm, corners, self.divisions, kinds.quadrilateral, ghost_mode=ghosts
+            )
+        diagonal = getattr(dolfinx.mesh.DiagonalType, str(DIAGONALS[self.diagonal]))
         return dolfinx.mesh.create_rectangle(
             comm, corners, self.divisions, ghost_mode=ghosts, diagonal=diagonal
         )

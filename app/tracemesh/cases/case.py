@@ -95,6 +95,8 @@ def _check_fit(case: Case, ranks: int) -> None:
             f"mesh.n = {box.n} gives {box.cell_count:,} cells, and the limit is {limit:,} a rank: "
             "lower mesh.n, or use more ranks."
         )
+    if case.model == "two-phase" and box.diagonal == "none":
+        raise InputError("mesh.diagonal cannot be none: the model two-phase needs triangles.")
     if case.model != "function" and len(box.size) != 2:
         raise InputError(f"mesh.size must have two lengths: the model {case.model} is plane.")
     if case.model != "function" and (case.model == "woven") != (

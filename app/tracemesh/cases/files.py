@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import basix
 import numpy as np
 
 from tracemesh.arrays import Reals
-from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.io.cells import NAMES
 from tracemesh.io.domain import Domain
 from tracemesh.io.expression import Formula
 from tracemesh.models.adaptivity import Adaptivity
@@ -22,46 +23,55 @@ def in_file_coordinates(domain: Domain, formula: Formula) -> Callable[[Reals], R
 
 def build_mover(domain: Domain, source: Any, adaptivity: Adaptivity, **more: Any) -> MeshMover:
     """A mover that honours the file's tags. Collective."""
-    tags = {"cell_tags": domain.cell_tags, "facet_tags": domain.facet_tags}
+    tags = {
+        "cell_tags": domain.cell_tags,
+        "facet_tags": domain.facet_tags,
+        "periodic": domain.periodic,
+    }
     return adaptivity.build(
         domain.mesh, adaptivity.metric.build(source), pinned=lambda x: domain.pinned, **tags | more
     )
 
 
-def _shapes(grid: Grid, x: Reals, M: Reals) -> tuple[Reals, Reals]:
-    """Each cell's volume under its tensor, and its distance from a regular simplex (1 at best)."""
-    d = grid.dim
-    first, second = np.triu_indices(d + 1, 1)
-    edges = x[grid.cells[:, first]] - x[grid.cells[:, second]]
-    volumes = grid.volumes(x) * np.sqrt(np.linalg.det(M))
-    regular = (3**0.5 / 4, 2**0.5 / 12)[d - 2]  # the volume of a regular simplex with edges of 1
+def _shapes(mesh: UserMesh, M: Reals) -> tuple[Reals, Reals]:
+    """Each cell's volume under its tensor, and its distance from a regular cell (1 at best)."""
+    d, x = mesh.dim, mesh.vertex_coordinates()
+    first, second = np.array(basix.topology(mesh.cell.type)[1]).T
+    edges = x[mesh.corners[:, first]] - x[mesh.corners[:, second]]
+    volumes = mesh.measure(mesh.coordinates()).volumes * np.sqrt(np.linalg.det(M))
+    # The volume of a regular cell with edges of 1.
+    regular = (1, 3**0.5 / 4, 2**0.5 / 12)[d - 1] if mesh.cell.is_simplex else 1
     return volumes, np.sum(edges @ M * edges, axis=2).mean(axis=1) / (volumes / regular) ** (2 / d)
 
 
 def describe(domain: Domain, mover: MeshMover | None) -> dict[str, Any]:
     """Counts, volumes and shapes; with a mover, under its metric too. Collective.
 
-    A file holds no reference mesh, so cells are measured against equal, regular simplices.
+    A file holds no reference mesh, so cells are measured against equal, regular ones.
     """
     mesh = UserMesh(domain.mesh)
-    grid, comm, x = mesh.grid, mesh.comm, mesh.coordinates()
+    grid, comm = mesh.grid, mesh.comm
+    count = grid.cell_count // mesh.splitting.count
 
     def mean_square(values: Reals) -> float:
-        return (global_sum(comm, values @ values) / grid.cell_count) ** 0.5
+        return (global_sum(comm, values @ values) / count) ** 0.5
 
-    volumes, shapes = _shapes(grid, x, np.eye(grid.dim))
+    volumes, shapes = _shapes(mesh, np.eye(grid.dim))
+    degree = domain.kind.degree
     rows = {
-        ("triangles", "tetrahedra")[grid.dim - 2]: grid.cell_count,
+        NAMES[domain.kind.shape][1] + f" of degree {degree}" * (degree > 1): count,
         "vertices": grid.node_map.size_global,
         "fields": ", ".join(domain.roles.fields) or "none",
-        "volume": grid.volume(x),
+        "volume": global_sum(comm, volumes.sum()),
         "least cell volume": global_min(comm, volumes),
         "greatest cell volume": global_max(comm, volumes),
         "Q_geo": mean_square(shapes),
         "Q_geo, worst cell": global_max(comm, shapes),
     }
     if mover:
-        volumes, shapes = _shapes(grid, x, grid.cell_mean(mover.metric_tensors()))
-        rows["Q_eq"] = mean_square(volumes) * grid.cell_count / global_sum(comm, volumes.sum())
+        volumes, shapes = _shapes(
+            mesh, mesh.at_vertices(mover.metric_tensors())[mesh.corners].mean(axis=1)
+        )
+        rows["Q_eq"] = mean_square(volumes) * count / global_sum(comm, volumes.sum())
         rows["Q_ali"] = mean_square(shapes)
     return rows

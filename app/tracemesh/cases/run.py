@@ -16,7 +16,7 @@ import tracemesh
 from tracemesh.cases import folder as folders
 from tracemesh.cases import schema, static
 from tracemesh.cases.case import Case
-from tracemesh.errors import SolveError, Stopped
+from tracemesh.errors import InputError, SolveError, Stopped
 from tracemesh.io.atomic import write_json, write_text
 from tracemesh.io.names import CASE, SUMMARY
 from tracemesh.models.base import Model
@@ -64,6 +64,8 @@ def run(
 ) -> dict[str, Any]:
     """Run a case, and return its summary, which is written even if the solve fails. Collective."""
     began = time.perf_counter()
+    if case.model != "function" and dolfinx.default_scalar_type != np.float64:
+        raise InputError(f"The model {case.model} needs a real build of PETSc: install that one.")
     header = on_root(
         comm, lambda: folders.inspect(folder, case, resume=resume, overwrite=overwrite)
     )

@@ -38,11 +38,13 @@ def find(domain: Domain, formulas: Mapping[str, Callable[[Reals], Reals]]) -> di
         return {}
     mesh = UserMesh(domain.mesh)
     grid = mesh.grid
+    if grid.dim == 1:
+        raise InputError("Intervals have no sides to slide on: leave --surface out.")
     marks = tags.of_facets(mesh, domain.facet_tags)
     regions = tags.of_cells(mesh, domain.cell_tags)
     between_regions = grid.across(regions) != regions[:, None]
     cells, sides = np.nonzero((grid.neighbours < 0) | (marks > 0) | between_regions)
-    corners = mesh.coordinates()[grid.facet_nodes(cells, sides)]
+    corners = mesh.vertex_coordinates()[grid.facet_nodes(cells, sides)]
     numbers = np.zeros(len(cells), int)
     for number, (text, formula) in enumerate(formulas.items(), 1):
         found = _lies_on(formula, corners)
@@ -56,7 +58,8 @@ def find(domain: Domain, formulas: Mapping[str, Callable[[Reals], Reals]]) -> di
     # One label for each pair of a mark and a formula, so that tags still end where they did.
     stride = len(formulas) + 1
     labels = (marks[cells, sides] * stride + numbers).astype(np.int32)
-    facets, first = np.unique(grid.facets[cells, sides][labels > 0], return_index=True)
+    own_facets = (grid.facets[cells, sides] // mesh.splitting.facet_parts).astype(np.int32)
+    facets, first = np.unique(own_facets[labels > 0], return_index=True)
     facet_tags = dolfinx.mesh.meshtags(domain.mesh, grid.dim - 1, facets, labels[labels > 0][first])
     named = np.unique(np.concatenate(grid.comm.allgather(np.unique(labels[numbers > 0]))))
     shapes = list(formulas.values())

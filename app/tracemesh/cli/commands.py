@@ -74,6 +74,7 @@ def adapt(arguments: Namespace) -> None:
         arguments, *[f"mover.boundary={boundary}"] * bool(boundary)
     )
     on_root(COMM, lambda: meshfile.check_output(out, arguments.mesh, overwrite=arguments.overwrite))
+    on_root(COMM, lambda: meshfile.check_cells_fit(out, domain.contents, arguments.mesh))
     if picture:
         on_root(COMM, lambda: canvas.check_picture(picture))
     before = copy.deepcopy(domain.contents) if picture else domain.contents
@@ -83,12 +84,17 @@ def adapt(arguments: Namespace) -> None:
     chosen |= surfaces.find(
         domain, {text: files.in_file_coordinates(domain, shape) for text, shape in shapes.items()}
     )
+    chosen["periodic"] = domain.periodic + [domain.from_file(each) for each in arguments.periodic]
     mover = files.build_mover(domain, source, adaptivity, **chosen)
     for remark in domain.remarks:
         say(remark)
     carried = domain.carried()
     figures = static.adapt(
-        mover, function, carry=carried, conserve=arguments.conserve, **adaptivity.stopping
+        mover,
+        function,
+        carry=carried,
+        conserve="bounded" if arguments.bounded else arguments.conserve,
+        **adaptivity.stopping,
     )
     domain.collect()
 

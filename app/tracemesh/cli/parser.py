@@ -25,6 +25,15 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
+def _vector(text: str) -> list[float]:
+    try:
+        if len(numbers := [float(word) for word in text.split(",")]) <= 3:
+            return numbers
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected up to three numbers, such as 1,0, not {text!r}")
+
+
 def _add_set(parser: argparse.ArgumentParser, example: str) -> None:
     parser.add_argument(
         "--set",
@@ -89,6 +98,15 @@ def _build() -> argparse.ArgumentParser:
         '"hypot(x, y) - 1"; may be repeated',
     )
     adapt.add_argument(
+        "--periodic",
+        action="append",
+        default=[],
+        type=_vector,
+        metavar="X,Y[,Z]",
+        help="a translation whose two sides slide together, such as 1,0; may be repeated. "
+        "Gmsh's periodic links need none",
+    )
+    adapt.add_argument(
         "--feature-angle",
         type=float,
         default=30.0,
@@ -109,6 +127,9 @@ def _build() -> argparse.ArgumentParser:
         help="build on the mesh's grading (default), or let the metric alone decide",
     )
     adapt.add_argument("--conserve", action="store_true", help="keep each field's integral")
+    adapt.add_argument(
+        "--bounded", action="store_true", help="as --conserve, and within each field's old bounds"
+    )
     for option, meaning in (("tag", "whole numbers that mark regions"), ("field", "a field")):
         adapt.add_argument(
             f"--as-{option}",
@@ -146,7 +167,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     rest = list(words)
     while rest:
         word = rest.pop(0)
-        if word in ("--function", "--surface") and rest:  # a formula may begin with a minus sign
+        if word in ("--function", "--surface", "--periodic") and rest:  # a minus sign may follow
             own.append(f"{word}={rest.pop(0)}")
         elif _PETSC.fullmatch(word):
             valued = rest and not re.match(r"--?[a-zA-Z]", rest[0])

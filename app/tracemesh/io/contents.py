@@ -10,7 +10,7 @@ import numpy as np
 from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.io import text
 
-#: Point data that marks the vertices which a file says must stay, such as periodic ones.
+#: Point data that marks the vertices which a file says must stay.
 PINNED = "tracemesh:pinned"
 ENTITIES = "gmsh:geometrical"
 #: A mesh is plane if it is this much thinner than wide. Single precision leaves a tenth of it.
@@ -25,11 +25,13 @@ class Extras:
         remarks: What the reader had to guess or leave out.
         only_in_own_format: What lasts only if the file is copied in its own format.
         medit_lists: Medit's corners, ridges and required entities, by keyword.
+        periodic_links: For each of Gmsh's links, its pairs of nodes.
     """
 
     remarks: list[str] = field(default_factory=list)
     only_in_own_format: list[str] = field(default_factory=list)
     medit_lists: dict[str, Array] = field(default_factory=dict)
+    periodic_links: list[Indices] = field(default_factory=list)
 
 
 def extras(contents: meshio.Mesh) -> Extras:
@@ -82,6 +84,19 @@ def plane_axes(points: Reals) -> list[int] | None:
         return [0, 1]
     axes = [axis for axis in range(3) if axis != flat]
     return axes if sides[flat] <= PLANE * sides[axes].min() else None
+
+
+def line_axis(points: Reals) -> list[int] | None:
+    """The axis along which the points lie, if there is one."""
+    sides = np.ptp(points, axis=0)
+    return [int(np.argmax(sides))] if np.sort(sides)[-2] <= PLANE * sides.max() else None
+
+
+def spanning_axes(points: Reals, dim: int) -> list[int] | None:
+    """The axes that span a mesh of this dimension, if it lies along them."""
+    if dim == 3:
+        return [0, 1, 2] if points.shape[1] == 3 else None
+    return (line_axis, plane_axes)[dim - 1](points)
 
 
 def lies_at_zero(points: Reals) -> bool:

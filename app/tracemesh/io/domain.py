@@ -1,7 +1,8 @@
 """Turns a file's contents into a distributed DOLFINx mesh with its tags and fields, and back."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,80 +15,26 @@ import numpy as np
 from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.nodes import Nodes
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.io import contents as common
-from tracemesh.io import meshfile
+from tracemesh.io import meshfile, periodic
+from tracemesh.io.cells import NAMES, Kind
+from tracemesh.io.entities import entities, kind_of_cells
 from tracemesh.io.gather import gather_cells, gather_nodes
 from tracemesh.io.roles import Roles
 from tracemesh.parallel import Exchange, collective_errors, on_root
-
-_SIMPLICES = ["vertex", "line", "triangle", "tetra"]
-_WORDS = {
-    "quad": "quadrilaterals",
-    "hexahedron": "hexahedra",
-    "wedge": "prisms",
-    "pyramid": "pyramids",
-}
-
-
-def _check_cells(contents: meshio.Mesh, path: Path) -> int:
-    """Refuse, by name, all but straight triangles in a plane and tetrahedra."""
-    dim = max(block.dim for block in contents.cells if len(block))
-    kinds = {block.type for block in contents.cells if len(block)}
-    top = {block.type for block in contents.cells if len(block) and block.dim == dim}
-    if curved := sorted(k for k in kinds if k[-1].isdigit() or "LAGRANGE" in k):
-        raise InputError(
-            f"{path} has curved, second-order cells ({curved[-1]}), which are not supported: "
-            "make a first-order mesh (in Gmsh, Mesh.ElementOrder = 1)."
-        )
-    if other := " and ".join(_WORDS.get(k, k) for k in sorted(kinds - set(_SIMPLICES))):
-        found = f"mixed cells, with {other}" if top & set(_SIMPLICES) else other
-        raise InputError(
-            f"{path} has {found}, which are not supported: mesh the domain with triangles or "
-            "tetrahedra alone (in Gmsh, without Recombine)."
-        )
-    if dim < 2:
-        raise InputError(
-            f"{path} has no triangles or tetrahedra: mesh the domain, and in Gmsh put it in a "
-            "physical group."
-        )
-    return dim
-
-
-@dataclass
-class _Entities:
-    """A file's cells of one dimension, each once, with one number for each set of tags."""
-
-    cells: Indices
-    rows: Indices  # of each of the file's cells: its place in ``cells``
-    labels: Indices  # 0 where there is no tag
-    blocks: list[int]
-
-
-def _entities(contents: meshio.Mesh, dim: int, tags: list[str]) -> _Entities:
-    blocks = [i for i, block in enumerate(contents.cells) if block.dim == dim and len(block)]
-    if not blocks:
-        return _Entities(np.empty((0, dim + 1), np.int64), np.empty(0, int), np.empty(0, int), [])
-    cells = np.concatenate([contents.cells[i].data for i in blocks]).astype(np.int64)
-    first, rows = common.distinct_rows(np.sort(cells))
-    # A file may list a cell once for each of its groups: sum a random number for each tag.
-    marks, random = np.zeros(len(first), np.int64), np.random.default_rng(0)
-    for name in tags:
-        values = np.nan_to_num(
-            np.concatenate([contents.cell_data[name][i] for i in blocks])
-        ).ravel()
-        known, inverse = np.unique(values, return_inverse=True)
-        np.add.at(marks, rows, (random.integers(1, 2**48, len(known)) * (known != 0))[inverse])
-    labels = np.unique(np.append(0, marks), return_inverse=True)[1][1:]
-    return _Entities(cells[first], rows, labels, blocks)
 
 
 class Domain:
     """A mesh file in memory. Rank 0 alone holds its ``contents``. Every method is collective.
 
     Attributes:
+        kind: That of its cells.
         roles: Which of the file's data are tags, and which are fields, to be carried.
         remarks: What had to be guessed, in words.
         pinned: Tagged points, tagged edges in 3D, and vertices that the file says must stay.
+        periodic: The translations of its periodic links.
     """
 
     def __init__(
@@ -104,18 +51,27 @@ class Domain:
         self._comm, self._functions = comm, dict[tuple[str, bool], dolfinx.fem.Function]()
         self._field, self.contents = field, meshio.Mesh(np.empty((0, 3)), [])
         as_fields = [*as_fields, *filter(None, [field])]
-        self._axes, self._origin, self.roles, self.remarks = on_root(
+        self.kind, self._axes, self._origin, self.roles, self.remarks = on_root(
             comm, lambda: self._read(path, tags, as_tags, as_fields)
         )
         dim = len(self._axes)
         if comm.rank:
             self._used, self._names = np.empty(0, int), list[str]()
-            self._cells = _entities(self.contents, dim, [])
-        cell = ("triangle", "tetrahedron")[dim - 2]
+            self._cells = entities(self.contents, dim, [])
+        self._element = functools.partial(
+            basix.ufl.element,
+            "P",
+            NAMES[self.kind.shape][0],
+            self.kind.degree,
+            basix.LagrangeVariant.equispaced,
+        )
+        cells = self._cells.cells.reshape(-1, self.kind.size)
         self.mesh = dolfinx.mesh.create_mesh(
             comm,
-            np.searchsorted(self._used, self._cells.cells),
-            basix.ufl.element("P", cell, 1, shape=(dim,)),
+            np.searchsorted(
+                self._used, cells[:, self.kind.places(self._element().basix_element.points)]
+            ),
+            self._element(shape=(dim,)),
             np.ascontiguousarray(self.contents.points[self._used][:, self._axes]),
         )
         self._cell_numbers = np.asarray(self.mesh.topology.original_cell_index)
@@ -124,38 +80,47 @@ class Domain:
         everywhere = np.arange(len(labels), dtype=np.int32)
         self.cell_tags = dolfinx.mesh.meshtags(self.mesh, dim, everywhere, labels)
         self.facet_tags = self._facet_tags(dim)
-        self.pinned = self._fetch(self._node_numbers, self._pinned(dim)[self._used]) > 0
+        self.periodic, linked = self._periodic_sides(dim)
+        self.pinned = self._fetch(self._node_numbers, self._pinned(dim, linked)[self._used]) > 0
 
     def _read(
         self, path: Path, tags: bool, as_tags: Sequence[str], as_fields: Sequence[str]
-    ) -> tuple[list[int], Reals, Roles, list[str]]:
+    ) -> tuple[Kind, list[int], Reals, Roles, list[str]]:
         self.contents = contents = meshfile.read(path)
-        dim = _check_cells(contents, path)
+        kind = kind_of_cells(contents, path)
+        dim = kind.points().shape[1]
         try:
             roles = Roles.of(contents, as_tags, as_fields)
         except InputError as error:
             raise InputError(f"{path} {error}.") from None
         self._names = roles.tags if tags else []
-        self._cells = _entities(contents, dim, self._names)
+        self._cells = entities(contents, dim, self._names)
         self._used = np.unique(self._cells.cells)
         points = contents.points[self._used]
-        axes = common.plane_axes(points) if dim == 2 else list(range(points.shape[1]))
-        if axes is None or len(axes) != dim:
+        axes, cells = common.spanning_axes(points, dim), NAMES[kind.shape][1]
+        if axes is None:
             raise InputError(
-                f"{path} is a surface mesh (none of x, y and z is constant), which is not "
-                "supported: mesh the volume too, or turn a plane mesh into a coordinate plane."
-                if dim == 2
-                else f"{path} has tetrahedra, but two coordinates: save it with three."
+                [
+                    f"{path} has no triangles, but only lines that are not on an axis: mesh the "
+                    "domain, and in Gmsh put it in a physical group.",
+                    f"{path} is a surface mesh (none of x, y and z is constant), which is not "
+                    "supported: mesh the volume too, or turn a plane mesh into a coordinate plane.",
+                    f"{path} has {cells}, but two coordinates: save it with three.",
+                ][dim - 1]
             )
         origin = np.pad(np.median(points, axis=0), (0, 3 - points.shape[1]))
         described = replace(roles, tags=self._names).describe(contents)
-        return axes, origin, roles, common.extras(contents).remarks + described
+        return kind, axes, origin, roles, common.extras(contents).remarks + described
 
     def to_file(self, x: Reals) -> Reals:
         """The file's coordinates of points of shape ``(3, n)``: a plane mesh's lie in its plane."""
         points = np.repeat(self._origin[:, None], x.shape[1], axis=1)
         points[self._axes] = x[: len(self._axes)]
         return points
+
+    def from_file(self, vector: Sequence[float]) -> list[float]:
+        """A vector in the mesh's coordinates, from up to three of the file's."""
+        return np.pad(vector, (0, 3 - len(vector)))[self._axes].tolist()
 
     def _fetch(self, numbers: Indices, rows: Array) -> Reals:
         """Rows of an array that rank 0 holds."""
@@ -165,24 +130,42 @@ class Domain:
         return exchange.reply(rows[asked].astype(float).reshape(len(asked), *shape))
 
     def _facet_tags(self, dim: int) -> dolfinx.mesh.MeshTags:
-        facets = _entities(self.contents, dim - 1, self._names)
+        facets = entities(self.contents, dim - 1, self._names)
         kept = (facets.labels > 0) & np.isin(facets.cells, self._used).all(axis=1)
-        nodes = np.searchsorted(self._used, facets.cells[kept])
+        # Only the corners count, which come first. A file may give no more of a curved facet.
+        width = len(self._element().entity_closure_dofs[dim - 1][0])
+        corners = facets.cells[kept][:, np.arange(width) % facets.cells.shape[1]]
+        nodes = np.searchsorted(self._used, corners)
         self.mesh.topology.create_connectivity(dim - 1, dim)
         local, labels = dolfinx.io.distribute_entity_data(
             self.mesh, dim - 1, nodes, facets.labels[kept].astype(np.int32)
         )
-        entities = dolfinx.graph.adjacencylist(local.astype(np.int32))
-        return dolfinx.mesh.meshtags_from_entities(self.mesh, dim - 1, entities, labels)
+        tagged = dolfinx.graph.adjacencylist(local.astype(np.int32))
+        return dolfinx.mesh.meshtags_from_entities(self.mesh, dim - 1, tagged, labels)
 
-    def _pinned(self, dim: int) -> Array:
+    def _periodic_sides(self, dim: int) -> tuple[list[list[float]], Indices]:
+        """The translations that join sides, and on rank 0 the nodes of the other periodic links."""
+        found, linked = periodic.translations(self.contents, dim)
+        vectors = self._comm.bcast([each[self._axes].tolist() for each in found])
+        mesh = UserMesh(self.mesh) if vectors else None
+        try:
+            if mesh:
+                find_periodicity(mesh, vectors)
+        except InputError:  # a link may just copy the mesh of one hole to another
+            self.remarks.append("the periodic links join no opposite sides, so their nodes stay")
+            links = common.extras(self.contents).periodic_links
+            return [], np.concatenate([linked, *(pairs.ravel() for pairs in links)])
+        return vectors, linked
+
+    def _pinned(self, dim: int, linked: Indices) -> Array:
         contents = self.contents
         pinned = contents.point_data.get(common.PINNED, np.zeros(len(contents.points))).copy()
+        pinned[linked] = 1
         # Gmsh saves every point and edge of a model that has no groups. Those are no tags.
         names = [name for name in self._names if name != common.ENTITIES]
         for low in range(dim - 1):
-            entities = _entities(contents, low, names)
-            pinned[entities.cells[entities.labels > 0]] = 1
+            found = entities(contents, low, names)
+            pinned[found.cells[found.labels > 0]] = 1
         return pinned
 
     def _table(self, name: str, nodal: bool) -> Array:
@@ -200,14 +183,14 @@ class Domain:
         return at_points + [self.function(name, nodal=False) for name in self.roles.cell_fields]
 
     def function(self, name: str, nodal: bool | None = None) -> dolfinx.fem.Function:
-        """A field as a P1 or a DG0 Function; by default the first, if the name stands for both."""
+        """A field at the nodes or on the cells; by default the first, if the name has both."""
         nodal = name in self.roles.point_fields if nodal is None else nodal
         if (name, nodal) not in self._functions:
             table = np.empty(0) if self._comm.rank else self._table(name, nodal)
             rows = self._fetch(self._node_numbers if nodal else self._cell_numbers, table)
-            element = ("P", 1, rows.shape[1:]) if nodal else ("DG", 0, rows.shape[1:])
+            element = self._element(shape=rows.shape[1:]) if nodal else ("DG", 0, rows.shape[1:])
             function = dolfinx.fem.Function(
-                dolfinx.fem.functionspace(self.mesh, element), name=name
+                dolfinx.fem.functionspace(self.mesh, element), name=name, dtype=np.float64
             )
             function.x.array.reshape(-1, rows.shape[1])[self._dofs(function)] = rows
             self._functions[name, nodal] = function

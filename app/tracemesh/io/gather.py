@@ -8,6 +8,7 @@ import numpy as np
 
 from tracemesh.arrays import Array, Indices
 from tracemesh.geometry.mesh.nodes import Nodes
+from tracemesh.io.cells import Kind
 from tracemesh.parallel import Exchange
 
 
@@ -38,11 +39,13 @@ def gather(
     """The whole mesh on rank 0; elsewhere an empty one. Collective."""
     nodes = Nodes(mesh)
     inputs = nodes.input_numbers
-    cells = gather_cells(mesh, inputs[nodes.of_cells])
+    kind = Kind.of_cell(nodes.cell.type.name, nodes.cell.degree)
+    in_vtk_order = np.argsort(kind.places(nodes.cell.element.points))
+    cells = gather_cells(mesh, inputs[nodes.of_cells[:, in_vtk_order]])
     cells = np.searchsorted(gather_nodes(mesh, inputs), cells)
     return meshio.Mesh(
         gather_nodes(mesh, nodes.points()),
-        [(("triangle", "tetra")[mesh.topology.dim - 2], cells)],
+        [(kind.name, cells)],
         {name: gather_nodes(mesh, values) for name, values in point_data.items()},
         {name: [gather_cells(mesh, values)] for name, values in cell_data.items()},
     )

@@ -14,6 +14,7 @@ from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import gmsh_sections, gmsh_writer, text
+from tracemesh.io.cells import from_gmsh
 from tracemesh.io.gmsh_sections import Elements, File
 
 
@@ -52,7 +53,9 @@ class _Cells:
             )
             first, places = common.distinct_rows(np.sort(nodes))  # format 2.2 repeats a cell
             offset = sum(map(len, self.blocks))
-            self.blocks.append(meshio.CellBlock(kind, _places(node_tags, nodes[first])))
+            self.blocks.append(
+                meshio.CellBlock(kind, from_gmsh(kind, _places(node_tags, nodes[first])))
+            )
             dims = np.full(len(tags), self.blocks[-1].dim)
             columns.append([tags, offset + places, groups, entities, dims])
         self.tags, self.places, groups, entities, dims = np.hstack(columns)
@@ -97,8 +100,10 @@ def read(path: Path) -> meshio.Mesh:
         key = common.free_name(text.name(name), contents.field_data)
         contents.field_data[key] = np.array([tag, dim])
         common.note_encoding(contents, name)
-    if len(periodic := file.periodic_nodes()):
-        contents.point_data[common.PINNED] = np.isin(node_tags, periodic)
+    if links := [pairs for pairs in file.periodic_links() if len(pairs)]:
+        # A link may name nodes of entities that are in no group, and so were not saved.
+        saved = (pairs[np.isin(pairs, node_tags).all(axis=1)] for pairs in links)
+        common.extras(contents).periodic_links = [_places(node_tags, p) for p in saved if len(p)]
         common.extras(contents).only_in_own_format.append("the periodic links")
     for data in file.data():
         common.note_encoding(contents, data.spelling)
@@ -143,3 +148,8 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     sections, lost = gmsh_writer.sections(contents, tags)
     path.write_bytes(gmsh_sections.join(sections))
     return lost
+
+
+def holds(kind: str) -> bool:
+    """Whether a new file can have cells of a kind."""
+    return kind in meshio.gmsh.meshio_to_gmsh_type

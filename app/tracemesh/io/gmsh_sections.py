@@ -55,8 +55,8 @@ def _element_type(number: int) -> tuple[str, int]:
     kind = meshio.gmsh.gmsh_to_meshio_type.get(int(number), "")
     if kind not in meshio._common.num_nodes_per_cell:
         raise InputError(
-            f"has elements of type {number}, which are not supported: make a first-order mesh of "
-            "triangles or tetrahedra"
+            f"has elements of type {number}, which are not supported: use complete Lagrange "
+            "cells of degree 3 at most"
         )
     return kind, meshio._common.num_nodes_per_cell[kind]
 
@@ -228,14 +228,14 @@ class File:
             raise miscounted("$PhysicalNames")
         return [(name, int(tag), int(dim)) for dim, tag, name in found]
 
-    def periodic_nodes(self) -> Reals:
-        """The tags of the nodes that periodic links join."""
+    def periodic_links(self) -> list[Array]:
+        """For each link, the tags of its pairs of nodes."""
         if not self.has("Periodic"):
-            return np.empty(0)
+            return []
         body = re.sub(rb"Affine.*", b"", self.body("Periodic"))
         is_text = self.version == 2 or not self._order  # format 2.2 has it as text in any file
         numbers = Numbers(body, "$Periodic") if is_text else self._numbers("Periodic")
-        pairs = [np.empty((0, 2))]
+        pairs: list[Array] = []
         for _ in range(numbers.line((self._tag, 1))[0]):
             numbers.line(("i4", 3))
             if self.version == 4.1:
@@ -246,7 +246,7 @@ class File:
                 count = numbers.line((self._count, 1))[0]
             pairs += numbers.take(count, (self._tag, 2))
         numbers.finish()
-        return np.concatenate(pairs).ravel()
+        return pairs
 
     def data(self) -> Iterator[Data]:
         """The sections of data at nodes and on elements."""

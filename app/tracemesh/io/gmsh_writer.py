@@ -12,6 +12,7 @@ import numpy as np
 
 from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.io import contents as common
+from tracemesh.io.cells import to_gmsh
 from tracemesh.io.contents import text_rows
 
 Section = tuple[str, bytes]
@@ -32,7 +33,7 @@ def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[str], Indi
 
 def _entities(contents: meshio.Mesh, dims: Indices, groups: Indices) -> Indices:
     """Each cell's entity. Gmsh gives groups to entities, so none may span two sets of groups."""
-    given = np.zeros(len(dims), np.int64)
+    given: Indices = np.zeros(len(dims), np.int64)
     if common.ENTITIES in contents.cell_data:
         given = common.whole_numbers(contents, common.ENTITIES)
     first, numbers = common.distinct_rows(np.column_stack([dims, given, groups]))
@@ -53,7 +54,7 @@ def _mesh_2(
     elements = [b"%d\n" % len(groups)]
     for block, tags, group, entity in zip(contents.cells, *columns, strict=True):
         head = np.tile([meshio.gmsh.meshio_to_gmsh_type[block.type], 2], (len(block), 1))
-        elements.append(_whole_rows(tags, head, group, entity, block.data + 1))
+        elements.append(_whole_rows(tags, head, group, entity, to_gmsh(block.type, block.data) + 1))
     return [
         ("Nodes", b"%d\n" % len(nodes) + text_rows(nodes, ["%d", "%r", "%r", "%r"])),
         ("Elements", b"".join(elements)),
@@ -82,7 +83,9 @@ def _mesh_4(
         starts = np.flatnonzero(np.diff(entity, prepend=0))
         for start, end in itertools.pairwise([*starts, len(block)]):
             head = b"%d %d %d %d\n" % (block.dim, entity[start], number, end - start)
-            runs.append(head + _whole_rows(tags[start:end], block.data[start:end] + 1))
+            runs.append(
+                head + _whole_rows(tags[start:end], to_gmsh(block.type, block.data[start:end]) + 1)
+            )
     elements = b"%d %d 1 %d\n" % (len(runs), len(dims), len(dims)) + b"".join(runs)
     return [("Entities", described), ("Nodes", nodes), ("Elements", elements)]
 

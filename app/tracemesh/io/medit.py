@@ -23,6 +23,10 @@ _CELLS = {
     "Prisms": (9, "wedge", 6),
     "Hexahedra": (10, "hexahedron", 8),
     "Pyramids": (49, "pyramid", 5),
+    "EdgesP2": (25, "line3", 3),
+    "TrianglesP2": (24, "triangle6", 6),
+    "QuadrilateralsQ2": (27, "quad9", 9),
+    "TetrahedraP2": (30, "tetra10", 10),
 }
 #: Each keyword of a list of entities, with its code and what it lists. All but ridges must stay.
 _LISTS = {
@@ -35,7 +39,8 @@ _LISTS = {
 }
 _DIMENSION, _VERTICES, _END = 3, 4, 54
 _CODES = {"Vertices": _VERTICES} | {k: entry[0] for k, entry in (_CELLS | _LISTS).items()}
-_CURVED = {24: "TrianglesP2", 25: "EdgesP2", 27: "QuadrilateralsQ2", 30: "TetrahedraP2"}
+#: Cells for whose nodes the format fixes no order.
+_CURVED = {33: "HexahedraQ2", 88: "QuadrilateralsQ3", 90: "TrianglesP3", 96: "TetrahedraP3"}
 _SPELLINGS = {k.lower(): k for k in [*_CODES, "MeshVersionFormatted", "Dimension", "End"]}
 #: A keyword, in the group; or a quoted string, in which there are none.
 _KEYWORD = re.compile(rb'"[^"]*"|(?<!\S)(?!(?i:nan|inf)\s)([A-Za-z]{2}\w+)(?!\S)')
@@ -54,8 +59,10 @@ def _columns(name: str, dim: int, real: str, whole: str) -> list[tuple[str, int]
 
 
 def _refuse_curved(name: str) -> None:
-    if re.fullmatch(r"\w+[PQ][2-9]", name):
-        raise InputError(f"has curved cells ({name}): make a first-order mesh")
+    if name not in _CELLS and re.fullmatch(r"\w+[PQ][2-9](Ordering)?", name):
+        raise InputError(
+            f"has curved cells in an order of their own ({name}): save it as .msh or .vtu"
+        )
 
 
 def _text_sections(path: Path) -> list[tuple[str, bytes]]:
@@ -192,10 +199,15 @@ def _as_binary(tables: Tables, dim: int) -> Iterator[bytes]:
         yield np.array((code, following), "<i4, <i8").tobytes() + body
 
 
+def holds(kind: str) -> bool:
+    """Whether a new file can have cells of a kind."""
+    return any(kind == entry[1] for entry in _CELLS.values())
+
+
 def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     """A new file, with the first ``tags``. Returns what it cannot hold."""
     points = contents.points.astype(float)
-    if max(block.dim for block in contents.cells) == 2 and common.lies_at_zero(points):
+    if max(block.dim for block in contents.cells) < 3 and common.lies_at_zero(points):
         points = points[:, :2]
     labels, held = common.main_tags(contents, tags)
     tables: Tables = {"Vertices": [points, contents.point_data.get(TAGS, np.zeros(len(points)))]}

@@ -85,6 +85,14 @@ def check_output(path: Path, source: Path, *, overwrite: bool) -> None:
             raise InputError(f"{file} is the input: name another output, or add --overwrite.")
 
 
+def check_cells_fit(path: Path, contents: meshio.Mesh, source: Path) -> None:
+    """Refuse an output whose format has no place for a mesh's cells."""
+    kind = max((block for block in contents.cells if len(block)), key=lambda block: block.dim).type
+    if _format(path) is not _format(source) and not _format(path).holds(kind):
+        fitting = ", ".join(suffix for suffix, module in FORMATS.items() if module.holds(kind))
+        raise InputError(f"The format of {path} cannot hold {kind} cells: use one of {fitting}.")
+
+
 def write(
     path: Path, contents: meshio.Mesh, source: Path, tags: Sequence[str] | None = None
 ) -> list[str]:
@@ -93,6 +101,7 @@ def write(
     ``tags`` names the cell data that are tags, the most telling first. By default they are guessed.
     """
     module, extras = _format(path), common.extras(contents)
+    check_cells_fit(path, contents, source)
     contents.point_data.pop(common.PINNED, None)
     suffixes = path.suffix.lower(), source.suffix.lower()
     copied = module is _format(source) and module is not vtk and ".meshb" not in suffixes

@@ -16,17 +16,29 @@ from tracemesh.arrays import Array, Indices
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import text, vtk_process
+from tracemesh.io.cells import KINDS
 from tracemesh.io.numbers import miscounted
 
-#: Straight simplices under other names, with their vertex counts. DOLFINx writes Lagrange cells.
-_STRAIGHT = {
+#: VTK's number for each shape, at degree 1, 2 and 3. The last is its Lagrange cell of any degree.
+_NUMBERS = {
+    "line": (3, 21, 68),
+    "triangle": (5, 22, 69),
+    "quad": (9, 28, 70),
+    "tetra": (10, 24, 71),
+    "hexahedron": (12, 29, 72),
+}
+#: Cells under other numbers, by those and their node counts. DOLFINx writes Lagrange cells.
+_ALIASES = {(_NUMBERS[kind.shape][2], kind.size): name for name, kind in KINDS.items()} | {
     (2, 1): "vertex",  # a poly-vertex
     (4, 2): "line",  # a polyline
-    (7, 3): "triangle",  # a polygon
-    (68, 2): "line",
-    (69, 3): "triangle",
-    (71, 4): "tetra",
+    (7, 3): "triangle",  # polygons
+    (7, 4): "quad",
+    (8, 4): "quad",  # a pixel
+    (11, 8): "hexahedron",  # a voxel
+    (35, 4): "line4",
 }
+#: Pixels and voxels number their corners row by row.
+_BY_ROWS, _ROUND = (8, 11), [0, 1, 3, 2, 4, 5, 7, 6]
 #: No array shrinks more than this under VTK's compressors. Without one, a number takes a byte.
 COMPRESSION = 10_000
 _LEGACY_COUNTS = re.compile(
@@ -85,15 +97,16 @@ def _blocks(kinds: Indices, offsets: Indices, nodes: Indices) -> list[tuple[str,
     starts, blocks = np.flatnonzero(np.diff(kinds, prepend=255) | np.diff(sizes, prepend=-1)), []
     for start, end in zip(starts, [*starts[1:], len(kinds)], strict=True):
         number, size = int(kinds[start]), int(sizes[start])
-        kind = _STRAIGHT.get((number, size)) or meshio._vtk_common.vtk_to_meshio_type.get(number)
+        kind = _ALIASES.get((number, size)) or meshio._vtk_common.vtk_to_meshio_type.get(number)
         if kind not in meshio._mesh.topological_dimension:
             raise InputError(
-                f"has cells of VTK type {number}, which are not supported: save it with triangles "
-                "or tetrahedra"
+                f"has cells of VTK type {number}, which are not supported: use complete Lagrange "
+                "cells of degree 3 at most"
             )
         if meshio._common.num_nodes_per_cell.get(kind, size) != size:
             raise miscounted("its cells")
-        blocks.append((kind, np.array(nodes[offsets[start] : offsets[end]]).reshape(-1, size)))
+        rows = np.array(nodes[offsets[start] : offsets[end]]).reshape(-1, size)
+        blocks.append((kind, rows[:, _ROUND[:size]] if number in _BY_ROWS else rows))
     return blocks
 
 
@@ -128,6 +141,30 @@ def read(path: Path) -> meshio.Mesh:
     return contents
 
 
+def holds(kind: str) -> bool:
+    """Whether a new file can have cells of a kind."""
+    return kind in KINDS
+
+
+def to_grid(contents: meshio.Mesh) -> Any:
+    """The points and the cells, without their data, as a PyVista grid."""
+    import pyvista
+
+    def number(name: str) -> int:
+        kind = KINDS.get(name)
+        return (
+            _NUMBERS[kind.shape][kind.degree - 1]
+            if kind
+            else meshio._vtk_common.meshio_to_vtk_type[name]
+        )
+
+    blocks = [block for block in contents.cells if len(block)]
+    cells = [np.insert(b.data.astype(np.int64), 0, b.data.shape[1], axis=1).ravel() for b in blocks]
+    numbers = np.repeat([number(b.type) for b in blocks], list(map(len, blocks))).astype(np.uint8)
+    points = np.pad(contents.points, [(0, 0), (0, 3 - contents.points.shape[1])])
+    return pyvista.UnstructuredGrid(np.concatenate(cells), numbers, points)
+
+
 def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     """A new file. It holds all data, so nothing is lost."""
     import pyvista
@@ -136,7 +173,7 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-    grid = pyvista.from_meshio(meshio.Mesh(contents.points, contents.cells))
+    grid = to_grid(contents)
     for data, arrays in (
         (grid.GetPointData(), contents.point_data),
         (grid.GetCellData(), {k: np.concatenate(v) for k, v in contents.cell_data.items()}),
@@ -157,7 +194,8 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     if path.suffix.lower() == ".vtk":
         writer = vtkUnstructuredGridWriter()
         writer.SetFileTypeToBinary()
-        writer.SetFileVersion(42)  # which older programs, and meshio, read too
+        # Older programs and meshio read version 4.2 too, but it orders cubic hexahedra otherwise.
+        writer.SetFileVersion(51 if "hexahedron64" in contents.cells_dict else 42)
     else:
         writer = vtkXMLUnstructuredGridWriter()
     writer.SetFileName(str(path))

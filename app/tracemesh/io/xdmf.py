@@ -20,10 +20,31 @@ from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import text
+from tracemesh.io.cells import KINDS
 from tracemesh.io.numbers import miscounted, parse
 
-_TYPES = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
-_WRITTEN = {"line": "Polyline", "triangle": "Triangle", "tetra": "Tetrahedron"}
+#: The name of each kind that XDMF or DOLFINx has in VTK's order. XDMF's Hexahedron_64 has another.
+_WRITTEN = {
+    "vertex": "Polyvertex",
+    "line": "Polyline",
+    "line3": "Edge_3",
+    "line4": "Edge_4",
+    "triangle": "Triangle",
+    "triangle6": "Triangle_6",
+    "triangle10": "Triangle_10",
+    "quad": "Quadrilateral",
+    "quad9": "Quadrilateral_9",
+    "quad16": "Quadrilateral_16",
+    "tetra": "Tetrahedron",
+    "tetra10": "Tetrahedron_10",
+    "tetra20": "Tetrahedron_20",
+    "hexahedron": "Hexahedron",
+    "hexahedron27": "Hexahedron_27",
+}
+_TYPES = {
+    name.lower(): kind for name, kind in xdmf_to_meshio_type.items() if kind != "hexahedron64"
+}
+_TYPES |= {name.lower(): kind for kind, name in _WRITTEN.items()}
 _ATTRIBUTES = {1: "Scalar", 2: "Vector", 3: "Vector", 6: "Tensor6", 9: "Tensor"}
 
 
@@ -114,7 +135,7 @@ def _points(geometry: Element, folder: Path) -> Reals:
 def _blocks(topology: Element, folder: Path) -> list[meshio.CellBlock]:
     kind = _word(topology, "TopologyType", "Type")
     if kind != "mixed" and kind not in _TYPES:
-        raise InputError(f"has a topology of type {kind!r}: save it with triangles or tetrahedra")
+        raise InputError(f"has a topology of type {kind!r}: save it as VTU")
     values = _load(_item(topology), folder).astype(np.int64) - int(topology.get("BaseOffset", 0))
     if kind == "mixed":
         blocks = translate_mixed_cells(values.ravel())
@@ -284,22 +305,26 @@ def _write_grid(
     ElementTree.ElementTree(root).write(path, "utf-8", xml_declaration=True)
 
 
+def holds(kind: str) -> bool:
+    """Whether a new file can have cells of a kind. DOLFINx writes degree 3, but cannot read it."""
+    return kind in _WRITTEN and not (kind in KINDS and KINDS[kind].degree > 2)
+
+
 def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     """A new file, with the first ``tags`` where DOLFINx looks for them. Returns what it lacks."""
     dim, points = max(block.dim for block in contents.cells), contents.points
-    if dim == 2 and common.lies_at_zero(points):
+    if dim < 3 and common.lies_at_zero(points):
         points = points[:, :2]
     names = Element("main")
     for name, (tag, tag_dim) in common.tag_names(contents).items():
         SubElement(names, "map", key=name, dim=str(tag_dim)).text = str(tag)
-    for target, kind in (
-        (path, list(_WRITTEN)[dim - 1]),
-        (facet_file(path), list(_WRITTEN)[dim - 2]),
-    ):
-        cells, chosen = common.cells_of_type(contents, kind)
-        if not len(cells):
+    for target, cell_dim in ((path, dim), (facet_file(path), dim - 1)):
+        kinds = [block.type for block in contents.cells if block.dim == cell_dim and len(block)]
+        if not kinds:
             continue
-        leading = common.first_tags(contents, tags, cells.shape[1] - 1)
+        kind = kinds[0]
+        cells, chosen = common.cells_of_type(contents, kind)
+        leading = common.first_tags(contents, tags, cell_dim)
         order = dict.fromkeys([*leading, *tags, *contents.cell_data])
         data = [(name, "Cell", np.concatenate(contents.cell_data[name])[chosen]) for name in order]
         data += [(k, "Node", v) for k, v in contents.point_data.items() if target == path]

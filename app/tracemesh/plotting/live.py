@@ -18,7 +18,7 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.gather import gather, gather_nodes
 from tracemesh.metrics.fields import Field, Source
 from tracemesh.mover.mover import MeshMover, physical_metric
-from tracemesh.parallel import on_root
+from tracemesh.parallel import global_any, on_root
 from tracemesh.plotting.canvas import check_picture
 from tracemesh.plotting.scenes import Panel, draw
 
@@ -38,7 +38,11 @@ def _panel(mesh: dolfinx.mesh.Mesh, field: Source | None, title: str = "") -> Pa
     checked = UserMesh(mesh)
     if field is None:
         return Panel(gather(mesh, {}, {}), title)
-    values = Field(checked, field).values(Frame(Locator(checked), checked.coordinates()))
+    sampled = Field(checked, field)
+    values = sampled.values(Frame(Locator(checked), checked.coordinates()))
+    values = checked.at_nodes(values)
+    if sampled.is_complex and not global_any(mesh.comm, values[:, 1::2]):
+        values = values[:, ::2]
     values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
     name = getattr(field, "name", "field")
     return Panel(gather(mesh, {name: values}, {}), title, name)
@@ -69,10 +73,14 @@ def plot_metric(mover: MeshMover, *, count: int = 300, file: File = None) -> Non
     """The cell shapes that the metric asks for, as about ``count`` ellipses over the mesh.
 
     All are scaled by one factor. In 3D they are three rings of an ellipsoid, near the cut.
+    Intervals are coloured by the length instead.
     """
     checks.number("count", count, least=1, whole=True)
     mesh, d = mover.mesh, Nodes(mover.mesh).dim
     whole, tensors = gather(mesh, {}, {}), gather_nodes(mesh, physical_metric(mover))
+    if d == 1:  # a length is all that it can ask for
+        lengths = {"length asked for": mover.metric_tensors()[:, 0, 0] ** -0.5}
+        return _show(mesh, [Panel(gather(mesh, lengths, {}), field=next(iter(lengths)))], file)
     lines = None
     if len(tensors):
         points = whole.points

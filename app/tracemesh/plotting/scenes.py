@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import meshio
 import numpy as np
 
 from tracemesh.plotting.canvas import finish, plotter
+from tracemesh.plotting.grids import SUBDIVISIONS, drawable, is_curved, surface_and_edges
 
 #: Pixels along a panel's longer side, and the greatest width of a picture.
 SIDE, WIDTH = 900, 1800
@@ -35,7 +37,9 @@ class Panel:
 
 
 def _points(grid: Any) -> np.ndarray:
-    return np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
+    is_line = isinstance(grid, meshio.Mesh) and max(block.dim for block in grid.cells) == 1
+    points = drawable(grid).points if is_line else grid.points
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
 
 def _is_plane(grid: Any) -> bool:
@@ -61,11 +65,12 @@ def _crop(canvas: Any, view: tuple[float, float, float, float]) -> None:
 def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     import pyvista
 
-    grid, plane = pyvista.wrap(panel.grid), _is_plane(panel.grid)
+    grid, plane = drawable(panel.grid), _is_plane(panel.grid)
     if not plane:  # whole cells on one side of the middle, so that their shapes show
         axis = np.argmin(np.ptp(grid.points, axis=0)[::-1].round(9) / grid.length)
         normal = np.eye(3)[2 - axis]
         grid = grid.extract_cells((grid.cell_centers().points - grid.center) @ normal < 0)
+    surface, edges = surface_and_edges(grid, plane=plane, curved=is_curved(panel.grid))
     bar = {
         "title": f"{panel.field}{' ' * index}",  # panels with one title would share one bar
         "color": "black",
@@ -80,7 +85,7 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     }
     colours = {"color": "white"} if panel.field is None else {"scalars": panel.field}
     canvas.add_mesh(
-        grid,
+        surface,
         cmap="coolwarm",
         clim=panel.limits,
         lighting=not plane,
@@ -89,11 +94,8 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
         **colours,
     )
     if panel.edges:
-        straight = grid.linear_copy()
-        edges = (
-            straight if plane else straight.extract_surface(algorithm=None)
-        ).extract_all_edges()
-        cells_a_pixel = edges.n_cells / (size[0] * size[1])
+        count = edges.n_cells / (2 ** (SUBDIVISIONS + 1) if is_curved(panel.grid) else 1)
+        cells_a_pixel = count / (size[0] * size[1])
         opacity = float(np.clip(0.1 / cells_a_pixel**0.5, 0.15, 0.8))
         canvas.add_mesh(edges, color="black", opacity=opacity, line_width=1, lighting=False)
     if panel.lines is not None:

@@ -1,0 +1,113 @@
+"""The kinds of cell that files hold, and the orders of their nodes.
+
+A file's contents have meshio's names for kinds, and VTK's order of nodes. An order is stated as
+the corners of each edge, face and interior in turn. Up to degree 3 such an entity has no inner
+node, or one at its centre, or one next to each corner that is listed.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracemesh.arrays import Indices, Reals
+
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+_CORNERS: dict[str, Sequence[tuple[int, ...]]] = {
+    "line": [(0,), (1,)],
+    "triangle": [(0, 0), (1, 0), (0, 1)],
+    "quad": _SQUARE,
+    "tetra": [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)],
+    "hexahedron": [(*corner, z) for z in (0, 1) for corner in _SQUARE],
+}
+_ORDERS = {
+    "vtk": {
+        "line": "01",
+        "triangle": "01 12 20 012",
+        "quad": "01 12 32 03 0132",
+        "tetra": "01 12 20 03 13 23 013 231 032 021",
+        "hexahedron": "01 12 32 03 45 56 76 47 04 15 26 37 0347 1256 0145 3276 0132 4576 01324576",
+    },
+    "gmsh": {
+        "line": "01",
+        "triangle": "01 12 20 012",
+        "quad": "01 12 23 30 0123",
+        "tetra": "01 12 20 30 32 31 021 013 032 312",
+        "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0321 0154 0473 1265 2376 4567 01234567",
+    },
+}
+#: DOLFINx's name for each shape, and its plural.
+NAMES = {
+    "line": ("interval", "intervals"),
+    "triangle": ("triangle", "triangles"),
+    "quad": ("quadrilateral", "quadrilaterals"),
+    "tetra": ("tetrahedron", "tetrahedra"),
+    "hexahedron": ("hexahedron", "hexahedra"),
+}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A shape, by meshio's name, with the degree of its geometry."""
+
+    shape: str
+    degree: int
+
+    @classmethod
+    def of_cell(cls, name: str, degree: int) -> "Kind":
+        """From DOLFINx's name for the shape."""
+        return cls(next(shape for shape, names in NAMES.items() if names[0] == name), degree)
+
+    @property
+    def name(self) -> str:
+        """meshio's."""
+        return self.shape + str(self.size) * (self.degree > 1)
+
+    @property
+    def size(self) -> int:
+        """The number of nodes."""
+        return len(self.points())
+
+    @property
+    def corners(self) -> int:
+        """The number of those that are vertices. They come first in every order."""
+        return len(_CORNERS[self.shape])
+
+    def points(self, order: str = "vtk") -> Reals:
+        """The nodes' reference coordinates, in the order of ``"vtk"`` or of ``"gmsh"``."""
+        return _points(self.shape, self.degree, order)
+
+    def places(self, points: Reals) -> Indices:
+        """Where the node at each of these reference points stands in VTK's order."""
+        return abs(points[:, None] - self.points()).sum(axis=2).argmin(axis=1)
+
+
+@functools.cache
+def _points(shape: str, degree: int, order: str) -> Reals:
+    corners = np.array(_CORNERS[shape], float)
+    points = list(corners)
+    for entity in _ORDERS[order][shape].split() if degree > 1 else ():
+        own = corners[list(map(int, entity))]
+        centre = own.mean(axis=0)
+        if len(own) == 3:
+            points += [centre] * (degree == 3)
+        else:
+            points += [centre] if degree == 2 else list(centre + (own - centre) / 3)
+    return np.array(points)
+
+
+#: Those that can be moved, by meshio's name.
+KINDS = {k.name: k for k in (Kind(shape, degree) for shape in _CORNERS for degree in (1, 2, 3))}
+
+
+def from_gmsh(name: str, nodes: Indices) -> Indices:
+    """Cells in VTK's order, from Gmsh's."""
+    kind = KINDS.get(name)
+    return nodes[:, np.argsort(kind.places(kind.points("gmsh")))] if kind else nodes
+
+
+def to_gmsh(name: str, nodes: Indices) -> Indices:
+    """The reverse."""
+    kind = KINDS.get(name)
+    return nodes[:, kind.places(kind.points("gmsh"))] if kind else nodes
