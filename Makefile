@@ -1,4 +1,5 @@
 BIN := .venv/bin
+COMPLEX := .venv-complex/bin
 PYTHON ?= $$(tools/find-python)
 # One thread a rank, or the ranks fight for the cores.
 export OMP_NUM_THREADS := 1
@@ -6,7 +7,7 @@ export OPENBLAS_NUM_THREADS := 1
 # With more ranks than cores, a rank that waits should sleep.
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 
-.PHONY: setup demo lint test test-slow bench docker
+.PHONY: setup demo lint test test-complex test-slow bench docker
 
 setup: .venv/ready
 
@@ -27,14 +28,26 @@ test: lint
 	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q --numprocesses 2
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
-	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m "not slow and not long"
+	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m "not slow and not long and not complex"
 
-test-slow: setup
+# The complex build of DOLFINx would overwrite the real one, so it has an environment of its own.
+.venv-complex/ready: pyproject.toml constraints.txt
+	test -x $(COMPLEX)/pip || { python="$(PYTHON)" && "$$python" -m venv .venv-complex; }
+	$(COMPLEX)/pip install --quiet --constraint constraints.txt --editable ".[binary-complex]" pytest hypothesis
+	touch $@
+
+test-complex: .venv-complex/ready
+	$(COMPLEX)/pytest -q -m complex tests/test_complex.py
+	$(COMPLEX)/mpirun -n 2 $(COMPLEX)/pytest -q -m complex tests/test_complex.py
+	$(CROWDED) $(COMPLEX)/mpirun -n 3 $(COMPLEX)/pytest -q -m complex tests/test_complex.py
+
+test-slow: setup test-complex
 	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q -m slow
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m long
 
 bench: setup
+	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 # RUN replaces the image's command, which reproduces the paper into results/paper.

@@ -49,9 +49,9 @@ def yardstick(mesh: dolfinx.mesh.Mesh) -> Callable[[], float]:
     return lambda: statistics.median(seconds(problem.solve) for _ in range(5))
 
 
-def example(name: str, n: int) -> tuple[dolfinx.mesh.Mesh, Formula]:
+def example(name: str, n: int, *settings: str) -> tuple[dolfinx.mesh.Mesh, Formula]:
     """The mesh and the function of a built-in case."""
-    case = load(name, [f"mesh.n={n}"])
+    case = load(name, [f"mesh.n={n}", *settings])
     return case["mesh"].build(MPI.COMM_WORLD), parse(case["function"].expression)
 
 

@@ -3,14 +3,14 @@
 An argument is the first seed: another one gives pairs that no default was chosen on.
 """
 
+import itertools
 import statistics
 import sys
 
 from mpi4py import MPI
 
 from harm import walls
-from harm.meshes import MESHES
-from harm.pairs import FORMS, Outcome, every_pair, run, summary
+from harm.pairs import FORMS, Outcome, every_pair, other_pairs, run, summary
 
 from tracemesh.progress import say, table
 
@@ -27,12 +27,22 @@ def mean_gains(outcomes: list[Outcome]) -> str:
         return statistics.geometric_mean(o.gain for o in chosen if o.pair.form in forms)
 
     columns = {form: [form] for form in FORMS} | {"all": list(FORMS)}
-    head = ["mesh", *(f"{dim}D {name}" for dim in (2, 3) for name in columns)]
+    kinds = dict.fromkeys((o.pair.dim, o.pair.mesh) for o in outcomes)
     rows = [
-        [mesh, *(mean(dim, mesh, forms) for dim in (2, 3) for forms in columns.values())]
-        for mesh in MESHES
+        [f"{dim}D {mesh}", *(mean(dim, mesh, forms) for forms in columns.values())]
+        for dim, mesh in kinds
     ]
-    return table([head, *rows])
+    return table([["mesh", *columns], *rows])
+
+
+def curved_errors() -> str:
+    """The errors of drag and lift on second-order cells, before and after a move."""
+    rows = [("cells", "count", "drag", "moved", "lift", "moved")]
+    for cell, size in itertools.product(["triangle", "quadrilateral"], [1.4, 1, 0.7]):
+        mesh = walls.Cylinder.curved_mesh(COMM, cell, size)
+        found = walls.errors(walls.Cylinder, mesh, true_shape=False)
+        rows.append((cell, mesh.topology.index_map(2).size_global, *found["drag"], *found["lift"]))
+    return table(rows)
 
 
 def wall_errors() -> str:
@@ -51,13 +61,15 @@ def wall_errors() -> str:
 def main() -> None:
     """Print the tables."""
     first_seed = int(sys.argv[1]) if sys.argv[1:] else 0
-    outcomes = [run(pair, COMM) for pair in every_pair(first_seed)]
-    say(mean_gains(outcomes) + "\n")
-    say(table(summary(outcomes).items()) + "\n")
-    for outcome in outcomes:
-        if outcome.gain < 1 or not outcome.report.converged:
-            say(f"{outcome.pair}: true gain {outcome.gain:.3f}; {outcome.report}")
-    say(wall_errors())
+    for pairs in (every_pair(first_seed), other_pairs(first_seed)):
+        outcomes = [run(pair, COMM) for pair in pairs]
+        say(mean_gains(outcomes) + "\n")
+        say(table(summary(outcomes).items()) + "\n")
+        for outcome in outcomes:
+            if outcome.gain < 1 or not outcome.report.converged:
+                say(f"{outcome.pair}: true gain {outcome.gain:.3f}; {outcome.report}")
+    say(wall_errors() + "\n")
+    say(curved_errors())
 
 
 if __name__ == "__main__":

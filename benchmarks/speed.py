@@ -29,6 +29,22 @@ def move(name: str) -> tuple:
     return f"move, {name}", statistics.median(ratios[1:]), reports[-1].epochs, error, 1e3 * unit()
 
 
+def quadrilaterals(name: str) -> tuple:
+    """A move of 80×80 quadrilaterals, over that of triangles on the same vertices."""
+    ratios = []
+    for _ in range(1 + REPEATS):
+        times = []
+        for diagonal in ("right", "none"):
+            mesh, f = example(name, 80, f"mesh.diagonal={diagonal}")
+            times.append(
+                seconds(
+                    lambda m=mesh, f=f: tracemesh.MeshMover(m, tracemesh.HessianMetric(f)).move()
+                )
+            )
+        ratios.append(times[1] / times[0])
+    return name, statistics.median(ratios[1:]), interpolation_error(mesh, f)
+
+
 def step() -> tuple:
     """Following the front of ``sine``, held in a P1 Function, as it rises by 1/500 a step."""
     mesh, f = example("sine", 80)
@@ -53,6 +69,8 @@ def main() -> None:
     """Print the table."""
     head = ("", "yardsticks", "epochs", "L2 error", "yardstick (ms)")
     print(table([head, move("sine"), move("cross"), step()]))
+    head = ("quadrilaterals", "time over triangles'", "L2 error")
+    print("\n" + table([head, quadrilaterals("sine"), quadrilaterals("cross")]))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import gmsh
 import numpy as np
 import ufl
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
@@ -43,11 +44,40 @@ class Cylinder:
         box, centre = [[0, 0], [2.2, 0.41]], np.array([0.2, 0.2])
         return rectangle_with_hole(box, centre, 0.05, facets, 1.5 / facets, seed).build(comm)
 
+    @staticmethod
+    def curved_mesh(comm: MPI.Comm, cell: str, size: float = 1.0) -> dolfinx.mesh.Mesh:
+        """Gmsh's second-order triangles or quadrilaterals, ``size`` times as wide as usual.
+
+        The usual widths are a third of the radius at the cylinder, and a quarter of the channel's.
+        """
+        gmsh.initialize(interruptible=False)
+        try:
+            gmsh.option.setNumber("General.Terminal", 0)
+            shapes, meshing = gmsh.model.occ, gmsh.model.mesh
+            channel, disk = (
+                shapes.addRectangle(0, 0, 0, 2.2, 0.41),
+                shapes.addDisk(0.2, 0.2, 0, 0.05, 0.05),
+            )
+            (fluid,), _ = shapes.cut([(2, channel)], [(2, disk)])
+            shapes.synchronize()
+            gmsh.model.addPhysicalGroup(2, [fluid[1]], 1)
+            distance = "(Sqrt((x - 0.2)^2 + (y - 0.2)^2) - 0.1)"
+            width = f"{size} * (0.05 / 3 + 0.11 * Min(Max({distance}, 0), 0.77))"
+            meshing.field.setString(meshing.field.add("MathEval", 1), "F", width)
+            meshing.field.setAsBackgroundMesh(1)
+            if cell == "quadrilateral":
+                options = {"Algorithm": 8, "RecombinationAlgorithm": 2, "RecombineAll": 1}
+                for name, value in (options | {"SubdivisionAlgorithm": 1}).items():
+                    gmsh.option.setNumber(f"Mesh.{name}", value)
+            meshing.generate(2)
+            meshing.setOrder(2)
+            return dolfinx.io.gmsh.model_to_mesh(gmsh.model, comm, 0, gdim=2).mesh
+        finally:
+            gmsh.finalize()
+
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        parts = [
-            basix.ufl.element("P", "triangle", 2, shape=(2,)),
-            basix.ufl.element("P", "triangle", 1),
-        ]
+        cell = mesh.basix_cell()
+        parts = [basix.ufl.element("P", cell, 2, shape=(2,)), basix.ufl.element("P", cell, 1)]
         space = dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element(parts))
         self.state = dolfinx.fem.Function(space)
         (u, p), (v, q) = ufl.split(self.state), ufl.TestFunctions(space)

@@ -40,6 +40,15 @@ def test_static_cases(folder, case):
     assert pyvista.read(folder / "mesh.vtu").n_cells == result["cells"]
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_run_on_quadrilaterals(folder, degree):
+    settings = "mesh.diagonal=none", "time.end=0.05", f"burgers.degree={degree}"
+    assert run("burgers", folder, *settings) == 0
+    last = pyvista.read(folder / "frames/00001.pvtu")
+    assert last.n_cells == 64 and last.area == pytest.approx(1)
+    assert summary(folder)["history"][-1]["l2_error"] < 0.02
+
+
 def test_the_series_holds_the_moving_mesh_and_the_solution(folder):
     assert run("burgers", folder, "burgers.degree=2") == 0
     reader = pyvista.get_reader(folder / "series.pvd")

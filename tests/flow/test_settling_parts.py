@@ -43,13 +43,6 @@ def test_a_short_step_does_not_look_settled():
     assert not stopping.Strain(found=0.01, progress=0.9).fell_short
 
 
-def test_a_stall_is_no_move_or_a_long_crawl():
-    assert stopping.StallDetector().has_stalled(0)
-    detector, nearly = stopping.StallDetector(), [0.01] * (stopping.CRAWLING_EPOCHS - 1)
-    assert not any([detector.has_stalled(fraction) for fraction in [*nearly, 0.5, *nearly]])
-    assert detector.has_stalled(0.01)
-
-
 def test_solves_are_rough_only_far_from_rest_and_not_for_ever():
     guess = np.ones((3, 2))
     rough = budget.Budget.for_move(guess, epoch=2, last_strain=1.0)

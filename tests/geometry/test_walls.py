@@ -215,3 +215,12 @@ def test_the_true_shape_of_the_cylinder_lowers_the_drag_error():
     mesh = walls.Cylinder.mesh(COMM, 38, 0)
     before, after = walls.errors(walls.Cylinder, mesh, true_shape=True)["drag"]
     assert 0 < after / before < 0.9
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_moving_lowers_the_drag_error_on_second_order_cells(cell):
+    mesh = walls.Cylinder.curved_mesh(COMM, cell)
+    before, after = walls.errors(walls.Cylinder, mesh, true_shape=False)["drag"]
+    assert abs(before) < 5e-3  # straight cells give ten times that
+    assert abs(after) < 0.6 * abs(before)

@@ -8,6 +8,7 @@ import meshio
 import numpy as np
 
 from tracemesh.io.atomic import replacing, write_text
+from tracemesh.io.cells import Kind
 from tracemesh.io.names import FRAMES, SERIES
 from tracemesh.parallel import collective_errors, on_root
 
@@ -18,7 +19,7 @@ def _document(kind: str, body: Sequence[str]) -> str:
 
 
 def write_frame(folder: Path, number: int, fields: Sequence[dolfinx.fem.Function]) -> None:
-    """Write Lagrange functions of one degree, 1 or 2, on the triangles as they are. Collective."""
+    """Write Lagrange functions of one degree, 1 or 2, on plane cells as they are. Collective."""
     space = fields[0].function_space
     comm, owned = space.mesh.comm, space.mesh.topology.index_map(2).size_local
     cells = space.dofmap.list[:owned]
@@ -29,8 +30,9 @@ def write_frame(folder: Path, number: int, fields: Sequence[dolfinx.fem.Function
         values = np.zeros((len(used), 1 if dofmap.bs == 1 else 3))
         values[compact, : dofmap.bs] = field.x.array.reshape(-1, dofmap.bs)[dofmap.list[:owned]]
         data[field.name] = values[:, 0] if dofmap.bs == 1 else values
-    linear = cells.shape[1] == 3
-    block = ("triangle", compact) if linear else ("triangle6", compact[:, [0, 1, 2, 5, 3, 4]])
+    element = space.element.basix_element
+    kind = Kind.of_cell(element.cell_type.name, element.degree)
+    block = kind.name, compact[:, np.argsort(kind.places(element.points))]
     piece = meshio.Mesh(space.tabulate_dof_coordinates()[used], [block], data)
     with collective_errors(comm):
         if owned:

@@ -17,7 +17,7 @@ from tracemesh.flow.settling.budget import Budget
 from tracemesh.flow.settling.hold import Hold
 from tracemesh.flow.settling.relaxation import Relaxation
 from tracemesh.flow.settling.solver import Descent, SteadySolver
-from tracemesh.flow.settling.stopping import StallDetector, Strain
+from tracemesh.flow.settling.stopping import Strain
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_norm
 
@@ -96,7 +96,6 @@ class MoveToRest:
     def __init__(self, flow: Settling) -> None:
         self._flow = flow
         self._relaxation = Relaxation(flow.energy.grid.comm)
-        self._stall = StallDetector()
         self._epochs = 0
         self._last_strain = np.inf
         self._last_fraction = 1.0
@@ -132,6 +131,6 @@ class MoveToRest:
             descent.energies,
             iterations,
             change=strain.remaining,
-            failure=STUCK if self._stall.has_stalled(fraction) else "",
+            failure="" if fraction else STUCK,
             fell_short=strain.fell_short,
         )

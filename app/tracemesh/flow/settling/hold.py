@@ -21,8 +21,6 @@ WEAKEST, WEAKEST_AT_WALL = 1e-2, 0.3
 LEAST_FACTOR, GREATEST_FACTOR = 1.5, 4
 #: Solves of one epoch with a stiffer penalty. After them the walls stay as they are for this epoch.
 TIGHTENINGS = 6
-#: A penalty aims this far inside the volume tolerance, so that rigid walls are sure to keep it.
-AIM = 0.98
 #: In one epoch, a spring draws a vertex this share of the way back at most. More would overshoot.
 PULL = 0.25
 #: What is left of a penalty after each time step or move, so that walls can slide again.
@@ -100,9 +98,9 @@ class Hold:
                 bound = max(bound, frame.once(name, lambda: measure(frame)))
             return value / bound
 
+        volume_excess = excess("drift", drift, self._volume_tolerance)
         if attempt == TIGHTENINGS:  # the walls did not slide
-            return excess("drift", drift, self._volume_tolerance) <= 1
-        volume_excess = excess("drift", drift, AIM * self._volume_tolerance)
+            return volume_excess <= 1
         wall_excess = excess("wall error", lambda at: walls.error_growth(at.x), WALL_ERROR_GROWTH)
         self.wall_penalty = tightened(
             self.wall_penalty, excess=wall_excess, attempt=attempt, weakest=WEAKEST_AT_WALL
