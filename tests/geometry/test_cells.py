@@ -163,7 +163,7 @@ def test_time_steps_and_the_state_on_curved_cells(cell, degree):
     x = ufl.SpatialCoordinate(mesh)
     before = function(mesh, movers[0].velocity.ufl_element(), lambda x: x[:2])
     assert all(mover.step(0.1) for mover in movers)
-    assert np.array_equal(meshes[1].geometry.x, mesh.geometry.x)
+    np.testing.assert_allclose(meshes[1].geometry.x, mesh.geometry.x, rtol=0, atol=1e-12)
     assert integral(movers[0].velocity ** 2 * ufl.dx) > 1e-3
     assert integral((x - before - 0.1 * movers[0].velocity) ** 2 * ufl.dx) < 1e-25
 

@@ -75,7 +75,12 @@ class Frame:
 
     @functools.cached_property
     def _located(self) -> Located:
-        located = self.locator.locate(self.first.x, self.x[: self.grid.owned], self._hints)
+        grid, points = self.grid, self.x[: self.grid.owned]
+
+        def inward() -> Reals:  # vertices that slide on a curved side can leave the first mesh
+            return grid.patch_mean(grid.cell_mean(self.x), self.volumes)[: grid.owned] - points
+
+        located = self.locator.locate_near(self.first.x, points, self._hints, inward)
         self._hints = located.places()
         return located
 

@@ -1,6 +1,7 @@
 """Finds the cells that hold points, by a walk that passes from rank to rank."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -115,17 +116,22 @@ class Locator:
         places[lost] = searched
         return self._walk(x, points, places)
 
-    def locate_near(self, x: Reals, points: Reals, starts: Indices, inward: Reals) -> Located:
-        """As :meth:`locate`; a point outside the mesh gets the first cell along ``inward``.
+    def locate_near(
+        self, x: Reals, points: Reals, starts: Indices, inward: Callable[[], Reals]
+    ) -> Located:
+        """As :meth:`locate`; a point outside the mesh gets the first cell along ``inward()``.
 
         Where a walk leaves the mesh depends on its path, and so on the partition. This does not.
         """
         found = self.locate(x, points, starts)
+        if not global_any(self.grid.comm, found.weights < -OUTSIDE):
+            return found
         places, out = found.places(), np.flatnonzero(found.depths() < -OUTSIDE)
+        steps = inward()
         for reach in REACHES:
             if not global_any(self.grid.comm, len(out)):
                 break
-            probes = self._walk(x, points[out] + reach * inward[out], places[out])
+            probes = self._walk(x, points[out] + reach * steps[out], places[out])
             inside = probes.depths() >= -OUTSIDE
             places[out[inside]], out = probes.places()[inside], out[~inside]
         return self.within(x, points, places)

@@ -35,7 +35,7 @@ def plain_map(energy: Energy, frame: Frame, xi: Reals) -> Frame:
     grid, locator, boundary = energy.grid, frame.locator, energy.boundary
     vertices = energy.reference[: grid.owned]
     if boundary.walls:
-        located = locator.locate_near(xi, vertices, locator.node_cells, boundary.inward)
+        located = locator.locate_near(xi, vertices, locator.node_cells, lambda: boundary.inward)
     else:
         located = locator.locate(xi, vertices, locator.node_cells)
     return frame.moved(boundary.snap(located.interpolate(frame.x)))
