@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tracemesh.metrics.base import Metric
     from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric
     from tracemesh.metrics.hessian import HessianMetric
+    from tracemesh.metrics.indicators import ErrorMetric
     from tracemesh.metrics.prescribed import PrescribedMetric
     from tracemesh.mover.mover import MeshMover
     from tracemesh.mover.report import Quality, Report
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ArcLengthMetric",
     "EigenMetric",
+    "ErrorMetric",
     "HessianMetric",
     "Huang",
     "InputError",
@@ -44,6 +46,7 @@ _HOMES = {
     "metrics.base": ["Metric"],
     "metrics.gradient": ["ArcLengthMetric", "EigenMetric"],
     "metrics.hessian": ["HessianMetric"],
+    "metrics.indicators": ["ErrorMetric"],
     "metrics.prescribed": ["PrescribedMetric"],
     "mover.mover": ["MeshMover"],
     "mover.report": ["Quality", "Report"],

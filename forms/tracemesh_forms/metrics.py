@@ -53,6 +53,23 @@ def hessian_volume(absolute_H: Expr, alpha: Expr, degree: Expr) -> Expr:
     return as_vector([rho, power * rho * inner(inv(B), absolute_H / alpha)])
 
 
+def slope_error_metric(absolute_H: Expr, alpha: Expr, degree: Expr) -> Expr:
+    """Huang's metric for the H1 seminorm of that error. The mean eigenvalue stands for a norm."""
+    d = absolute_H.ufl_shape[0]
+    B = Identity(d) + absolute_H / alpha
+    return ((tr(B) / d) ** 2 / det(B)) ** (1 / (d + 2 * degree)) * B
+
+
+def slope_error_volume(absolute_H: Expr, alpha: Expr, degree: Expr) -> Expr:
+    """As :func:`hessian_volume`, for :func:`slope_error_metric`."""
+    d = absolute_H.ufl_shape[0]
+    C = absolute_H / alpha
+    B = Identity(d) + C
+    of_trace, of_determinant = d / (d + 2 * degree), degree / (d + 2 * degree)
+    rho = (tr(B) / d) ** of_trace * det(B) ** of_determinant
+    return as_vector([rho, rho * (of_trace * tr(C) / tr(B) + of_determinant * inner(inv(B), C))])
+
+
 def _greatest(M: Expr) -> Expr:
     """Near the greatest eigenvalue, and equal to it for a round or a very flat M."""
     return inner(M, M) / tr(M)

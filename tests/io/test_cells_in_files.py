@@ -160,3 +160,31 @@ def test_the_sides_of_a_sector_that_gmsh_links_stay(folder):
     first, moved = (meshio.read(folder / name).points for name in ("in.msh", "out.msh"))
     linked = first[:, :2].min(axis=1) == 0
     assert abs(moved - first)[linked].max() == 0 < abs(moved - first).max()
+
+
+def test_a_link_between_holes_does_not_stop_the_periodic_sides(folder, capsys):
+    def shift(x):
+        return [1, 0, 0, x, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]
+
+    with gmsh_open(**{"Mesh.MeshSizeMax": 0.1}) as model:
+        holes = [(2, model.occ.addRectangle(x, 0.7, 0, 0.2, 0.2)) for x in (0.1, 0.6)]
+        model.occ.cut([(2, model.occ.addRectangle(0, 0, 0, 1, 1))], holes)
+        model.occ.synchronize()
+        middles = {
+            tuple(np.round(model.occ.getCenterOfMass(*c)[:2], 6)): c[1]
+            for c in model.getEntities(1)
+        }
+        model.mesh.setPeriodic(1, [middles[1, 0.5]], [middles[0, 0.5]], shift(1))
+        model.mesh.setPeriodic(1, [middles[0.7, 0.7]], [middles[0.2, 0.7]], shift(0.5))
+        model.mesh.generate(2)
+        gmsh.write(str(folder / "in.msh"))
+    assert adapt(folder / "in.msh", folder / "out.msh") == 0
+    first, moved = (meshio.read(folder / name).points for name in ("in.msh", "out.msh"))
+    assert abs(moved - first)[first[:, 0] == 0].max() > 0.01
+    status = adapt(folder / "in.msh", folder / "out.msh", "--periodic", "1,0,1")
+    assert refused(capsys, status, "along x and y")
+
+
+def test_gmshs_curved_quadrilaterals_in_medits_format_are_refused_by_cause(folder, capsys):
+    source = sector(folder / "in.mesh", KINDS["quad9"])
+    assert refused(capsys, adapt(source, folder / "out.msh"), "save it as .msh")

@@ -9,7 +9,7 @@ from harm.pairs import Pair
 
 from cells import DIMS, KINDS, block, slanted
 from support import COMM, function, integral
-from tracemesh import InputError, MeshMover, PrescribedMetric
+from tracemesh import HessianMetric, InputError, MeshMover, PrescribedMetric
 
 PLANE_AND_SOLID = [("triangle", 1), ("tetrahedron", 1), *KINDS[2:5], KINDS[6]]
 
@@ -151,3 +151,32 @@ def test_errors_name_the_place_in_the_list():
     with pytest.raises(InputError, match="bounded"):
         mover.move(carry=[good], conserve="bounds")
     assert np.array_equal(mesh.geometry.x, first)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize("conserve", [False, True])
+def test_a_periodic_channel_flow_stays_periodic_and_within_its_walls(cell, conserve):
+    def wave(x):
+        return np.tanh(15 * (x[1] - 0.5 - 0.2 * np.sin(2 * np.pi * (x[0] + 0.1))))
+
+    mesh = block(cell, n=12)
+    stream = function(mesh, ("P", 1), lambda x: x[1] + x[1] * (1 - x[1]) * wave(x))
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("RT", 1)))
+    u.interpolate(
+        dolfinx.fem.Expression(ufl.curl(stream), u.function_space.element.interpolation_points)
+    )
+    before = integral(u[0] * ufl.dx)
+    MeshMover(mesh, HessianMetric(wave), periodic=[(1, 0)]).move(carry=[u], conserve=conserve)
+    n, y = ufl.FacetNormal(mesh), ufl.SpatialCoordinate(mesh)[1]
+    assert integral((u[1] * n[1]) ** 2 * ufl.ds) + integral(ufl.div(u) ** 2 * ufl.dx) < 1e-16
+    assert abs(integral(u[0] * n[0] * y**3 * ufl.ds)) < 1e-8
+    assert integral(u[0] * ufl.dx) == pytest.approx(before, abs=1e-9 if conserve else 0.05)
+
+
+def test_the_mini_element():
+    mesh = block("triangle")
+    parts = [basix.ufl.element("P", "triangle", 1), basix.ufl.element("Bubble", "triangle", 3)]
+    u = function(mesh, basix.ufl.enriched_element(parts), lambda x: x[0] - 2 * x[1])
+    assert MeshMover(mesh, HessianMetric(slanted(mesh))).move(carry=[u]).gain > 1
+    x = ufl.SpatialCoordinate(mesh)
+    assert integral((u - x[0] + 2 * x[1]) ** 2 * ufl.dx) < 1e-20

@@ -57,6 +57,7 @@ class Grid:
         neighbours: The global number of the cell behind each facet, or -1.
         orientation: 1 or -1 for each cell.
         periodic: The nodes that periodic sides join, or None. ``find_periodicity`` sets it.
+        periodic_facets: With it, a mask of each cell's facets that are on those sides.
         has_orphans: Whether a rank owns a node but none of its cells, as in a submesh.
     """
 
@@ -75,6 +76,7 @@ class Grid:
         self.node_map, self.facets, self._facet_map = node_map, facets, facet_map
         self._facet_parts = facet_parts
         self.periodic: Partners | None = None
+        self.periodic_facets: Mask | bool = False
         self.owned: int = node_map.size_local
         self.size: int = self.owned + node_map.num_ghosts
         self.node_ids = node_map.local_to_global(np.arange(self.size, dtype=np.int32))

@@ -117,6 +117,7 @@ def find_periodicity(mesh: UserMesh, periodic: Any) -> Periodicity | None:
             pairs.append(found)
     nodes = Partners(mesh.comm, points[: mesh.nodes.owned], np.concatenate(pairs))
     mesh.grid.periodic = nodes if mesh.cell.degree == 1 else _among_vertices(mesh, nodes)
+    mesh.grid.periodic_facets = labels > 0
     return Periodicity(nodes, labels)
 
 

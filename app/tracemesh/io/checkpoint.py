@@ -21,7 +21,7 @@ from tracemesh.errors import InputError
 from tracemesh.io.atomic import PARTIAL
 from tracemesh.parallel import Exchange, collective_errors, on_root
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"tracemesh checkpoint"
 
 

@@ -120,7 +120,14 @@ class Domain:
 
     def from_file(self, vector: Sequence[float]) -> list[float]:
         """A vector in the mesh's coordinates, from up to three of the file's."""
-        return np.pad(vector, (0, 3 - len(vector)))[self._axes].tolist()
+        whole = np.pad(vector, (0, 3 - len(vector)))
+        if np.delete(whole, self._axes).any():
+            axes = " and ".join("xyz"[axis] for axis in self._axes)
+            raise InputError(
+                f"The vector {','.join(f'{c:g}' for c in vector)} leaves the mesh, which extends "
+                f"along {axes} alone: give x,y,z, with 0 for the others."
+            )
+        return whole[self._axes].tolist()
 
     def _fetch(self, numbers: Indices, rows: Array) -> Reals:
         """Rows of an array that rank 0 holds."""
@@ -145,17 +152,20 @@ class Domain:
 
     def _periodic_sides(self, dim: int) -> tuple[list[list[float]], Indices]:
         """The translations that join sides, and on rank 0 the nodes of the other periodic links."""
-        found, linked = periodic.translations(self.contents, dim)
-        vectors = self._comm.bcast([each[self._axes].tolist() for each in found])
-        mesh = UserMesh(self.mesh) if vectors else None
-        try:
-            if mesh:
-                find_periodicity(mesh, vectors)
-        except InputError:  # a link may just copy the mesh of one hole to another
-            self.remarks.append("the periodic links join no opposite sides, so their nodes stay")
-            links = common.extras(self.contents).periodic_links
-            return [], np.concatenate([linked, *(pairs.ravel() for pairs in links)])
-        return vectors, linked
+
+        def joins_sides(mesh: UserMesh, vector: Reals) -> bool:
+            try:
+                return bool(find_periodicity(mesh, vector[self._axes]))
+            except InputError:  # a link may just copy the mesh of one hole to another
+                return False
+
+        if found := self._comm.bcast(periodic.translations(self.contents, dim)):
+            mesh = UserMesh(self.mesh)
+            found = [vector for vector in found if joins_sides(mesh, vector)]
+        others = periodic.other_nodes(self.contents, found)
+        if self._comm.bcast(len(others)):
+            self.remarks.append("some periodic links join no opposite sides, so their nodes stay")
+        return [vector[self._axes].tolist() for vector in found], others
 
     def _pinned(self, dim: int, linked: Indices) -> Array:
         contents = self.contents

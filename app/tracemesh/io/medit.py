@@ -84,6 +84,11 @@ def _text_sections(path: Path) -> list[tuple[str, bytes]]:
 def _text_tables(path: Path) -> Iterator[tuple[str, list[Array]]]:
     sections = _text_sections(path)
     dim = Numbers(dict(sections)["Dimension"], "Dimension").line(("i4", 1))[0]
+    names = {name for name, _ in sections}
+    if names & {"EdgesP2", "TrianglesP2"} and names & {"Quadrilaterals", "Hexahedra"}:
+        raise InputError(
+            "has curved cells under the name of straight ones, as Gmsh writes them: save it as .msh"
+        )
     for name, body in sections:
         _refuse_curved(name)
         if name in _CODES:

@@ -10,27 +10,34 @@ from tracemesh.io import contents as common
 EQUAL = 1e-6
 
 
-def translations(contents: meshio.Mesh, dim: int) -> tuple[list[Reals], Indices]:
-    """The distinct translations of the links between sides, and the nodes of all other links.
-
-    The others, such as the two sides of a sector, stay periodic by staying where they are.
-    """
-
-    def is_known(steps: Reals) -> bool:
-        tolerance = EQUAL * np.linalg.norm(steps[0])
-        return any(
-            abs(sign * steps - each).max() <= tolerance for each in found for sign in (1, -1)
-        )
-
+def translations(contents: meshio.Mesh, dim: int) -> list[Reals]:
+    """The distinct translations of the links."""
     found: list[Reals] = []
-    links = common.extras(contents).periodic_links
-    steps = [np.subtract(*contents.points[pairs.T]) for pairs in links]
-    for each in sorted(steps, key=len, reverse=True):
+    for steps in sorted(_steps(contents), key=len, reverse=True):
+        length = np.linalg.norm(steps[0])
+        is_uniform = length > 0 and np.ptp(steps, axis=0).max() <= EQUAL * length
         # One pair of points is a translation whatever its link is, so it tells nothing.
-        is_uniform = 0 < np.linalg.norm(each[0]) and np.ptp(
-            each, axis=0
-        ).max() <= EQUAL * np.linalg.norm(each[0])
-        if is_uniform and (len(each) > 1 or dim == 1) and not is_known(each):
-            found.append(each.mean(axis=0))
-    others = [pairs.ravel() for pairs, each in zip(links, steps, strict=True) if not is_known(each)]
-    return found, np.concatenate([np.empty(0, np.int64), *others])
+        if is_uniform and (len(steps) > 1 or dim == 1) and not _is_among(steps, found):
+            found.append(steps.mean(axis=0))
+    return found
+
+
+def other_nodes(contents: meshio.Mesh, sliding: list[Reals]) -> Indices:
+    """The nodes of the links that are none of these translations, such as a sector's two sides.
+
+    They stay periodic by staying where they are.
+    """
+    links = zip(common.extras(contents).periodic_links, _steps(contents), strict=True)
+    others = [pairs.ravel() for pairs, steps in links if not _is_among(steps, sliding)]
+    return np.concatenate([np.empty(0, np.int64), *others])
+
+
+def _steps(contents: meshio.Mesh) -> list[Reals]:
+    return [
+        np.subtract(*contents.points[pairs.T]) for pairs in common.extras(contents).periodic_links
+    ]
+
+
+def _is_among(steps: Reals, vectors: list[Reals]) -> bool:
+    tolerance = EQUAL * np.linalg.norm(steps[0])
+    return any(abs(sign * steps - each).max() <= tolerance for each in vectors for sign in (1, -1))

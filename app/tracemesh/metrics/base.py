@@ -14,6 +14,7 @@ from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.metrics.fields import Field
 from tracemesh.metrics.model import ErrorModel
 from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import global_min
@@ -28,20 +29,29 @@ class Sampler:
         tensors: Gives the metric at a frame's nodes, with shape ``(nodes, d, d)``. Collective.
         model: The error that the metric is there to lower, if that is known.
         sees_resolution: Whether it takes account of what the first mesh already resolves.
+        solutions: The fields in it that the user may be solving for.
+        data: Its other fields. While the nodal values of both stay, so does the metric.
     """
 
     tensors: Callable[[Frame], Reals]
     model: ErrorModel | None = None
     sees_resolution: bool = False
+    solutions: tuple[Field, ...] = ()
+    data: tuple[Field, ...] = ()
 
     def __and__(self, other: "Sampler") -> "Sampler":
         def tensors(frame: Frame) -> Reals:
-            pairs = np.stack([self.tensors(frame), other.tensors(frame)], axis=1)
-            return pointwise(frame.grid.comm, _intersect, pairs)
+            return intersect(frame.grid.comm, self.tensors(frame), other.tensors(frame))
 
         # What a prescribed part asks for cannot be weighed against an error.
         model = self.model + other.model if self.model and other.model else None
-        return Sampler(tensors, model, self.sees_resolution or other.sees_resolution)
+        return Sampler(
+            tensors,
+            model,
+            self.sees_resolution or other.sees_resolution,
+            self.solutions + other.solutions,
+            self.data + other.data,
+        )
 
 
 class Metric(ABC):
@@ -92,6 +102,11 @@ def across_cells(comm: MPI.Comm, tensors: Reals, shapes: Reals) -> Reals:
 
 def _intersect(pair: Expr) -> Expr:
     return intersection(pair[0, :, :], pair[1, :, :])
+
+
+def intersect(comm: MPI.Comm, first: Reals, second: Reals) -> Reals:
+    """For each pair of tensors, the least that is as fine as both. Collective."""
+    return pointwise(comm, _intersect, np.stack([first, second], axis=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,3 +70,25 @@ def by_degree(source: Any) -> dict[int, Any]:
     if len(merged) == 1:
         return dict.fromkeys(merged, source)
     return {degree: ufl.as_vector(members) for degree, members in merged.items()}
+
+
+def _quantity_numbers(element: Any) -> list[int]:
+    """For each component of an element, which of the parts of a mixed one it is in."""
+    if not element.is_mixed:
+        return [0] * element.reference_value_size
+    numbers: list[int] = []
+    for part in element.sub_elements:
+        numbers += [len(numbers) + each for each in _quantity_numbers(part)]
+    return numbers
+
+
+def quantities(source: Any) -> list[Any]:
+    """A label for each component of a UFL expression. Those of one vector or tensor are equal."""
+
+    def label(component: Any) -> Any:
+        if _is_part_of_mixed(component):
+            function, (index,) = component.ufl_operands
+            return function.count(), _quantity_numbers(function.ufl_element())[int(index)]
+        return component.ufl_operands[0] if isinstance(component, Indexed) else component
+
+    return list(map(label, _components(source)))

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from tracemesh import jit
-from tracemesh.arrays import Array, Indices, Reals
+from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import functions
@@ -34,7 +34,8 @@ def call(formula: Callable[[Reals], Array], points: Reals) -> Array:
 class Field:
     """A user's field on a mesh. Values have one column for each component. All is collective.
 
-    A complex component counts as two real ones.
+    A complex component counts as two real ones. With ``balanced``, each component's derivatives
+    are taken over its own range, and else over the greatest.
 
     Attributes:
         functions: The UFL counts of the functions in the field. Without any, it is a formula
@@ -43,10 +44,12 @@ class Field:
         degree: Its polynomial degree, or 1 for a formula.
     """
 
-    def __init__(self, mesh: UserMesh, source: Any) -> None:
+    def __init__(self, mesh: UserMesh, source: Any, *, balanced: bool = False) -> None:
         self._mesh, self._grid, self.source = mesh, mesh.grid, source
+        self._balanced, self._quantities = balanced, list[Any]()
         self._reader: functions.VertexReader | None = None
         self._values: dolfinx.fem.Expression | None = None
+        self._at_centres: dolfinx.fem.Expression | None = None
         self._derivatives: dict[int, dolfinx.fem.Expression] = {}  # by order
         self._has_own_slopes = False
         self._rule: tuple[Reals, Reals] | None = None  # the points and weights of quadrature data
@@ -66,6 +69,7 @@ class Field:
             raise InputError("The metric's field holds a test or trial function, or a free index.")
         coefficients = ufl.algorithms.extract_coefficients(source)
         self.is_complex = np.issubdtype(jit.scalar_type(source), np.complexfloating)
+        self._quantities = degrees.quantities(source)
         self.functions = {function.count() for function in coefficients}
         if rules := [r for f in coefficients for r in quadrature.rules(f.ufl_element())]:
             self._rule = quadrature.common(rules)
@@ -97,16 +101,16 @@ class Field:
 
     def _call(self, x: Reals) -> Reals:
         grid = self._grid
-        points = np.zeros((3, grid.owned))
-        points[: grid.dim] = x[: grid.owned].T
+        points = np.zeros((3, len(x)))
+        points[: grid.dim] = x.T
         with collective_errors(grid.comm):
-            values = call(self.source, points).T if grid.owned else None
+            values = call(self.source, points).T if len(x) else None
         width, is_complex = global_max(
             grid.comm, [[0, 0] if values is None else [values.shape[1], np.iscomplexobj(values)]], 0
         )
         self.is_complex = bool(is_complex)
         rows = np.empty((0, int(width))) if values is None else values
-        return grid.fill_ghosts(functions.as_reals(rows.astype(complex) if is_complex else rows))
+        return functions.as_reals(rows.astype(complex) if is_complex else rows)
 
     def values(self, frame: Frame, check: Callable[[Reals, Indices], None] | None = None) -> Reals:
         """Values at the nodes. ``check(values, nodes)`` sees them before any averaging."""
@@ -126,21 +130,48 @@ class Field:
                 )
             values = functions.as_reals(values.reshape(len(nodes), width))
         elif callable(self.source):
-            values = self._call(frame.x)
+            values = grid.fill_ghosts(self._call(frame.x[: grid.owned]))
         else:
             values = np.tile(np.ravel(self.source).astype(float), (grid.size, 1))
-        refuse(
-            grid.comm,
-            ~np.isfinite(np.einsum("nc->n", values)),
-            lambda: frame.x[nodes],
-            "The metric's field is NaN or infinite, for one at {where}: make it finite on the "
-            "whole domain, boundary included.",
-        )
+        self._check_finite(values, lambda: frame.x[nodes])
         if check:
             check(values, nodes)
         if self._values is not None:
             values = functions.corner_mean(self._mesh, values, frame.cell_volumes)
         return values
+
+    def nodal_values(self, frame: Frame) -> Reals:
+        """The same, read once a frame."""
+        return frame.once((self, "values"), lambda: self.values(frame))
+
+    def on_cells(self, frame: Frame) -> Reals:
+        """Values at the centres of the user's cells."""
+        mesh = self._mesh
+        centres = frame.x[mesh.corners].mean(axis=1)
+        if isinstance(self.source, ufl.core.expr.Expr):
+            if self._at_centres is None:
+                points = self._rule[0] if self._rule else mesh.cell.corners.mean(axis=0)[None]
+                self._at_centres = self._compiled(self.source, points)
+            values = functions.evaluate(mesh, self._at_centres, frame.nodes).mean(axis=1)
+            values = functions.as_reals(values.reshape(len(centres), self._at_centres.value_size))
+        elif callable(self.source):
+            values = self._call(centres)
+        else:
+            raise InputError(
+                "The metric takes a Function, a UFL expression or a callable of x, not numbers: "
+                "put them into a DG0 Function."
+            )
+        self._check_finite(values, lambda: centres)
+        return values
+
+    def _check_finite(self, values: Reals, points: Callable[[], Reals]) -> None:
+        refuse(
+            self._grid.comm,
+            ~np.isfinite(np.einsum("nc->n", values)),
+            points,
+            "The metric's field is NaN or infinite, for one at {where}: make it finite on the "
+            "whole domain, boundary included.",
+        )
 
     def _own_derivatives(self, frame: Frame, order: int) -> Reals:
         """The elements' own partials of an order, averaged onto the nodes, and unstretched."""
@@ -164,15 +195,24 @@ class Field:
         stretching = np.linalg.inv(frame.resolution.unstretching)
         return np.tensordot(at_nodes, partials.chain_rule(stretching, order), 1)
 
-    def _first_order(self, frame: Frame) -> tuple[Reals, Reals, float]:
-        """Values, gradient and range."""
+    def _alike(self, count: int) -> Mask:
+        """For each pair of components, whether they are of one vector, tensor or complex number."""
+        labels = self._quantities or range(count // (1 + self.is_complex))
+        numbers = np.repeat([labels.index(each) for each in labels], 1 + self.is_complex)
+        return numbers[:, None] == numbers
 
-        def recover() -> tuple[Reals, Reals, float]:
-            values = self.values(frame)
+    def _first_order(self, frame: Frame) -> tuple[Reals, Reals, Reals]:
+        """Values, gradient, and each component's range."""
+
+        def recover() -> tuple[Reals, Reals, Reals]:
+            values = self.nodal_values(frame)
             own = self._has_own_slopes
             gradient = self._own_derivatives(frame, 1) if own else frame.gradient(values)
-            computed = self.lives_on_first_mesh(frame)
-            return values, gradient, noise.signal_range(frame, values, gradient, computed=computed)
+            computed, alike = self.lives_on_first_mesh(frame), self._alike(values.shape[1])
+            ranges = noise.signal_ranges(frame, values, gradient, computed=computed, alike=alike)
+            if self.is_complex:  # both parts have the same units
+                ranges = np.where(ranges > 0, np.repeat(ranges.reshape(-1, 2).max(axis=1), 2), 0)
+            return values, gradient, ranges
 
         return frame.once((self, "first order"), recover)
 
@@ -182,7 +222,14 @@ class Field:
 
     def signal_range(self, frame: Frame) -> float:
         """The field's range; 0 if it is linear or noise, so that there is nothing to adapt to."""
-        return self._first_order(frame)[2]
+        return float(self._first_order(frame)[2].max())
+
+    def weights(self, frame: Frame) -> Reals:
+        """The factor of each component: 1, or if they are balanced, what gives all one range."""
+        ranges = self._first_order(frame)[2]
+        return np.divide(
+            ranges.max(), ranges, np.ones_like(ranges), where=self._balanced & (ranges > 0)
+        )
 
     def derivatives(self, frame: Frame, order: int) -> Reals:
         """Recovered partials of order 2 or more, of shape ``(nodes, components, partials)``.
@@ -191,7 +238,7 @@ class Field:
         """
 
         def recover() -> Reals:
-            values, known, spread = self._first_order(frame)
+            values, known, ranges = self._first_order(frame)
             own_order = min(order - 1, self.degree)
             if own_order > 1:
                 known = self._own_derivatives(frame, own_order)
@@ -199,7 +246,11 @@ class Field:
                 raising = partials.raising(self._grid.dim, reached)
                 gradients = frame.gradient(known).reshape(-1, len(raising))
                 known = (gradients @ raising).reshape(*values.shape, raising.shape[1])
-            held = self.functions and noise.is_held(frame, values, known, order)
-            return np.zeros_like(known) if held or not spread else known / spread
+            counts = ranges > 0
+            if self.functions:
+                counts &= ~noise.is_held(frame, values, known, order)
+            if not counts.any():
+                return np.zeros_like(known)
+            return known * (counts * self.weights(frame) / ranges.max())[:, None]
 
         return frame.once((self, order), recover)

@@ -28,13 +28,14 @@ SOLVER = {
 }
 
 
-def squared_error(frame: Frame, degree: int, components: Iterable[Reals]) -> float:
-    """The squared L2 error of the Ritz projection, with Dirichlet data all round. Collective.
+def squared_error(frame: Frame, degree: int, components: Iterable[Reals], norm: str) -> float:
+    """The squared error of the Ritz projection, with Dirichlet data all round. Collective.
 
     Args:
         frame: The mesh.
         degree: That of the solution.
         components: For each, the interpolation error's dofs of degree + 1 on each cell.
+        norm: ``"L2"`` or ``"H1"``.
     """
     grid, mesh = frame.grid, frame.mesh.dolfinx
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
@@ -52,7 +53,8 @@ def squared_error(frame: Frame, degree: int, components: Iterable[Reals]) -> flo
             petsc_options=SOLVER,
             jit_options=jit_options,
         )
-    square = jit.form(grid.comm, ufl.inner(missed - problem.u, missed - problem.u) * ufl.dx)
+    error = missed - problem.u if norm == "L2" else ufl.grad(missed - problem.u)
+    square = jit.form(grid.comm, ufl.inner(error, error) * ufl.dx)
     dofs, result = missed.function_space.dofmap.list[frame.mesh.own_cells], 0.0
     for values in components:
         write_dofs(missed.x, dofs, values)

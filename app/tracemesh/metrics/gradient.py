@@ -51,7 +51,7 @@ class _GradientMetric(SmoothedMetric):
         field = parts[0] if len(parts) == 1 else Field(mesh, self.field)
         model = ErrorModel([(1.0, FieldError(mesh, part, part.degree)) for part in parts])
         tensors = self._smoothed(functools.partial(self._tensors, field))
-        return Sampler(tensors, model, sees_resolution=True)
+        return Sampler(tensors, model, sees_resolution=True, solutions=(field,))
 
     def _gradient(self, field: Field, frame: Frame) -> Reals:
         gradient, spread = field.gradient(frame), field.signal_range(frame)

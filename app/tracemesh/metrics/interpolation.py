@@ -11,7 +11,7 @@ from tracemesh import jit
 from tracemesh.arrays import Array, Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.jacobians import determinants
-from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule
+from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule, slopes_at
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import partials
 from tracemesh.metrics.fields import Field, call
@@ -28,13 +28,35 @@ def _batches(mesh: UserMesh) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+class _SlopeSquares:
+    """The mean of ``|∇e|²`` over each cell, for fields of one degree. Cells count as affine."""
+
+    def __init__(self, mesh: UserMesh, degree: int) -> None:
+        self._mesh, cell = mesh, mesh.cell
+        points, weights = mean_rule(cell.type, 2 * degree)
+        slopes = slopes_at(lagrange(cell.type, degree), points)
+        self._stiffness = np.einsum("q,qka,qlb->abkl", weights, slopes, slopes)
+        centre = cell.corners.mean(axis=0, keepdims=True)
+        self._corner_slopes = slopes_at(lagrange(cell.type, 1), centre)[0]
+
+    def means(self, frame: Frame, batch: slice, nodal: Reals) -> Reals:
+        """From the fields' dofs, with the cells along the last axis."""
+        J = frame.x[self._mesh.corners[batch]].transpose(0, 2, 1) @ self._corner_slopes
+        inverse = np.linalg.inv(J)
+        moments = np.einsum("kc,abkc->cab", nodal.conj(), self._stiffness @ nodal).real
+        return np.einsum("cab,cab->c", moments, inverse @ inverse.transpose(0, 2, 1))
+
+
 class SampledError:
     """The error of a formula, which can be read anywhere: so this is no model, but a measure."""
 
-    def __init__(self, mesh: UserMesh, formula: Any, degree: int) -> None:
+    def __init__(self, mesh: UserMesh, formula: Any, degree: int, norm: str) -> None:
         self._mesh, self._formula, element = mesh, formula, lagrange(mesh.cell.type, degree)
         # One order more than the square of the error's leading term needs.
         self._points, self._weights = mean_rule(mesh.cell.type, 2 * degree + 3)
+        self._slopes = _SlopeSquares(mesh, degree + 2) if norm == "H1" else None
+        if self._slopes:  # the error is interpolated, and then differentiated
+            self._points = lagrange(mesh.cell.type, degree + 2).points
         samples = np.vstack([element.points, self._points])
         self._node_weights = mesh.cell.node_weights(samples).T
         #: Takes the samples on a cell to the error at its quadrature points.
@@ -59,26 +81,30 @@ class SampledError:
             np.clip(out, along.min(), along.max(), out=out)
         return call(self._formula, points.reshape(3, -1)).reshape(-1, *shape)
 
-    def _means(self, values: Reals, nodes: Reals, batch: slice) -> Reals:
-        """The mean over each cell of values at the quadrature points."""
-        mesh = self._mesh
+    def _means(self, errors: Array, frame: Frame, batch: slice) -> Reals:
+        """Each component's mean square over each cell, from its error at the points."""
+        if self._slopes:
+            return np.array([self._slopes.means(frame, batch, each.T) for each in errors])
+        mesh, values, nodes = self._mesh, abs(errors) ** 2, frame.nodes
         if mesh.cell.is_affine:
             return values @ self._weights
         sizes = determinants(mesh.cell, nodes.take(mesh.cell_nodes[batch], 0), self._points)
         return (values * sizes) @ self._weights / (sizes @ self._weights)
 
-    def squares(self, frame: Frame) -> Reals:
-        """The integral of the squared error over each cell. Collective."""
+    def squares(self, frame: Frame, weights: Reals) -> Reals:
+        """The integral over each cell of the weighted components' squared error. Collective."""
         mesh, means = self._mesh, np.zeros(len(frame.cell_volumes))
         # A callable may read a function on the user's mesh, which must then stand still.
         placed = nullcontext() if self._expression is None else mesh.placed(frame.nodes)
         with placed, collective_errors(mesh.comm), np.errstate(all="ignore"):
             for batch in _batches(mesh):
                 samples = self._samples(frame.nodes, batch)
-                squares = self._means(abs(samples @ self._to_error) ** 2, frame.nodes, batch)
+                errors = samples @ self._to_error
+                squares = self._means(errors, frame, batch)
+                sizes = abs(errors).max(axis=2) ** 2 if self._slopes else squares
                 # A formula need not be finite between the vertices, as behind a curved wall.
-                counts = np.isfinite(squares) & (squares > (ROUND_OFF * abs(samples[:, :, 0])) ** 2)
-                means[batch] = np.where(counts, squares, 0).sum(axis=0)
+                counts = np.isfinite(squares) & (sizes > (ROUND_OFF * abs(samples[:, :, 0])) ** 2)
+                means[batch] = np.sum(np.where(counts, squares, 0) * weights[:, None] ** 2, axis=0)
         return means * frame.cell_volumes
 
 
@@ -139,12 +165,13 @@ class RecoveredError:
     p + 1, with the derivatives that the field has at that node. Curved cells count as straight.
     """
 
-    def __init__(self, mesh: UserMesh, field: Field, degree: int) -> None:
+    def __init__(self, mesh: UserMesh, field: Field, degree: int, norm: str) -> None:
         self._mesh, self._field, self._order = mesh, field, degree + 1
         self._taylor = (_AffineTaylor if mesh.cell.is_simplex else _MappedTaylor)(mesh, degree)
         points, weights = mean_rule(mesh.cell.type, 2 * self._order)
         basis = basis_at(lagrange(mesh.cell.type, self._order), points)
         self._mass = basis.T * weights @ basis
+        self._slopes = _SlopeSquares(mesh, self._order) if norm == "H1" else None
 
     def _nodal_values(self, frame: Frame) -> Iterator[Iterator[tuple[slice, Reals]]]:
         """For each component, batches of cells with the error at their nodes, a row a node."""
@@ -173,10 +200,13 @@ class RecoveredError:
                 values[batch] = nodal.T
             yield values
 
-    def squares(self, frame: Frame) -> Reals:
-        """The integral of the squared error over each cell. Collective."""
+    def squares(self, frame: Frame, weights: Reals) -> Reals:
+        """As :meth:`SampledError.squares`. The field's own weights are in its derivatives."""
         means = np.zeros(len(frame.cell_volumes))
-        for batches in self._nodal_values(frame):
+        for weight, batches in zip(weights, self._nodal_values(frame), strict=True):
             for batch, nodal in batches:
-                means[batch] += np.einsum("kc,kc->c", nodal, self._mass @ nodal)
+                if self._slopes:
+                    means[batch] += weight**2 * self._slopes.means(frame, batch, nodal)
+                else:
+                    means[batch] += weight**2 * np.einsum("kc,kc->c", nodal, self._mass @ nodal)
         return means * frame.cell_volumes

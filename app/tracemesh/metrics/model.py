@@ -1,8 +1,9 @@
-"""A metric's error model: the L2 error that its fields would have on any mesh of a move."""
+"""A metric's error model: the error that its fields would have on any mesh of a move."""
 
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import dolfinx
 import numpy as np
@@ -18,30 +19,66 @@ from tracemesh.metrics.interpolation import RecoveredError, SampledError
 from tracemesh.parallel import global_sum
 
 
-class FieldError:
-    """The error of one field in elements of one degree. All is collective."""
+class ErrorTerm(Protocol):
+    """One part of an error model. All is collective."""
 
-    def __init__(self, mesh: UserMesh, field: Field, degree: int) -> None:
-        self._mesh, self.field, self._degree = mesh, field, degree
+    def scale(self, first: Frame) -> float:
+        """What the error is divided by beside other terms; 0 if there is nothing to adapt to."""
+
+    def is_estimate(self, frame: Frame) -> bool:
+        """Whether it is known only by values on the first mesh."""
+
+    def misses_walls(self, frame: Frame) -> bool:
+        """Whether curved walls add an error that :meth:`squares` leaves out."""
+
+    def squares(self, frame: Frame, *, balanced: bool = True) -> Reals:
+        """The integral of the squared error of interpolation over each cell.
+
+        With ``balanced`` the components of a field have their weights.
+        """
+
+    def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
+        """The squared error of solving anew."""
+
+
+class FieldError:
+    """The :class:`ErrorTerm` of one field in elements of one degree."""
+
+    def __init__(self, mesh: UserMesh, field: Field, degree: int, norm: str = "L2") -> None:
+        self._mesh, self.field, self._degree, self._norm = mesh, field, degree, norm
 
     @functools.cached_property
     def _sampled(self) -> SampledError:
-        return SampledError(self._mesh, self.field.source, self._degree)
+        return SampledError(self._mesh, self.field.source, self._degree, self._norm)
 
     @functools.cached_property
     def _recovered(self) -> RecoveredError:
-        return RecoveredError(self._mesh, self.field, self._degree)
+        return RecoveredError(self._mesh, self.field, self._degree, self._norm)
 
-    def squares(self, frame: Frame) -> Reals:
+    def scale(self, first: Frame) -> float:
+        """The field's range."""
+        return self.field.signal_range(first)
+
+    def is_estimate(self, frame: Frame) -> bool:
+        """Whether the field is a discrete one."""
+        return self.field.lives_on_first_mesh(frame)
+
+    def squares(self, frame: Frame, *, balanced: bool = True) -> Reals:
         """The integral of the squared interpolation error over each cell."""
-        source = self.field.source
-        if not self.field.functions:
-            return self._sampled.squares(frame)
+        field, source = self.field, self.field.source
+        at = frame.first if field.lives_on_first_mesh(frame) else frame
+        weights = frame.first.once((self, "weights"), lambda: field.weights(at))
+        ones = np.ones_like(weights)
         if isinstance(source, dolfinx.fem.Function) and source.count() in frame.fresh:
             formula = frame.fresh[source.count()]  # initial data are known between the nodes too
-            error = frame.first.once(self, lambda: SampledError(self._mesh, formula, self._degree))
-            return error.squares(frame)
-        return self._recovered.squares(frame)
+            error = frame.first.once(
+                self, lambda: SampledError(self._mesh, formula, self._degree, self._norm)
+            )
+        elif field.functions:
+            return self._recovered.squares(frame, ones if balanced else 1 / weights)
+        else:
+            error = self._sampled
+        return error.squares(frame, (weights if balanced else ones)[:: 1 + field.is_complex])
 
     def misses_walls(self, frame: Frame) -> bool:
         """Whether the field was solved for, to a higher order than straight facets hold a wall."""
@@ -62,7 +99,7 @@ class FieldError:
             to_nodes = cell.corner_weights(lagrange(cell.type, self._degree + 1).points).T
             pairs = zip(missed, slips, strict=True)
             missed = (values - slip[self._mesh.corners] @ to_nodes for values, slip in pairs)
-        return galerkin.squared_error(frame, self._degree, missed)
+        return galerkin.squared_error(frame, self._degree, missed, self._norm)
 
 
 @dataclass(frozen=True)
@@ -72,7 +109,7 @@ class ErrorModel:
     One field's error is in its own units. Of several, each is taken over the field's range.
     """
 
-    terms: Sequence[tuple[float, FieldError]]
+    terms: Sequence[tuple[float, ErrorTerm]]
 
     def __add__(self, other: "ErrorModel") -> "ErrorModel":
         return ErrorModel([*self.terms, *other.terms])
@@ -80,19 +117,17 @@ class ErrorModel:
     def __rmul__(self, factor: float) -> "ErrorModel":
         return ErrorModel([(factor * weight, error) for weight, error in self.terms])
 
-    def _weighted(self, first: Frame) -> Iterator[tuple[float, FieldError]]:
+    def _weighted(self, first: Frame) -> Iterator[tuple[float, ErrorTerm]]:
         """The factor of each field's squared error, with ranges as they are on ``first``."""
         for weight, error in self.terms:
             if len(self.terms) == 1:
                 yield 1.0, error
-            elif (
-                spread := error.field.signal_range(first)
-            ) > 1e-150:  # else it has nothing to lose
-                yield (weight / spread) ** 2, error
+            elif (scale := error.scale(first)) > 1e-150:  # else it has nothing to lose
+                yield (weight / scale) ** 2, error
 
     def is_estimate(self, frame: Frame) -> bool:
         """Whether any field is known only by its values on the first mesh."""
-        return any(error.field.lives_on_first_mesh(frame) for _, error in self.terms)
+        return any(error.is_estimate(frame) for _, error in self.terms)
 
     def misses_walls(self, frame: Frame) -> bool:
         """Whether curved walls add an error that the error of interpolation leaves out."""
@@ -103,12 +138,23 @@ class ErrorModel:
         shares = (factor * error.squares(frame) for factor, error in self._weighted(first))
         return sum(shares, np.zeros(len(frame.cell_volumes)))
 
+    def indicators(self, frame: Frame) -> Reals:
+        """The error on each cell. That of one field is in its own units, whatever its weights."""
+        if len(self.terms) == 1:
+            return np.sqrt(self.terms[0][1].squares(frame, balanced=False))
+        return np.sqrt(self.squares(frame, frame))
+
+    def relative_error(self, frame: Frame, first: Frame) -> float:
+        """The error of interpolation, with each field over its range."""
+        scale = self.terms[0][1].scale(first) if len(self.terms) == 1 else 1.0
+        return self.interpolation_error(frame, first) / scale if scale > 0 else 0.0
+
     def interpolation_error(self, frame: Frame, first: Frame) -> float:
-        """The L2 error of interpolation."""
+        """The error of interpolation."""
         return global_sum(frame.grid.comm, self.squares(frame, first).sum()) ** 0.5
 
     def solution_error(self, frame: Frame, first: Frame, walls: Walls | None) -> float:
-        """The L2 error of solving for the fields anew. This costs a linear solve for each."""
+        """The error of solving for the fields anew. This costs a linear solve for each."""
         square = sum(
             factor * error.squared_solution_error(frame, walls)
             for factor, error in self._weighted(first)

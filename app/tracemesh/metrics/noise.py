@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tracemesh.arrays import Reals
+from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_max, global_min, global_sum
 
@@ -27,41 +27,47 @@ def _spans(frame: Frame, columns: Reals) -> tuple[Reals, Reals]:
     return high - low, np.maximum(high, -low)
 
 
-def _is_noise(frame: Frame, values: Reals, spreads: Reals, sizes: Reals) -> bool:
-    """Whether each component is constant, or faint and unrelated from one node to the next."""
-    constant = spreads <= CONSTANT * sizes
-    faint = (spreads <= FAINT * sizes) | (sizes <= NEAR_ZERO)
-    if constant.all() or not faint.all():
-        return bool(constant.all())
+def _is_white(frame: Frame, values: Reals, spreads: Reals) -> Mask:
+    """For each component, whether it is unrelated from one node to the next."""
     grid, count = frame.grid, frame.grid.node_map.size_global
     own, smoothed = values[: grid.owned], grid.smooth(values, 1)[: grid.owned]
     mean = global_sum(grid.comm, own.sum(axis=0)) / count
     roughness = global_sum(grid.comm, abs(own - smoothed).sum(axis=0))
     deviation = global_sum(grid.comm, abs(own - mean).sum(axis=0))
-    white = roughness > np.maximum(WHITE * deviation, WIDESPREAD * spreads * count)
-    return bool(np.all(constant | white))
+    return roughness > np.maximum(WHITE * deviation, WIDESPREAD * spreads * count)
 
 
-def signal_range(frame: Frame, values: Reals, gradient: Reals, *, computed: bool) -> float:
-    """A field's range; 0 if it is linear to round-off, or is ``computed`` noise. Collective."""
+def _is_noise(frame: Frame, values: Reals, spreads: Reals, sizes: Reals, alike: Mask) -> Mask:
+    """For each component, whether it is constant, or faint and white."""
+    shared = (alike * (CONSTANT * spreads + HELD * sizes)).max(axis=1)
+    constant = spreads <= np.maximum(CONSTANT * sizes, shared)
+    faint = ~constant & ((spreads <= FAINT * sizes.max()) | (sizes <= NEAR_ZERO))
+    return constant | (faint & _is_white(frame, values, spreads)) if faint.any() else constant
+
+
+def signal_ranges(
+    frame: Frame, values: Reals, gradient: Reals, *, computed: bool, alike: Mask
+) -> Reals:
+    """Each component's range, or 0 if it is ``computed`` noise. Collective.
+
+    All are 0 if the others are linear to round-off. ``alike`` says for each pair of components
+    whether they are of one vector, and so share their noise.
+    """
     grid = frame.grid
     spreads, sizes = _spans(frame, values)
-    if computed and _is_noise(frame, values, spreads, sizes):
-        return 0.0
     slopes = gradient.reshape(grid.size, values.shape[1] * grid.dim)
-    slope_spread, slope = (each.max() for each in _spans(frame, slopes))
+    slope_spread, slope = (each.reshape(-1, grid.dim).max(axis=1) for each in _spans(frame, slopes))
     spacing = global_min(grid.comm, frame.volumes) ** (1 / grid.dim)
-    round_off = 1e-13 * (sizes.max() + slope * global_max(grid.comm, abs(frame.unstretched)))
+    round_off = 1e-13 * (sizes + slope * global_max(grid.comm, abs(frame.unstretched)))
     linear = slope_spread <= 1e-10 * slope + round_off / spacing
-    return 0.0 if linear else float(max(spreads.max(), 1e-300))
+    noise = _is_noise(frame, values, spreads, sizes, alike) if computed else spreads == 0
+    return np.where(noise | np.all(linear | noise), 0.0, spreads)
 
 
-def is_held(frame: Frame, values: Reals, derivatives: Reals, order: int) -> bool:
-    """Whether derivatives of this order change a computed field by no more than noise."""
+def is_held(frame: Frame, values: Reals, derivatives: Reals, order: int) -> Mask:
+    """For each component, whether derivatives of this order change it by no more than noise."""
     grid = frame.grid
     reach = (frame.patches / grid.valence) ** (order / grid.dim)
     by_component = np.ascontiguousarray(abs(derivatives).transpose(1, 2, 0)) * reach
     changes = global_max(grid.comm, by_component, (1, 2))
-    sizes = _spans(frame, values)[1]
-    # A component that is zero, or nearly, has the noise of the others.
-    return bool(np.all(changes <= HELD * np.where(sizes > HELD * sizes.max(), sizes, sizes.max())))
+    return changes <= HELD * _spans(frame, values)[1]

@@ -16,10 +16,10 @@ from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Field, Source
 
 
-def fields_by_degree(mesh: UserMesh, source: Source) -> list[Field]:
+def fields_by_degree(mesh: UserMesh, source: Source, *, balanced: bool = False) -> list[Field]:
     """A field, or the parts of one whose components differ in degree. Collective."""
-    whole, parts = Field(mesh, source), degrees.by_degree(source).values()
-    return [whole] if len(parts) == 1 else [Field(mesh, part) for part in parts]
+    whole, parts = Field(mesh, source, balanced=balanced), degrees.by_degree(source).values()
+    return [whole] if len(parts) == 1 else [Field(mesh, part, balanced=balanced) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)

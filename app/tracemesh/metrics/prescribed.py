@@ -40,7 +40,9 @@ class PrescribedMetric(SmoothedMetric):
     def _bind(self, mesh: UserMesh) -> Sampler:
         field = Field(mesh, self.field)
         checked = functools.partial(self._checked, field)
-        return Sampler(self._smoothed(lambda frame: field.derived(frame, "tensors", checked)))
+        return Sampler(
+            self._smoothed(lambda frame: field.derived(frame, "tensors", checked)), data=(field,)
+        )
 
     def _checked(self, field: Field, frame: Frame) -> Reals:
         comm, d = frame.grid.comm, frame.grid.dim

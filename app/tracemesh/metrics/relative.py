@@ -23,12 +23,15 @@ class RelativeMetric:
     Attributes:
         resolution: What the metric is to see of that mesh. Frames carry it.
         model: The error that the metric is there to lower, if that is known.
+        advected: The fields that the user's scheme must move through the mesh.
     """
 
     def __init__(self, mesh: UserMesh, metric: Metric, *, uniform: bool, published: bool) -> None:
         """With ``uniform`` the first grading is undone; ``published`` keeps the paper's forms."""
         grid, sampler = mesh.grid, metric._bind(mesh)
         self._grid, self._sampler, self.model = grid, sampler, sampler.model
+        self.advected = [field for field in sampler.solutions if field.functions]
+        self._fields = dict.fromkeys([*self.advected, *sampler.solutions, *sampler.data])
         self._floor: WallFloor | None = None
         self._undone_shapes: Reals | None = None
         self._undone_sizes: Reals | None = None
@@ -51,6 +54,11 @@ class RelativeMetric:
         """Ask for no larger cells at these nodes of curved walls, if they were refined."""
         if self.resolution.sizes is not None:
             self._floor = WallFloor(self._grid, curved, self.resolution.sizes)
+
+    def values(self, frame: Frame) -> Reals:
+        """The values of the metric's fields at the nodes, with those of ``advected`` first."""
+        columns = [field.nodal_values(frame) for field in self._fields]
+        return columns[0] if len(columns) == 1 else np.hstack([frame.x[:, :0], *columns])
 
     def tensors(self, frame: Frame) -> Reals:
         """The metric at a frame's nodes."""

@@ -38,6 +38,7 @@ class MetricSettings:
 
     kind: str = "hessian"
     smoothing: int | None = None
+    norm: str | None = None
     volume_ratio: float | None = None
     beta: float | None = None
     length: float | None = None

@@ -12,6 +12,7 @@ from tracemesh import jit
 from tracemesh.arrays import Array, Reals
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.mover.mover import MeshMover
+from tracemesh.mover.state import ARRAYS
 from tracemesh.parallel import global_sum
 
 
@@ -102,10 +103,15 @@ class State:
         """The numbers, and a table with a row for each cell."""
         columns = [a[m].reshape(len(m), m.shape[1] * a.shape[1]) for a, m in self._arrays()]
         motion = {key: value for key, value in self._motion.items() if not np.ndim(value)}
-        return {"model": self._numbers, "motion": motion}, np.hstack(columns)
+        widths = [(key, value.shape[1]) for key, value in self._motion.items() if np.ndim(value)]
+        return {"model": self._numbers, "motion": motion, "arrays": widths}, np.hstack(columns)
 
     def unpack(self, numbers: dict[str, Any], table: Array) -> None:
         """Take over what :meth:`pack` gave, on any partition."""
+        if self._motion:
+            count, dim = self._motion["x"].shape
+            widths = numbers.get("arrays", [(key, dim) for key in ARRAYS])  # format 1 has no list
+            self._motion = {key: np.zeros((count, width)) for key, width in widths}
         for array, rows in self._arrays():
             width = rows.shape[1] * array.shape[1]
             array[rows], table = table[:, :width].reshape(array[rows].shape), table[:, width:]

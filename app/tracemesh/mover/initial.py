@@ -1,6 +1,7 @@
-"""Initial data: functions that are interpolated anew on each mesh of a move."""
+"""Functions that are interpolated anew from formulas: initial data, and those that follow."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import dolfinx
@@ -13,36 +14,45 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors
 
 
-class InitialData:
-    """As a context, it gives the functions their old values back if the move fails."""
+@contextmanager
+def undone_on_error(functions: Iterable[dolfinx.fem.Function]) -> Iterator[None]:
+    """Gives the functions their old values back if the block fails."""
+    kept = [(function, function.x.array.copy()) for function in functions]
+    try:
+        yield
+    except BaseException:
+        for function, values in kept:
+            function.x.array[:] = values
+        raise
 
-    def __init__(self, mesh: UserMesh, formulas: Mapping[Any, Any] | None) -> None:
-        self._mesh, self._entries = mesh, []
-        self._formulas: dict[int, Any] = {}
+
+class Formulas:
+    """The user's ``{function: formula}``, which was passed as ``name``. All is collective."""
+
+    def __init__(self, mesh: UserMesh, formulas: Mapping[Any, Any] | None, name: str) -> None:
         if not isinstance(formulas or {}, Mapping):
-            raise InputError("initial must be a dict, such as {u: lambda x: x[0]}.")
-        for function, formula in (formulas or {}).items():
+            raise InputError(f"{name} must be a dict, such as {{u: lambda x: x[0]}}.")
+        self._mesh, self.given, self._compiled = mesh, dict(formulas or {}), []
+        for function, formula in self.given.items():
             if not isinstance(function, dolfinx.fem.Function) or not callable(formula):
-                raise InputError("initial must map Functions to callables or UFL expressions.")
-            self._formulas[function.count()] = formula
+                raise InputError(f"{name} must map Functions to callables or UFL expressions.")
             if isinstance(formula, ufl.core.expr.Expr):
                 points = function.function_space.element.interpolation_points
                 formula = jit.expression(mesh.comm, formula, points)
-            self._entries.append((function, formula, function.x.array.copy()))
+            self._compiled.append((function, formula))
 
-    def __enter__(self) -> "InitialData":
-        return self
-
-    def __exit__(self, kind: type | None, *_: object) -> None:
-        for function, _formula, kept in self._entries if kind else ():
-            function.x.array[:] = kept
+    def interpolate(self) -> None:
+        """On the mesh as it stands."""
+        for function, formula in self._compiled:
+            with collective_errors(self._mesh.comm):
+                function.interpolate(formula)
+            function.x.scatter_forward()
 
     def on(self, frame: Frame) -> Frame:
         """Interpolate on a frame, and return the frame on which to sample the metric."""
-        if not self._entries:
+        if not self.given:
             return frame
-        for function, formula, _ in self._entries:
-            with self._mesh.placed(frame.nodes), collective_errors(self._mesh.comm):
-                function.interpolate(formula)
-            function.x.scatter_forward()
-        return frame.moved(frame.nodes, fresh=self._formulas)
+        with self._mesh.placed(frame.nodes):
+            self.interpolate()
+        fresh = {function.count(): formula for function, formula in self.given.items()}
+        return frame.moved(frame.nodes, fresh=fresh)

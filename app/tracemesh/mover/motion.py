@@ -1,45 +1,77 @@
 """The path of the mesh in time: its velocity, and where it is within a step."""
 
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
 from tracemesh.arrays import Reals
 from tracemesh.geometry.mesh.functions import NodeField
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.mover.ale import TimeLevels
 
 
 class Motion:
-    """The last step, along which every vertex moves in a straight line.
+    """The last step, along which every vertex moves in a straight line, and the one before it.
 
     Attributes:
         start: The coordinates at its start.
         end: The coordinates at its end.
         dt: Its length, or 0 if the mesh is at rest.
+        earlier_start, earlier_dt: The same of the step before.
     """
 
     def __init__(self, mesh: UserMesh, order: int) -> None:
         self._mesh, self._order = mesh, order
-        self.start = self.end = mesh.coordinates()
-        self.dt = 0.0
         self._velocity: NodeField | None = None
+        self._levels: TimeLevels | None = None
+        self.rest(mesh.coordinates())
 
     @property
     def velocity(self) -> NodeField:
         """Made on first use, which is collective."""
         if self._velocity is None:
             self._velocity = NodeField(self._mesh, "mesh_velocity")
+            self._write()
         return self._velocity
+
+    @property
+    def levels(self) -> TimeLevels:
+        """Likewise."""
+        if self._levels is None:
+            self._levels = TimeLevels(self._mesh)
+            self._write()
+        return self._levels
+
+    def _write(self) -> None:
+        if self._velocity is not None:
+            velocity = (self.end - self.start) / (self.dt or np.inf)
+            if self._order == 2 and self.earlier_dt:
+                earlier = (self.start - self.earlier_start) / self.earlier_dt
+                velocity += self.dt / (self.dt + self.earlier_dt) * (velocity - earlier)
+            self._velocity.write(velocity)
+        if self._levels is not None:
+            steps = self.end - self.start, self.start - self.earlier_start
+            self._levels.write(steps[0], self.dt, steps[1], self.earlier_dt)
 
     def rest(self, x: Reals) -> None:
         """Forget the past: the mesh stands at ``x``."""
-        self.start, self.end, self.dt = x, x, 0.0
-        if self._velocity is not None:
-            self._velocity.function.x.array[:] = 0
+        self.resume(x, x, 0.0)
 
-    def advance(self, start: Reals, end: Reals, dt: float) -> None:
-        """Record a step, and set the velocity at its end."""
-        velocity = (end - start) / dt
-        if self._order == 2 and self.dt:
-            velocity += dt / (dt + self.dt) * (velocity - (self.end - self.start) / self.dt)
+    def resume(self, start: Reals, end: Reals, dt: float) -> None:
+        """Forget all but this step."""
+        self.earlier_start, self.earlier_dt = start, 0.0
         self.start, self.end, self.dt = start, end, dt
-        self.velocity.write(velocity)
+        self._write()
+
+    def advance(self, end: Reals, dt: float) -> None:
+        """Record a step, and set the velocity at its end."""
+        self.earlier_start, self.earlier_dt = self.start, self.dt
+        self.start, self.end, self.dt = self.end, end, dt
+        self._write()
+
+    def within(self, fraction: float) -> AbstractContextManager[None]:
+        """Tell the time levels, if any are used, that the mesh stands part of the way."""
+        return self._levels.at(fraction) if self._levels else nullcontext()
 
     def at(self, fraction: float) -> Reals:
         """The coordinates after ``fraction`` of the step."""

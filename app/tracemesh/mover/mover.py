@@ -1,11 +1,12 @@
 """The mesh mover."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import dolfinx
-import numpy as np
+from dolfinx.io.gmsh import MeshData
+from ufl.core.expr import Expr
 
 from tracemesh import checks
 from tracemesh.arrays import Reals
@@ -24,18 +25,17 @@ from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Source
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.best import BestMesh
-from tracemesh.mover.initial import InitialData
+from tracemesh.mover.followers import Followers
+from tracemesh.mover.initial import Formulas, undone_on_error
 from tracemesh.mover.monitor import MoveMonitor
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
-from tracemesh.mover.state import checked_state
+from tracemesh.mover.state import checked_state, restored_course, stored_course
+from tracemesh.mover.stepping import stepper
 from tracemesh.parallel import collective_errors, global_any, refuse
 from tracemesh.petsc import chosen_options
 from tracemesh.transfer.carry import Transfer
-
-#: Without a response time, a time step takes the mesh this share of the way to the metric.
-#: The metric moves with the mesh, so whole shifts can swing, and a step has no epochs to damp that.
-STEP_SHARE = 0.5
+from tracemesh.transfer.materials import warn_of_jumps
 
 
 class MeshMover:
@@ -47,7 +47,8 @@ class MeshMover:
     solver at once; a mover that is simply dropped is freed by the time the next one is made.
 
     Args:
-        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1 to 3.
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1 to 3. Or
+            what DOLFINx's Gmsh reader returns, whose tags are then honoured.
         metric: Such as ``HessianMetric(u)``.
         density: ``TraceLog()``, ``Huang()``, ``KolasinskiHuang()``, or a UFL function
             ``T(A)`` that is least at the identity (or ``T(A, theta)``, at ``theta I``).
@@ -66,7 +67,7 @@ class MeshMover:
             area of one such side.
         reference: ``"initial"``, or ``"uniform"`` to let the metric alone decide the sizes.
         response_time: The time in which :meth:`step` closes all but 1/e of the gap to the
-            metric. By default each step closes half of it.
+            metric, whatever that gains. By default it keeps up with the metric if that pays.
         velocity_order: 1, or 2 for the BDF2 :attr:`velocity`.
         schedule: A ``PublishedSchedule``, in place of the default one.
         petsc_options: For the SNES, without a prefix. ``-tracemesh_…`` on the command line or
@@ -75,14 +76,14 @@ class MeshMover:
 
     def __init__(
         self,
-        mesh: dolfinx.mesh.Mesh,
+        mesh: dolfinx.mesh.Mesh | MeshData,
         metric: Metric,
         *,
         density: Density | None = None,
         boundary: BoundaryRule = "slide",
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
-        pinned: Pin | Sequence[Pin] | None = None,
+        pinned: Pin | Sequence[Pin | None] | None = None,
         surfaces: Mapping[int, Source] | None = None,
         periodic: Sequence[Sequence[float]] | None = None,
         feature_angle: float = 30.0,
@@ -105,13 +106,17 @@ class MeshMover:
         checks.choice("velocity_order", velocity_order, [1, 2])
         if response_time is not None:
             checks.number("response_time", response_time, least=0)
-        self._response_time = response_time
+        self._response_time, self._order = response_time, velocity_order
         self._flow_settings = FlowSettings(
             density=TraceLog() if density is None else density,
             schedule=schedule,
             petsc_options=chosen_options(petsc_options),
             volume_tolerance=volume_tolerance,
         )
+        if isinstance(mesh, MeshData):
+            cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
+            facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
+            mesh, pinned = mesh.mesh, [pinned, mesh.ridge_tags, mesh.peak_tags]
         self._boundary_settings = BoundarySettings(
             rule=boundary,
             cell_tags=cell_tags,
@@ -130,9 +135,8 @@ class MeshMover:
         self._metric = RelativeMetric(
             self._mesh, metric, uniform=reference == "uniform", published=schedule is not None
         )
-        self._boundary = self._find_boundary()
-        self._energy, self._flow = self._flow_settings.build(self._mesh, self._boundary)
-        self._metric.keep_fine_at(self._boundary.curved)
+        self._followers = Followers(self._mesh)
+        self._build(self._find_boundary())
 
     def move(
         self,
@@ -153,7 +157,8 @@ class MeshMover:
             carry: Functions that shall hold the same fields afterwards. Any
                 other function keeps its dof values, and so is dragged along.
             conserve: Also keep the integral of each component of the carried functions.
-                With ``"bounded"``, keep their values within their old bounds too.
+                Initial data get that of their formula. With ``"bounded"``, carried values
+                stay within their old bounds too.
             initial: ``{u: formula}``: ``u`` is interpolated anew from a callable or a UFL
                 expression as the mesh moves. This adapts to initial data.
             tolerance: The mesh has settled when the metric asks for less strain than this,
@@ -166,7 +171,9 @@ class MeshMover:
         checks.number("max_epochs", max_epochs, least=1, whole=True)
         transfer = Transfer(self._locator, self._boundary.regions, carry, conserve=conserve)
         first, model = self._frame(), self._metric.model
-        with InitialData(self._mesh, initial) as data:
+        data = Formulas(self._mesh, initial, "initial")
+        warn_of_jumps(self._mesh, transfer.functions, self._boundary.loose)
+        with undone_on_error(data.given):
             frame = data.on(first)
             monitor = MoveMonitor(
                 BestMesh(model, frame, self._boundary.walls) if model else None,
@@ -186,18 +193,22 @@ class MeshMover:
             monitor.record_quality(self._quality(frame))
 
             moved = frame.differs_from(first)
-            if moved:
-                transfer.carry(first, frame)
-            data.on(frame)  # initial data win over carry
-        self._mesh.place(frame.nodes)
+            with undone_on_error(transfer.functions):
+                if moved:
+                    transfer.carry(first, frame)
+                data.on(frame)  # initial data win over carry
+                transfer.match_integrals(data.given, frame)
+                self._followers.place(frame.nodes)
         self._motion.rest(frame.nodes)
         self._moved = moved
+        self._stepper.restart(frame)
         return monitor.report
 
     def step(self, dt: float) -> bool:
         """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
 
-        Functions keep their dof values, as an ALE scheme wants.
+        Functions keep their dof values, as an ALE scheme wants. The mesh stays still where a move
+        would gain too little, or less than the motion adds to the error: see :attr:`moved`.
 
         Returns:
             False if the mesh had to stay where it was: any move would flatten a cell, or the
@@ -206,11 +217,25 @@ class MeshMover:
         self._check_open()
         checks.number("dt", dt, above=0)
         frame = self._frame()
-        epoch = self._flow.step(frame, self._metric.tensors(frame), self._step_share(dt))
-        self._motion.advance(frame.nodes, epoch.frame.nodes, dt)
-        self._mesh.place(epoch.frame.nodes)
-        self._moved = epoch.frame.differs_from(frame)
-        return not epoch.failure
+        moved = self._stepper.step(frame, dt)
+        try:
+            self._followers.place((moved or frame).nodes)
+        except BaseException:
+            self._stepper.restart(frame)
+            raise
+        self._motion.advance((moved or frame).nodes, dt)
+        self._moved = moved is not None and moved.differs_from(frame)
+        return moved is not None
+
+    def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
+        """Bring things up to date now, and after every move and step.
+
+        Args:
+            followers: Dicts ``{g: formula}``, whose functions are interpolated anew from a callable
+                or a UFL expression, as boundary values and coefficients must be. And submeshes,
+                which move with the mesh.
+        """
+        warn_of_jumps(self._mesh, self._followers.add(followers), self._boundary.loose)
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -232,13 +257,39 @@ class MeshMover:
 
     @property
     def moved(self) -> bool:
-        """Whether the last :meth:`move` or :meth:`step` moved any vertex, on any rank."""
+        """Whether the last :meth:`move` or :meth:`step` moved any vertex, on any rank.
+
+        If not, a matrix that was assembled after the step before still holds, with its factors.
+        """
         return self._moved
 
-    def at(self, fraction: float) -> AbstractContextManager[None]:
+    def time_derivative(self, v: Expr, u: Expr, old: Expr, older: Expr | None = None) -> Expr:
+        """The integrand of ``∫ ∂u/∂t v dx``, in a form that keeps integrals and constants.
+
+        It takes the place of ``(u - old)/dt * v``, and holds all that the mesh's motion adds. It is
+        backward Euler's; within ``at(0.5)``, Crank-Nicolson's; and with ``older``, BDF2's.
+
+        Args:
+            v: The test function.
+            u, old, older: The unknown at the end of the step, at its start, and a step before.
+        """
+        levels = [u, old] if older is None else [u, old, older]
+        return self._motion.levels.derivative(v, levels)
+
+    def swept_velocity(self, order: int = 1) -> Expr:
+        """The mesh velocity within :meth:`time_derivative`, for fluxes through facets.
+
+        Its normal part is continuous. Use ``order=2`` with BDF2.
+        """
+        checks.choice("order", order, [1, 2])
+        return self._motion.levels.velocity(order)
+
+    @contextmanager
+    def at(self, fraction: float) -> Iterator[None]:
         """Within a ``with`` block, the mesh is where it was after ``fraction`` of the last step."""
         checks.number("fraction", fraction, least=0, most=1)
-        return self._mesh.placed(self._motion.at(fraction))
+        with self._followers.placed(self._motion.at(fraction)), self._motion.within(fraction):
+            yield
 
     def quality(self) -> Quality:
         """Measure the mesh as it is now, under the metric as it is now."""
@@ -255,8 +306,7 @@ class MeshMover:
                 "metric with an error model, such as HessianMetric, or an intersection of such."
             )
         frame = self._frame()
-        squares = self._metric.model.squares(frame, frame)
-        return cell_function(self._mesh, np.sqrt(squares), "error_indicators")
+        return cell_function(self._mesh, self._metric.model.indicators(frame), "error_indicators")
 
     def compression(self) -> Reals:
         """The paper's q_K and Π on each owned cell, of shape ``(cells, 2)``.
@@ -285,7 +335,7 @@ class MeshMover:
         }
         flow = self._flow.get_state()
         flow["shift"] = self._mesh.at_nodes(flow["shift"])
-        return motion | flow  # checkpoints store the arrays in this order
+        return motion | flow | stored_course(self._mesh, self._stepper.course)
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
@@ -297,10 +347,11 @@ class MeshMover:
         self._mesh.check(x)
         self._admit_format_1(self._mesh.at_vertices(x))
         self._check_domain(self._mesh.at_vertices(x))
-        self._motion.rest(x)
-        self._motion.start, self._motion.dt = state["start"], state["dt"]
+        self._followers.place(x)
+        self._motion.resume(state["start"], x, state["dt"])
+        self._stepper.restart(Frame(self._locator, x))
+        self._stepper.course = restored_course(self._mesh, state) or self._stepper.course
         self._flow.set_state(state | {"shift": self._mesh.at_vertices(state["shift"])})
-        self._mesh.place(x)
 
     def close(self) -> None:
         """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
@@ -319,6 +370,13 @@ class MeshMover:
         if self._closed:
             raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
 
+    def _build(self, boundary: Boundary) -> None:
+        """Make the parts that depend on the constraints."""
+        self._boundary = boundary
+        self._energy, self._flow = self._flow_settings.build(self._mesh, boundary)
+        self._metric.keep_fine_at(boundary.curved)
+        self._stepper = stepper(self._flow, self._metric, self._response_time, self._order)
+
     def _find_boundary(self, *, format_1: bool = False) -> Boundary:
         unstretching = self._metric.resolution.unstretching
         return Boundary(
@@ -332,6 +390,7 @@ class MeshMover:
             self._mesh.check(x)
             self._check_domain(self._mesh.at_vertices(x))
             self._motion.rest(x)
+            self._stepper.restart(Frame(self._locator, x))
         return Frame(self._locator, x, self._metric.resolution)
 
     def _check_domain(self, x: Reals) -> None:
@@ -342,12 +401,6 @@ class MeshMover:
             "The domain has changed shape since the mover was made, for one at {where}: "
             "make a new MeshMover.",
         )
-
-    def _step_share(self, dt: float) -> float:
-        """How much of the way to the metric a time step goes."""
-        if self._response_time is None:
-            return STEP_SHARE
-        return -np.expm1(-dt / self._response_time) if self._response_time else 1.0
 
     def _quality(self, frame: Frame) -> Quality:
         return measure(self._energy, frame, self._metric.tensors(frame))
@@ -363,9 +416,7 @@ class MeshMover:
         with self._mesh.placed(self._boundary.first_nodes):
             looser = self._find_boundary(format_1=True)
         if not global_any(comm, looser.off_surface(x)):
-            self._boundary = looser
-            self._energy, self._flow = self._flow_settings.build(self._mesh, looser)
-            self._metric.keep_fine_at(looser.curved)
+            self._build(looser)
 
 
 def physical_metric(mover: MeshMover) -> Reals:

@@ -1,7 +1,7 @@
 """The h-adaptive reference: the same two-phase forms, on a mesh refined about the interface."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -76,25 +76,33 @@ def _remeshed(old: TwoPhase, case: Case, base: dolfinx.mesh.Mesh, levels: int) -
     return new
 
 
-def run_refined(case: Case, levels: int, folder: Path, comm: MPI.Comm) -> None:
-    """Run a two-phase case on a fixed mesh that is refined anew every few steps. Collective."""
-    began, span, base = time.perf_counter(), case["time"], case["mesh"].build(comm)
+def refined_steps(case: Case, levels: int, comm: MPI.Comm) -> Iterator[tuple[float, TwoPhase]]:
+    """The time and the model, at the start and after each step, on a mesh refined every few."""
+    span, base = case["time"], case["mesh"].build(comm)
 
     def initial(space: dolfinx.fem.FunctionSpace) -> Reals:
         return case["fluids"].profile(space.tabulate_dof_coordinates().T)
 
     model = TwoPhase(_refine(base, levels, initial), case["fluids"], case.adaptivity)
     model.start()
-    t, step, bar, sizes = 0.0, 0, Bar(0, span.end), [model.unknowns]
-    history = [{"t": t} | model.measure(t)]
+    t, step = 0.0, 0
+    yield t, model
     while t < span.end:
         if step and step % CYCLE == 0:
             model = _remeshed(model, case, base, levels)
-            sizes.append(model.unknowns)
         following = span.after(t)
         model.solve(t, following - t, afresh=False)
         t, step = following, step + 1
-        if step % case["output"].row_every == 0 or t >= span.end:
+        yield t, model
+
+
+def run_refined(case: Case, levels: int, folder: Path, comm: MPI.Comm) -> None:
+    """Run a two-phase case on such a mesh, and write its summary. Collective."""
+    began, end = time.perf_counter(), case["time"].end
+    bar, sizes, history = Bar(0, end), [], []
+    for step, (t, model) in enumerate(refined_steps(case, levels, comm)):
+        sizes.append(model.unknowns)
+        if step % case["output"].row_every == 0 or t >= end:
             history.append({"t": t} | model.measure(t))
         bar.update(t, f"t = {t:.4g}, {model.unknowns:,} unknowns")
     bar.close()

@@ -1,6 +1,6 @@
 """Interpolates functions from the mesh before a move to the mesh after it, across ranks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
 from tracemesh.transfer import divergence
 from tracemesh.transfer.components import Component, components
-from tracemesh.transfer.conserve import restore_integrals
+from tracemesh.transfer.conserve import integrals, match_integrals, restore_integrals
 from tracemesh.transfer.elements import PolynomialElement, QuadratureElement
 
 #: A function that may jump is read this far inside a cell, so a dof on a facet keeps its side.
@@ -36,6 +36,7 @@ class Transfer:
             checks.choice("conserve", conserve, [False, True, "bounded"])
         self._locator, self._regions, self._conserve = locator, regions, conserve
         listed = functions if isinstance(functions, list | tuple) else [functions]
+        self.functions = listed
         self._components = [c for i, f in enumerate(listed) for c in components(locator.mesh, f, i)]
 
     def carry(self, old: Frame, new: Frame) -> None:
@@ -49,11 +50,20 @@ class Transfer:
         for group in groups.values():
             for component, values in zip(group, self._interpolate(group, old, new), strict=True):
                 if self._conserve:
-                    bounded = self._conserve == "bounded"
-                    values = restore_integrals(component, old, new, values, bounded=bounded)
+                    before = component.read()
+                    wanted = integrals(component, before, old)
+                    extremes = (
+                        before if self._conserve == "bounded" else np.vstack([before, values])
+                    )
+                    values = restore_integrals(component, new, values, wanted, extremes)
                 results.append((component, values))
         for component, values in results:
             component.write(values)
+
+    def match_integrals(self, formulas: Mapping[Any, Any], frame: Frame) -> None:
+        """With ``conserve``, give each interpolated function its formula's integral. Collective."""
+        for function, formula in formulas.items() if self._conserve else ():
+            match_integrals(function, formula, frame)
 
     def _interpolate(self, group: list[Component], old: Frame, new: Frame) -> list[Reals]:
         """The new dofs of components that have one element."""

@@ -23,12 +23,14 @@ class Component:
         name: The function's place in the list, for messages.
         vector: The whole function's.
         dofs: The entries of that vector on each owned cell.
+        entries: Those of the whole function's value, flattened, that it stands for.
     """
 
     name: str
     vector: dolfinx.la.Vector
     element: CellElement
     dofs: Indices
+    entries: slice
     imaginary: bool
 
     def _entries(self) -> Reals:
@@ -58,7 +60,11 @@ def _element(mesh: UserMesh, space: dolfinx.fem.FunctionSpace, name: str) -> Cel
     if described.is_quadrature:
         return QuadratureElement(mesh, space)
     element = space.element.basix_element
-    is_bubble = element.embedded_subdegree < 0 and element.value_size == 1
+    is_bubble = (
+        element.value_size == 1
+        and element.dim == len(element.entity_dofs[-1][0])
+        and element.embedded_subdegree < 0
+    )
     if is_bubble or element.interpolation_nderivs:
         raise InputError(
             f"{name} has {described.family_name} elements, whose dofs cannot be made from a "
@@ -80,15 +86,19 @@ def components(mesh: UserMesh, function: Any, place: int) -> list[Component]:
     if function.x.array.dtype not in (np.float64, np.complex128):
         raise InputError(f"{name} must hold values in double precision.")
     parts = [False, True] if np.iscomplexobj(function.x.array) else [False]
-    # A global constant is the same on any mesh.
-    spaces = [s for s in _innermost(function.function_space) if not s.ufl_element().is_real]
-    found = []
-    for space in spaces:
+    found, first = [], 0
+    for space in _innermost(function.function_space):
+        start, first = first, first + space.ufl_element().reference_value_size
+        if space.ufl_element().is_real:  # a global constant is the same on any mesh
+            continue
         element, dofmap = _element(mesh, space, name), space.dofmap
         blocks = dofmap.list[: len(mesh.own_cells), :, None]
         # Vectors and tensors at quadrature points have no subspaces: their entries take turns.
         width = dofmap.bs * blocks.shape[1] // element.dof_count
         dofs = (dofmap.bs * blocks + np.arange(dofmap.bs)).reshape(-1, element.dof_count, width)
         for entry, imaginary in itertools.product(range(width), parts):
-            found.append(Component(name, function.x, element, dofs[:, :, entry], imaginary))
+            entries = slice(start + entry, start + entry + element.width)
+            found.append(
+                Component(name, function.x, element, dofs[:, :, entry], entries, imaginary)
+            )
     return found

@@ -1,16 +1,30 @@
 """Gives an interpolated function back the integral that it had, within its old bounds."""
 
-import numpy as np
+import math
+from typing import Any
 
+import dolfinx
+import numpy as np
+import ufl
+
+from tracemesh import jit
 from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
-from tracemesh.parallel import global_max, global_min, global_sum
-from tracemesh.transfer.components import Component
+from tracemesh.geometry.mesh.functions import evaluate
+from tracemesh.geometry.mesh.reference import mean_rule
+from tracemesh.parallel import collective_errors, global_max, global_min, global_sum
+from tracemesh.transfer.components import Component, components
+from tracemesh.transfer.divergence import solenoidal
+from tracemesh.transfer.elements import PolynomialElement, point_volumes
 
 #: A correction must be this much smaller than the variation that it is spread over.
 GENTLE = 10
 #: Rounds of spreading what the bounds have cut off. Each fills some dofs up, and two or three do.
 ROUNDS = 30
+#: A flow that keeps less than this share of its integral within the walls is blocked by them.
+BLOCKED = 1e-4
+#: The degree of the rule that integrates a formula. It is well above that of the usual elements.
+EXACTNESS = 10
 #: A defect of this share of the integral of the function's size is round-off.
 ROUND_OFF = 1e-15
 
@@ -20,19 +34,51 @@ def _variation(frame: Frame, means: Reals, points: Reals) -> Reals:
     mesh, grid, volumes = frame.mesh, frame.grid, frame.volumes
     means = mesh.by_simplex(means)
     gaps = abs(grid.patch_mean(means, volumes)[grid.cells] - means[:, None]).sum(axis=(1, 2))
-    return grid.patch_mean(gaps, volumes)[mesh.corners] @ mesh.cell.corner_weights(points).T
+    nodal = grid.periodic_mean(grid.patch_mean(gaps, volumes), frame.patches)
+    return nodal[mesh.corners] @ mesh.cell.corner_weights(points).T
+
+
+def integrals(part: Component, dofs: Reals, frame: Frame) -> Reals:
+    """The integral of each entry of a component's value. Collective."""
+    return global_sum(frame.grid.comm, np.einsum("ck,ckw->w", dofs, part.element.integrals(frame)))
+
+
+def match_integrals(function: dolfinx.fem.Function, formula: Any, frame: Frame) -> None:
+    """Give a function the integrals of the formula that it was interpolated from. Collective."""
+    mesh = frame.mesh
+    points, shares = mean_rule(mesh.cell.type, EXACTNESS)
+    if isinstance(formula, ufl.core.expr.Expr):
+        values = evaluate(mesh, jit.expression(mesh.comm, formula, points), frame.nodes)
+    else:
+        x = np.zeros((3, len(mesh.own_cells), len(points)))
+        x[: mesh.dim] = (
+            frame.nodes[mesh.cell_nodes].transpose(2, 0, 1) @ mesh.cell.node_weights(points).T
+        )
+        with collective_errors(mesh.comm):
+            values = np.asarray(formula(x.reshape(3, -1))).T
+    values = values.reshape(len(mesh.own_cells), len(points), math.prod(function.ufl_shape))
+    exact = np.einsum("cq,cqw->w", point_volumes(frame, points, shares), values)
+    if getattr(function.ufl_element(), "is_symmetric", False):  # only these entries are stored
+        exact = exact.reshape(function.ufl_shape)[np.tril_indices(function.ufl_shape[0])]
+    for part in components(mesh, function, 0):
+        entries = exact[part.entries]
+        wanted, dofs = (
+            global_sum(mesh.comm, entries.imag if part.imaginary else entries.real),
+            part.read(),
+        )
+        part.write(restore_integrals(part, frame, dofs, wanted, dofs))
 
 
 def restore_integrals(
-    part: Component, old: Frame, new: Frame, values: Reals, *, bounded: bool
+    part: Component, new: Frame, values: Reals, wanted: Reals, extremes: Reals
 ) -> Reals:
-    """Correct the new dofs, so that each component has its old integral. Collective.
+    """Correct the new dofs, so that they have the ``wanted`` integrals. Collective.
 
     The correction goes where the function varies, which is where interpolation errs. Where it is
-    flat, as in the bulk of a phase, it stays as it is. If the dofs are point values, the correction
-    makes no new extremes, and with ``bounded`` neither does the interpolation.
+    flat, as in the bulk of a phase, it stays as it is. If the dofs are point values, they end
+    between the least and the greatest of ``extremes``.
     """
-    element, comm, before = part.element, new.grid.comm, part.read()
+    element, comm = part.element, new.grid.comm
     weights = element.integrals(new)
 
     def integral(dofs: Reals) -> Reals:
@@ -43,7 +89,6 @@ def restore_integrals(
             element.interpolate(shape[:, :, None] * axis, new) for axis in np.eye(element.width)
         ]
 
-    wanted = global_sum(comm, np.einsum("ck,ckw->w", before, element.integrals(old)))
     defect = wanted - integral(values)
     means = np.einsum("ck,ckw->cw", values, weights) / new.cell_volumes[:, None]
     shape = _variation(new, means, element.points)
@@ -53,11 +98,15 @@ def restore_integrals(
     corrections = along_each_axis(
         np.ones_like(shape) if too_flat or element.has_divergence else shape
     )
+    if isinstance(element, PolynomialElement) and element.has_divergence:
+        corrections = [solenoidal(element, part, new, each, values) for each in corrections]
     effects = np.column_stack([integral(each) for each in corrections])
-    corrected = values + np.tensordot(np.linalg.lstsq(effects, defect)[0], corrections, 1)
+    if element.has_divergence:  # between closed sides, the divergence alone decides the integral
+        left, sizes, right = np.linalg.svd(effects)
+        effects = left * (sizes * (sizes > BLOCKED * new.grid.volume(new.x))) @ right
+    corrected = values + np.tensordot(np.linalg.lstsq(effects, defect, 1e-12)[0], corrections, 1)
     if not element.is_nodal:
         return corrected
-    extremes = before if bounded else np.concatenate([before, values])
     bounds = global_min(comm, extremes), global_max(comm, extremes)
     return _within(new, corrected, bounds, weights[:, :, 0], float(wanted[0]), shape)
 

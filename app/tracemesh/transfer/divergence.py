@@ -45,10 +45,10 @@ def _divergences(element: PolynomialElement, points: Reals) -> Reals:
     return np.einsum("apka->pk", element.basix.tabulate(1, np.ascontiguousarray(points))[1:])
 
 
-def _on_boundary(element: PolynomialElement) -> Mask:
-    """For each dof of each cell, whether it is a flux through the boundary."""
+def _fluxes(element: PolynomialElement, through: Mask) -> Mask:
+    """For each dof of each cell, whether it is a flux through one of these facets of the grid."""
     mesh = element.mesh
-    simplices, facets = np.nonzero(mesh.grid.neighbours < 0)
+    simplices, facets = np.nonzero(through)
     dofs = np.array(element.basix.entity_dofs[-2])[mesh.splitting.sides()[simplices, facets]]
     mask = np.zeros((len(mesh.own_cells), element.basix.dim), bool)
     mask[simplices[:, None] // mesh.splitting.count, dofs] = True
@@ -115,7 +115,7 @@ def restore(
     found: pullback.InCells,
 ) -> Reals:
     """Correct the new dofs. ``found`` has the sample points in the old mesh. Collective."""
-    mesh, (points, weights) = element.mesh, _rule(element)
+    mesh, points = element.mesh, sample_points(element)
     in_reference = (
         _divergences(element, found.reference) * element.coefficients(part.read())[found.cells]
     )
@@ -123,16 +123,54 @@ def restore(
     carried = found.located.collect(in_reference.sum(axis=1) / np.linalg.det(J))
     sizes = determinants(mesh.cell, new.nodes[mesh.cell_nodes], points)
 
+    return _with_divergence(
+        element, part, new, values, carried.reshape(sizes.shape) * sizes, _openness(element, values)
+    )
+
+
+def solenoidal(
+    element: PolynomialElement, part: Component, new: Frame, field: Reals, like: Reals
+) -> Reals:
+    """The dofs nearest ``field`` that have no divergence, and no flux where ``like`` has none."""
+    openness = _openness(element, like)
+    # A periodic side passes all of the field, and both its partners then stay alike.
+    passed = np.where(_on_seam(element), 1, openness)
+    nothing = np.zeros((len(field), len(sample_points(element))))
+    return _with_divergence(element, part, new, passed * field, nothing, openness)
+
+
+def _on_seam(element: PolynomialElement) -> Mask:
+    grid = element.mesh.grid
+    return _fluxes(element, (grid.neighbours < 0) & grid.periodic_facets)
+
+
+def _openness(element: PolynomialElement, values: Reals) -> Reals:
+    """How freely each dof may change: 1 inside, and 0 on periodic sides, which must stay alike.
+
+    Another flux through the boundary changes in proportion to its size, so a closed side stays so.
+    """
+    greatest = max(global_max(element.mesh.comm, abs(values)), 1e-300)
+    outer = _fluxes(element, element.mesh.grid.neighbours < 0)
+    return np.where(outer, abs(values) / greatest, 1) * ~_on_seam(element)
+
+
+def _with_divergence(
+    element: PolynomialElement,
+    part: Component,
+    new: Frame,
+    values: Reals,
+    wanted: Reals,
+    openness: Reals,
+) -> Reals:
+    """The nearest dofs whose divergence, times the determinant, is ``wanted`` at the samples."""
+    points, weights = _rule(element)
     # Moments against an orthonormal basis of the divergences do not depend on the geometry.
     roots, divergences = np.sqrt(abs(weights))[:, None], _divergences(element, points)
     tests = (scipy.linalg.orth(roots * divergences, 1e-10) / roots).T * weights
     moments = (tests @ divergences).T
     B = element.oriented(np.broadcast_to(moments, (len(values), *moments.shape))).transpose(0, 2, 1)
-    defects = (carried.reshape(sizes.shape) * sizes) @ tests.T - np.einsum("cmk,ck->cm", B, values)
+    defects = wanted @ tests.T - np.einsum("cmk,ck->cm", B, values)
 
-    freedom = 1 / _summed(part, element.integrals(new, power=2).sum(axis=2))
-    # A flux through the boundary changes in proportion to its size, so a closed side stays closed.
-    greatest = max(global_max(mesh.comm, abs(values)), 1e-300)
-    freedom *= np.where(_on_boundary(element), abs(values) / greatest, 1)
+    freedom = openness / _summed(part, element.integrals(new, power=2).sum(axis=2))
     multipliers = _multipliers(part, B * np.sqrt(freedom)[:, None], defects)
     return values + freedom * _summed(part, np.einsum("cmk,cm->ck", B, multipliers))

@@ -21,6 +21,7 @@ class Epoch:
         failure: Why the schedule cannot go on, or "".
         details: Counts that only this schedule has.
         fell_short: Whether the solve found only a small part of that strain.
+        fraction: How much of the shift the mesh took. Only a time step says so.
     """
 
     frame: Frame
@@ -30,6 +31,7 @@ class Epoch:
     failure: str = ""
     details: dict[str, float] = field(default_factory=dict)
     fell_short: bool = False
+    fraction: float = 0.0
 
 
 #: Runs one epoch, from a frame and the metric at its nodes. Collective.

@@ -57,7 +57,15 @@ def _attempt(energy: Energy, frame: Frame, shift: Reals) -> tuple[Frame | None, 
 
     moved = plain_map(energy, frame, xi)
     # A ξ cell that grows makes its physical cell shrink as much.
-    crushed = ~(moved.volumes > KEPT_VOLUME * frame.volumes / np.maximum(growth, 1))
+    return if_sound(energy, frame, moved, shrinking=np.maximum(growth, 1))
+
+
+def if_sound(
+    energy: Energy, frame: Frame, moved: Frame, *, shrinking: Reals | float = 1.0
+) -> tuple[Frame | None, Mask]:
+    """``moved``, if no cell is crushed or made a sliver; else None, and those cells. Collective."""
+    comm = energy.grid.comm
+    crushed = ~(moved.volumes > KEPT_VOLUME * frame.volumes / shrinking)
     if global_any(comm, crushed):
         return None, crushed
 

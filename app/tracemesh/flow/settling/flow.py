@@ -12,7 +12,7 @@ import numpy as np
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.epoch import Epoch, RunEpoch
-from tracemesh.flow.core.inverse import safe_map
+from tracemesh.flow.core.inverse import if_sound, safe_map
 from tracemesh.flow.settling.budget import Budget
 from tracemesh.flow.settling.hold import Hold
 from tracemesh.flow.settling.relaxation import Relaxation
@@ -68,7 +68,21 @@ class Settling:
         else:
             moved, fraction = frame, 0.0
         self.last_shift = descent.shift
-        return Epoch(moved, descent.energies, iterations, np.nan, "" if fraction else STUCK)
+        return Epoch(
+            moved,
+            descent.energies,
+            iterations,
+            np.nan,
+            "" if fraction else STUCK,
+            fraction=fraction,
+        )
+
+    def reaches(self, frame: Frame, vertices: Reals) -> Frame | None:
+        """The mesh with these vertices, put on their surfaces, if it may follow on ``frame``."""
+        moved = frame.moved(self.energy.boundary.snap(vertices[: frame.grid.owned].copy()))
+        if if_sound(self.energy, frame, moved)[0] and self.hold.keeps(frame, moved):
+            return moved
+        return None
 
     def start_move(self) -> RunEpoch:
         """Begin a move to rest, with no guess."""

@@ -86,11 +86,11 @@ class Hold:
         # Shifting ξ one way moves the physical vertex the other way.
         return Springs(self.volume_penalty * everywhere + self.wall_penalty * guarded, PULL * slid)
 
-    def allows(self, frame: Frame, moved: Frame, attempt: int) -> bool:
-        """Whether a move keeps both bounds. If not, tightens a penalty. Collective."""
-        drift, walls = self._boundary.drift, self._boundary.walls
+    def _excesses(self, frame: Frame, moved: Frame) -> tuple[float, float]:
+        """The drift in volume and the growth of the walls' error, each over its bound."""
+        walls = self._boundary.walls
         if walls is None:
-            return True
+            return 0.0, 0.0
 
         def excess(name: str, measure: Callable[[Frame], float], bound: float) -> float:
             value = measure(moved)
@@ -98,10 +98,20 @@ class Hold:
                 bound = max(bound, frame.once(name, lambda: measure(frame)))
             return value / bound
 
-        volume_excess = excess("drift", drift, self._volume_tolerance)
+        return (
+            excess("drift", self._boundary.drift, self._volume_tolerance),
+            excess("wall error", lambda at: walls.error_growth(at.x), WALL_ERROR_GROWTH),
+        )
+
+    def keeps(self, frame: Frame, moved: Frame) -> bool:
+        """Whether a move keeps both bounds. Collective."""
+        return max(self._excesses(frame, moved)) <= 1
+
+    def allows(self, frame: Frame, moved: Frame, attempt: int) -> bool:
+        """The same for the mesh of an attempt. If not, tightens a penalty. Collective."""
+        volume_excess, wall_excess = self._excesses(frame, moved)
         if attempt == TIGHTENINGS:  # the walls did not slide
             return volume_excess <= 1
-        wall_excess = excess("wall error", lambda at: walls.error_growth(at.x), WALL_ERROR_GROWTH)
         self.wall_penalty = tightened(
             self.wall_penalty, excess=wall_excess, attempt=attempt, weakest=WEAKEST_AT_WALL
         )

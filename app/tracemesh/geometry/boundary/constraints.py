@@ -35,7 +35,7 @@ class BoundarySettings:
     rule: tags.BoundaryRule = "slide"
     cell_tags: tags.MeshTags | None = None
     facet_tags: tags.MeshTags | None = None
-    pinned: tags.Pin | Sequence[tags.Pin] | None = None
+    pinned: tags.Pin | Sequence[tags.Pin | None] | None = None
     surfaces: Mapping[int, Any] | None = None
     feature_angle: float = 30.0
 
@@ -51,6 +51,7 @@ class Boundary:
         projectors: For each, the projector onto the directions in which it may move.
         regions: Each simplex's region, numbered from 0.
         curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
+        loose: A mask of each simplex's inner facets that do not keep their shape.
         walls: The curved pieces on which vertices slide, or None. Only with them are there:
         bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
             in the directions in which sliding cuts corners. Elsewhere 0.
@@ -97,6 +98,9 @@ class Boundary:
             format_1=format_1,
         )
         self.curved = freedom.curved
+        is_free = grid.fill_ghosts(freedom.constraints)[grid.cells] < grid.dim
+        self.loose = (is_free.sum(axis=1, keepdims=True) > is_free) & (marks == 0)
+        self.loose &= grid.across(self.regions) == self.regions[:, None]
         self.nodes = np.flatnonzero(grid.fill_ghosts(freedom.constraints))
         self.projectors = grid.fill_ghosts(freedom.unstretched)[self.nodes]
 

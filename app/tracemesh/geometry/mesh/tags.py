@@ -78,7 +78,9 @@ def tagged_nodes(mesh: UserMesh, tags: MeshTags | None, wanted: Any = None) -> M
     return mesh.grid.mark(np.flatnonzero(mesh.at_vertices(tagged)))
 
 
-def pinned_nodes(mesh: UserMesh, pinned: Pin | Sequence[Pin] | None, facet_tags: Any) -> Mask:
+def pinned_nodes(
+    mesh: UserMesh, pinned: Pin | Sequence[Pin | None] | None, facet_tags: Any
+) -> Mask:
     """A mask of the nodes that ``pinned`` names."""
     if pinned is None:
         return np.zeros(mesh.grid.size, bool)

@@ -116,6 +116,8 @@ class UserMesh:
         """An array by vertex, interpolated to all geometry nodes. Collective."""
         if self._vertices is None:
             return rows
+        if 0 in rows.shape[1:]:
+            return np.empty((len(self.nodes.input_numbers), *rows.shape[1:]))
         weights = self.cell.corner_weights(self.cell.element.points)
         result = self.from_cells(np.einsum("nk,ck...->cn...", weights, rows[self.corners]))
         result[self._vertices] = rows

@@ -1,0 +1,74 @@
+"""What the motion of the mesh adds to the error of the user's time scheme.
+
+Dofs ride with the vertices, so the scheme follows a field along their paths. If the field changes
+by ``e`` in a step at a fixed place, it changes by ``e + δ·∇u`` along a step δ. Motion that makes
+this smaller, as when it follows a front, is free. Other motion is charged what it adds to the error
+of Euler's method, ``δ·∇e + δᵀHδ/2``. Schemes of higher order lose less.
+"""
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.geometry.frame import Frame
+from tracemesh.metrics import partials
+from tracemesh.metrics.fields import Field
+from tracemesh.parallel import global_sum
+
+#: Steps follow a field if they leave less than this share of its change.
+RIDING = 0.8
+
+
+class Advection:
+    """The fields on one frame, each over its range. Steps have a row a node. All is collective.
+
+    Args:
+        frame: The mesh.
+        fields: Those that ride with it.
+        change: How their nodal values changed in a recent time step. More columns may follow.
+        steps: How the vertices moved in that step.
+    """
+
+    def __init__(self, frame: Frame, fields: list[Field], change: Reals, steps: Reals) -> None:
+        grid = frame.grid
+        self._frame, self._fields = frame, fields
+        self._volumes = frame.patches[: grid.owned] / (grid.dim + 1)
+        factors = np.concatenate(
+            [f.weights(frame) / (f.signal_range(frame) or np.inf) for f in fields]
+        )
+        self._slopes = np.hstack([f.gradient(frame) for f in fields]) * factors[:, None]
+        self._change = change[:, : len(factors)] * factors - self._along(self._slopes, steps)
+
+    def _along(self, gradients: Reals, steps: Reals) -> Reals:
+        return np.einsum("nca,na->nc", gradients, steps @ self._frame.resolution.unstretching)
+
+    def _inner(self, first: Reals, second: Reals) -> float:
+        products = np.einsum("nc,nc->n", first, second)[: len(self._volumes)]
+        return global_sum(self._frame.grid.comm, self._volumes @ products)
+
+    def rides(self, steps: Reals) -> bool:
+        """Whether these steps follow the field, so that it changes much less along them."""
+        along = self._change + self._along(self._slopes, steps)
+        return self._inner(along, along) < RIDING**2 * self._inner(self._change, self._change)
+
+    def free_share(self, steps: Reals, base: Reals) -> float:
+        """The greatest share of ``steps`` that is free on top of ``base``, which must be free."""
+        added, given = (
+            self._along(self._slopes, steps),
+            self._change + self._along(self._slopes, base),
+        )
+        square, overlap = self._inner(added, added), self._inner(added, given)
+        room = max(self._inner(self._change, self._change) - self._inner(given, given), 0)
+        return min((np.sqrt(overlap**2 + square * room) - overlap) / square, 1) if square else 1.0
+
+    def affordable_share(self, steps: Reals, gain: float) -> float:
+        """The greatest share of ``steps`` whose L2 error is less than that share of ``gain``."""
+        frame = self._frame
+        linear = self._along(frame.gradient(self._change), steps)
+        terms = partials.taylor_terms((steps @ frame.resolution.unstretching).T, 2)
+        hessians = np.hstack([field.derivatives(frame, 2) for field in self._fields])
+        quadratic = np.einsum("ncm,mn->nc", hessians, terms)
+        room, cost = (
+            gain - self._inner(linear, linear) ** 0.5,
+            self._inner(quadratic, quadratic) ** 0.5,
+        )
+        return min(room / max(cost, 1e-300), 1) if room > 0 else 0.0

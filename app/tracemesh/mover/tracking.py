@@ -1,0 +1,231 @@
+"""The default time step: follows the mesh that the metric wants, as far as that pays.
+
+The *target* is where the metric would have the vertices now, and its *drift* is their velocity.
+Every few steps one epoch finds the target, and sets a *goal*: half way to the target, and on along
+its drift. The steps in between go straight for the goal, and solve nothing. Distances and paces
+are measured by :func:`deformation`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.flow.settling.flow import Settling
+from tracemesh.geometry.frame import Frame
+from tracemesh.metrics.advection import Advection
+from tracemesh.metrics.relative import RelativeMetric
+from tracemesh.mover.course import Course, deformation
+from tracemesh.mover.sweeping import settled, swept
+from tracemesh.parallel import global_any, global_max, global_min
+
+#: The metric moves with the mesh, so whole shifts can swing. An epoch takes this share of its own.
+SHARE = 0.5
+#: The drift takes in this share of each new sighting. More would pass the metric's noise on.
+DRIFT_SHARE = 0.5
+#: A mesh that has not been adapted stays until an epoch gains this much, as in a move.
+LEAST_GAIN = 1.05
+#: One that has been stays until it is this far off. Its own error model is slow to see a lag.
+OFF = 0.05
+#: Within this distance the drift is the mesh's own. Further off it is that of other vertices.
+NEAR = 0.3
+#: A goal is at most so many steps away, and the drift takes the mesh at most this far to it.
+LONGEST, STRIDE = 8, 0.15
+#: A nodal value that changes by this share of the field's range calls for an epoch at once.
+SURPRISE = 0.15
+#: The target has stopped if it would drift no further than this in as long as the mesh has been
+#: following it, or in so many steps.
+STILL, MEMORY = 0.01, 100
+#: A target leaps if it goes this far in a step, and leaves this gain behind.
+LEAP, LEAP_GAIN = 0.25, 1.1
+#: Motion may add this share of what it gains to the error of Euler's method, by the order of the
+#: user's scheme. The added errors pile up, while a gain does not.
+CHARGE = {1: 0.5, 2: 4.0}
+#: The last steps before rest go this share of the way to the first mesh, which is next to nothing.
+#: A matrix that holds the velocity is then right for all steps after them, BDF2's too.
+LANDING_STEPS, TOUCH = 2, 1e-11
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What one epoch shows of the target.
+
+    Attributes:
+        frame, nearer: The mesh, and the epoch's.
+        target, drift, values: As in :class:`Course`.
+        distance: That of the target.
+        pace: How far it drifts in a step.
+        elapsed: The time since the last sighting.
+    """
+
+    frame: Frame
+    nearer: Frame
+    target: Reals
+    drift: Reals
+    values: Reals
+    distance: float
+    pace: float
+    elapsed: float
+
+    @property
+    def correction(self) -> Reals:
+        """The steps to the epoch's mesh."""
+        return self.nearer.x - self.frame.x
+
+
+class Tracker:
+    """Takes the time steps, for a scheme of the given order. Every method is collective."""
+
+    def __init__(self, flow: Settling, metric: RelativeMetric, order: int) -> None:
+        self._flow, self._metric, self._charge = flow, metric, CHARGE[order]
+        self.course = Course.at_rest(flow.energy.boundary.first_x)
+
+    def restart(self, frame: Frame) -> None:
+        """Go on from a mesh that something else has moved."""
+        is_adapted = global_any(frame.grid.comm, frame.x != self._flow.energy.boundary.first_x)
+        self.course = Course.at_rest(frame.x, is_near=is_adapted)
+
+    def step(self, frame: Frame, dt: float) -> Frame | None:
+        """The mesh after ``dt``, or None if it is stuck."""
+        moved = None if self._is_due(frame, dt) else self._coast(frame, dt)
+        if moved is None:
+            sighting = self._look(frame, dt)
+            if sighting is None:
+                self.restart(frame)
+                return None
+            goal = self._plan(sighting, dt)
+            moved = self._coast(frame, dt) or self._arrive(goal, dt)
+        course = self.course
+        course.elapsed, course.remaining = course.elapsed + dt, course.remaining - dt
+        if moved is not frame:
+            course.landing = LANDING_STEPS
+        elif course.landing:
+            home = self._flow.energy.boundary.first_nodes
+            moved = frame.moved(frame.nodes + TOUCH * (home - frame.nodes))
+            course.goal, course.landing = moved.x, course.landing - 1
+        return moved
+
+    def _is_due(self, frame: Frame, dt: float) -> bool:
+        """Whether the goal has been reached, or the fields have changed under the mesh."""
+        course, comm = self.course, frame.grid.comm
+        if course.remaining < (1 - 1e-9) * dt:
+            return True
+        rows = np.ascontiguousarray(self._metric.values(frame).T)
+        if len(rows) != course.values.shape[1]:  # the state came from another metric
+            return True
+        high, low = global_max(comm, rows, 1), global_min(comm, rows, 1)
+        changes = global_max(comm, abs(rows - course.values.T), 1)
+        return bool(np.any(changes > SURPRISE * (high - low)))
+
+    def _coast(self, frame: Frame, dt: float) -> Frame | None:
+        """The mesh after ``dt`` on the straight way to the goal, if it is valid."""
+        course, grid = self.course, frame.grid
+        if not global_any(grid.comm, course.goal != frame.x):
+            return frame
+        x = frame.x + min(dt / course.remaining, 1) * (course.goal - frame.x)
+        moved = frame.moved(self._flow.energy.boundary.snap(x[: grid.owned]))
+        return moved if moved.is_valid() else None
+
+    def _arrive(self, goal: Frame, dt: float) -> Frame:
+        """Go there in one step."""
+        self.course.remaining = dt
+        return goal
+
+    def _look(self, frame: Frame, dt: float) -> Sighting | None:
+        """Run an epoch."""
+        course, epoch = self.course, self._flow.step(frame, self._metric.tensors(frame), SHARE)
+        if epoch.failure:
+            return None
+        correction, fraction = epoch.frame.x - frame.x, epoch.fraction or 1
+        target, elapsed, drift = frame.x + correction / fraction, course.elapsed or dt, course.drift
+        if course.elapsed or course.is_near:
+            drift = drift + DRIFT_SHARE * ((target - course.target) / elapsed - drift)
+        return Sighting(
+            frame=frame,
+            nearer=epoch.frame,
+            target=target,
+            drift=drift,
+            values=self._metric.values(frame),
+            distance=deformation(frame, correction) / fraction,
+            pace=deformation(frame, drift * dt),
+            elapsed=elapsed,
+        )
+
+    def _advection(self, seen: Sighting, dt: float) -> Advection | None:
+        if not self._metric.advected:
+            return None
+        course, scale = self.course, dt / seen.elapsed
+        earlier = course.values if course.values.shape == seen.values.shape else seen.values
+        change, steps = seen.values - earlier, seen.frame.x - course.origin
+        return Advection(seen.frame, self._metric.advected, scale * change, scale * steps)
+
+    def _plan(self, seen: Sighting, dt: float) -> Frame:
+        """Set the course, and return its goal."""
+        course, frame, model = self.course, seen.frame, self._metric.model
+        longest = min(LONGEST, round(2 * seen.elapsed / dt)) if course.elapsed else 1
+        steps = max(1, int(min(longest, STRIDE / max(seen.pace, 1e-9))))
+
+        # Whether to go with the drift, and what share of the correction one step may take.
+        leads, share = seen.distance < NEAR, 1.0
+        if advection := self._advection(seen, dt):
+            leads = advection.rides(seen.drift * dt)
+            share = advection.free_share(seen.correction, seen.drift * dt) if leads else 0.0
+        pays = (course.is_near or not model) and seen.distance > OFF
+        is_on_track = course.age > 0 and seen.distance < LEAP and steps * share >= 1
+        if model and not is_on_track:
+            before, after = (model.relative_error(each, frame) for each in (frame, seen.nearer))
+            pays = before > LEAST_GAIN * after or (pays and before > 0)
+            if course.is_near and before > LEAP_GAIN * after:
+                if deformation(frame, (seen.target - course.target) * dt / seen.elapsed) > LEAP:
+                    return self._leap(seen, dt)
+            if advection:
+                gain = self._charge * (before - after)
+                share = max(share, advection.affordable_share(seen.correction, gain))
+        if seen.distance > STRIDE and share > 0:  # far off, so go as fast as may be
+            steps = min(steps, math.ceil(1 / share))
+
+        age = min(course.age + seen.elapsed, MEMORY * dt)
+        is_moving = pays or (course.age > 0 and seen.pace * age / dt > STILL)
+        goal = frame
+        if is_moving and (leads or share > 0):
+            goal = self._goal(seen, min(steps * share, 1), leads * steps * dt)
+        self.course = Course(
+            goal=goal.x,
+            origin=frame.x,
+            target=seen.target,
+            values=seen.values,
+            drift=seen.drift,
+            remaining=steps * dt,
+            age=age * is_moving,
+            is_near=seen.distance < NEAR and (course.is_near or is_moving),
+            landing=course.landing,
+        )
+        return goal
+
+    def _goal(self, seen: Sighting, share: float, lead: float) -> Frame:
+        """After a share of the correction, and ``lead`` of drifting, or as much as is sound."""
+        frame = seen.frame
+        corrected = frame.x + share * seen.correction
+        for time in (lead, lead / 2) if lead else ():
+            if goal := self._flow.reaches(frame, corrected + time * seen.drift):
+                return goal
+        return seen.nearer if share == 1 else self._flow.reaches(frame, corrected) or frame
+
+    def _leap(self, seen: Sighting, dt: float) -> Frame:
+        """Catch up with the target, and cover where it will be."""
+        tensors = self._metric.tensors
+        at_rest = settled(self._flow, seen.nearer, tensors)
+        drift = (at_rest.x - self.course.target) / seen.elapsed
+        goal = swept(self._flow, at_rest, tensors, drift * dt)
+        self.course = Course(
+            goal=goal.x,
+            origin=seen.frame.x,
+            target=at_rest.x,
+            values=seen.values,
+            drift=drift,
+            remaining=dt,
+            age=dt,
+            is_near=True,
+        )
+        return goal
