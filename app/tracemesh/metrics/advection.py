@@ -12,10 +12,13 @@ from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.metrics import partials
 from tracemesh.metrics.fields import Field
+from tracemesh.metrics.noise import CONSTANT
 from tracemesh.parallel import global_sum
 
 #: Steps follow a field if they leave less than this share of its change.
 RIDING = 0.8
+#: Recovered slopes explain all but this share of what vertices see as they pass a steady field.
+STEADY = 0.5
 
 
 class Advection:
@@ -31,19 +34,30 @@ class Advection:
     def __init__(self, frame: Frame, fields: list[Field], change: Reals, steps: Reals) -> None:
         grid = frame.grid
         self._frame, self._fields = frame, fields
-        self._volumes = frame.patches[: grid.owned] / (grid.dim + 1)
+        self._volume = global_sum(grid.comm, frame.volumes.sum())
+        self._shares = frame.patches[: grid.owned] / (grid.dim + 1) / self._volume
         factors = np.concatenate(
             [f.weights(frame) / (f.signal_range(frame) or np.inf) for f in fields]
         )
         self._slopes = np.hstack([f.gradient(frame) for f in fields]) * factors[:, None]
-        self._change = change[:, : len(factors)] * factors - self._along(self._slopes, steps)
+        self._passed = self._along(self._slopes, steps)
+        self._change = change[:, : len(factors)] * factors - self._passed
 
     def _along(self, gradients: Reals, steps: Reals) -> Reals:
         return np.einsum("nca,na->nc", gradients, steps @ self._frame.resolution.unstretching)
 
     def _inner(self, first: Reals, second: Reals) -> float:
-        products = np.einsum("nc,nc->n", first, second)[: len(self._volumes)]
-        return global_sum(self._frame.grid.comm, self._volumes @ products)
+        """The mean of a product over the domain."""
+        products = np.einsum("nc,nc->n", first, second)[: len(self._shares)]
+        return global_sum(self._frame.grid.comm, self._shares @ products)
+
+    def is_steady(self, was_steady: bool) -> bool:
+        """Whether the fields stood still in that step.
+
+        Fast motion hides a slow change, so it passes for none only if none has been seen before.
+        """
+        unseen = was_steady * STEADY**2 * self._inner(self._passed, self._passed)
+        return self._inner(self._change, self._change) <= max(unseen, CONSTANT**2)
 
     def rides(self, steps: Reals) -> bool:
         """Whether these steps follow the field, so that it changes much less along them."""
@@ -62,7 +76,7 @@ class Advection:
 
     def affordable_share(self, steps: Reals, gain: float) -> float:
         """The greatest share of ``steps`` whose L2 error is less than that share of ``gain``."""
-        frame = self._frame
+        frame, gain = self._frame, gain / self._volume**0.5
         linear = self._along(frame.gradient(self._change), steps)
         terms = partials.taylor_terms((steps @ frame.resolution.unstretching).T, 2)
         hessians = np.hstack([field.derivatives(frame, 2) for field in self._fields])

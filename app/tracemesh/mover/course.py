@@ -20,6 +20,7 @@ class Course:
         elapsed, remaining: The time since that epoch, and until the next.
         age: How long the mesh has been following its target; 0 at rest.
         is_near: Whether it has been adapted, and was near its target.
+        is_steady: Whether the fields have stood still all along.
         landing: How many steps it still takes to come to rest.
     """
 
@@ -32,6 +33,7 @@ class Course:
     remaining: float = 0.0
     age: float = 0.0
     is_near: bool = False
+    is_steady: bool = True
     landing: int = 0
 
     @classmethod

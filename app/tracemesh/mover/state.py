@@ -51,5 +51,6 @@ def restored_course(mesh: UserMesh, state: Mapping[str, Any]) -> Course | None:
     entries: dict[str, Any] = {
         k: mesh.at_vertices(state[k]) if state[k].ndim else float(state[k]) for k in COURSE
     }
-    entries |= {"is_near": bool(entries["is_near"]), "landing": int(entries["landing"])}
+    entries |= {key: bool(entries[key]) for key in ("is_near", "is_steady")}
+    entries["landing"] = int(entries["landing"])
     return Course(**entries)

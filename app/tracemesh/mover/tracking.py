@@ -26,7 +26,9 @@ SHARE = 0.5
 DRIFT_SHARE = 0.5
 #: A mesh that has not been adapted stays until an epoch gains this much, as in a move.
 LEAST_GAIN = 1.05
-#: One that has been stays until it is this far off. Its own error model is slow to see a lag.
+#: Once under way to a steady target, it goes on until an epoch gains less than this.
+LAST_GAIN = 1.005
+#: An adapted mesh follows a moving target from this distance. Its model is slow to see a lag.
 OFF = 0.05
 #: Within this distance the drift is the mesh's own. Further off it is that of other vertices.
 NEAR = 0.3
@@ -39,9 +41,13 @@ SURPRISE = 0.15
 STILL, MEMORY = 0.01, 100
 #: A target leaps if it goes this far in a step, and leaves this gain behind.
 LEAP, LEAP_GAIN = 0.25, 1.1
-#: Motion may add this share of what it gains to the error of Euler's method, by the order of the
-#: user's scheme. The added errors pile up, while a gain does not.
-CHARGE = {1: 0.5, 2: 4.0}
+#: Motion may add this share of what it gains to the error of Euler's method. The added errors pile
+#: up, while a gain does not.
+CHARGE = 0.5
+#: BDF2 bears up to so many times more, once the motion is under way: it suffers from jerks.
+SECOND_ORDER = 8
+#: It bears one time more after each so many steps.
+RUN_UP = 8
 #: The last steps before rest go this share of the way to the first mesh, which is next to nothing.
 #: A matrix that holds the velocity is then right for all steps after them, BDF2's too.
 LANDING_STEPS, TOUCH = 2, 1e-11
@@ -57,6 +63,8 @@ class Sighting:
         distance: That of the target.
         pace: How far it drifts in a step.
         elapsed: The time since the last sighting.
+        advection: What motion costs, if any field rides with the mesh.
+        is_steady: Whether the fields have stood still since then.
     """
 
     frame: Frame
@@ -67,6 +75,8 @@ class Sighting:
     distance: float
     pace: float
     elapsed: float
+    advection: Advection | None
+    is_steady: bool
 
     @property
     def correction(self) -> Reals:
@@ -78,7 +88,7 @@ class Tracker:
     """Takes the time steps, for a scheme of the given order. Every method is collective."""
 
     def __init__(self, flow: Settling, metric: RelativeMetric, order: int) -> None:
-        self._flow, self._metric, self._charge = flow, metric, CHARGE[order]
+        self._flow, self._metric, self._order = flow, metric, order
         self.course = Course.at_rest(flow.energy.boundary.first_x)
 
     def restart(self, frame: Frame) -> None:
@@ -139,26 +149,38 @@ class Tracker:
             return None
         correction, fraction = epoch.frame.x - frame.x, epoch.fraction or 1
         target, elapsed, drift = frame.x + correction / fraction, course.elapsed or dt, course.drift
-        if course.elapsed or course.is_near:
+        values = self._metric.values(frame)
+        advection, is_steady = self._changes(frame, values, dt / elapsed)
+        if is_steady:  # the target then seems to move only because one epoch does not reach it
+            drift = np.zeros_like(drift)
+        else:
             drift = drift + DRIFT_SHARE * ((target - course.target) / elapsed - drift)
         return Sighting(
             frame=frame,
             nearer=epoch.frame,
             target=target,
             drift=drift,
-            values=self._metric.values(frame),
+            values=values,
             distance=deformation(frame, correction) / fraction,
             pace=deformation(frame, drift * dt),
             elapsed=elapsed,
+            advection=advection,
+            is_steady=is_steady,
         )
 
-    def _advection(self, seen: Sighting, dt: float) -> Advection | None:
-        if not self._metric.advected:
-            return None
-        course, scale = self.course, dt / seen.elapsed
-        earlier = course.values if course.values.shape == seen.values.shape else seen.values
-        change, steps = seen.values - earlier, seen.frame.x - course.origin
-        return Advection(seen.frame, self._metric.advected, scale * change, scale * steps)
+    def _changes(
+        self, frame: Frame, values: Reals, per_step: float
+    ) -> tuple[Advection | None, bool]:
+        """How the fields have changed since the last sighting, and whether they are steady."""
+        course, fields = self.course, self._metric.advected
+        earlier = course.values if course.values.shape == values.shape else values
+        if fields:
+            change, steps = values - earlier, frame.x - course.origin
+            advection = Advection(frame, fields, per_step * change, per_step * steps)
+            return advection, advection.is_steady(course.is_steady)
+        if earlier is not values:  # a formula can be read where the vertices were
+            values = self._metric.values(frame.moved(frame.mesh.at_nodes(course.origin)))
+        return None, not global_any(frame.grid.comm, values != earlier)
 
     def _plan(self, seen: Sighting, dt: float) -> Frame:
         """Set the course, and return its goal."""
@@ -168,19 +190,26 @@ class Tracker:
 
         # Whether to go with the drift, and what share of the correction one step may take.
         leads, share = seen.distance < NEAR, 1.0
-        if advection := self._advection(seen, dt):
+        # What holds a field steady will also undo the error that motion adds.
+        advection = None if seen.is_steady and course.elapsed else seen.advection
+        if advection:
             leads = advection.rides(seen.drift * dt)
             share = advection.free_share(seen.correction, seen.drift * dt) if leads else 0.0
         pays = (course.is_near or not model) and seen.distance > OFF
         is_on_track = course.age > 0 and seen.distance < LEAP and steps * share >= 1
-        if model and not is_on_track:
+        if model and (seen.is_steady or not is_on_track):
             before, after = (model.relative_error(each, frame) for each in (frame, seen.nearer))
             pays = before > LEAST_GAIN * after or (pays and before > 0)
+            if seen.is_steady and (course.age or course.is_near):
+                pays = before > LAST_GAIN * after
             if course.is_near and before > LEAP_GAIN * after:
                 if deformation(frame, (seen.target - course.target) * dt / seen.elapsed) > LEAP:
                     return self._leap(seen, dt)
             if advection:
-                gain = self._charge * (before - after)
+                tolerance = (
+                    min(1 + course.age / dt / RUN_UP, SECOND_ORDER) if self._order == 2 else 1
+                )
+                gain = tolerance * CHARGE * (before - after)
                 share = max(share, advection.affordable_share(seen.correction, gain))
         if seen.distance > STRIDE and share > 0:  # far off, so go as fast as may be
             steps = min(steps, math.ceil(1 / share))
@@ -199,6 +228,7 @@ class Tracker:
             remaining=steps * dt,
             age=age * is_moving,
             is_near=seen.distance < NEAR and (course.is_near or is_moving),
+            is_steady=seen.is_steady,
             landing=course.landing,
         )
         return goal
@@ -226,6 +256,7 @@ class Tracker:
             drift=drift,
             remaining=dt,
             age=dt,
+            is_steady=False,
             is_near=True,
         )
         return goal
