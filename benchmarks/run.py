@@ -4,11 +4,22 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ["never_worse", "speed", "scale", "ranks", "startup", "leaks", "burgers", "two_phase"]
+NAMES = [
+    "payoff",
+    "interface",
+    "never_worse",
+    "speed",
+    "scale",
+    "ranks",
+    "startup",
+    "leaks",
+    "burgers",
+    "two_phase",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):
         sys.exit(f"There is no benchmark {unknown.pop()}: choose from {', '.join(NAMES)}.")
     for name in sys.argv[1:] or NAMES:
         print(f"\n== {name}", flush=True)
-        subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
+        subprocess.run([sys.executable, "-m", name], cwd=Path(__file__).parent, check=True)

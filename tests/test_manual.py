@@ -18,7 +18,15 @@ from tracemesh.cases import case
 from tracemesh.cli import main, parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "demos/README.md"]
-SIZES = {"3d": [6], "burgers": [8], "gmsh": [], "rayleigh_taylor": [5], "time_loop": [24]}
+SIZES = {
+    "3d": [6],
+    "burgers": [8],
+    "gmsh": [],
+    "goal": [],
+    "refine_and_move": [32],
+    "rayleigh_taylor": [5],
+    "time_loop": [24],
+}
 #: What the README's three lines take for granted.
 SCRIPT = """
 from mpi4py import MPI

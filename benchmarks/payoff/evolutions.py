@@ -37,8 +37,8 @@ def _allen_cahn(epsilon: float = 0.012) -> Program:
         terms=lambda u, v, w: _diffusion(u, v) + (w**3 - w) / epsilon**2 * v,
         end=0.034,
         steps=1000,
-        sizes=(32, 48, 64),
-        reference=256,
+        size=48,
+        reference=320,
     )
 
 
@@ -58,7 +58,7 @@ def _cahn_hilliard(epsilon: float = 0.015) -> Program:
         terms,
         end=0.15,
         steps=1000,
-        sizes=(32, 48, 64),
+        size=48,
         reference=192,
         components=2,
         solver=DIRECT,
@@ -79,9 +79,7 @@ def _rotating_hill(nu: float = 1e-4) -> Program:
         x = ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(v))
         return (x[0] * u.dx(1) - x[1] * u.dx(0)) * v + nu * _diffusion(u, v)
 
-    return Program(
-        solution, terms, end=3.14, steps=1000, sizes=(32, 48, 64), corners=((-1, -1), (1, 1))
-    )
+    return Program(solution, terms, end=3.14, steps=1000, size=48, corners=((-1, -1), (1, 1)))
 
 
 _GAUSSIAN = Program(
@@ -89,16 +87,16 @@ _GAUSSIAN = Program(
     terms=lambda u, v, w: _diffusion(u, v),
     end=1.0,
     steps=800,
-    sizes=(25, 50),
+    size=50,
     corners=((-2, -2), (2, 2)),
     diffusivity=1.0,
 )
 PROGRAMS = {
-    "Nagumo, 2D": nagumo(2, 0.01, end=0.3, steps=1200, sizes=(24, 40, 64)),
-    "Nagumo, 3D": nagumo(3, 0.02, end=0.2, steps=200, sizes=(12, 18)),
+    "Nagumo, 2D": nagumo(2, 0.01, end=0.3, steps=1200, size=40),
+    "Nagumo, 3D": nagumo(3, 0.02, end=0.2, steps=200, size=18),
     "Allen-Cahn": _allen_cahn(),
     "Cahn-Hilliard": _cahn_hilliard(),
     "rotating hill": _rotating_hill(),
     "spreading Gaussian": _GAUSSIAN,
-    "the same, 50 Euler steps": replace(_GAUSSIAN, steps=50, order=1, sizes=(50,)),
+    "the same, 50 Euler steps": replace(_GAUSSIAN, steps=50, order=1),
 }

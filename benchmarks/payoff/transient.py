@@ -46,7 +46,7 @@ class Program:
             function and the extrapolated solution. It is linear in the first, with a matrix that
             one factorisation serves as long as the mesh stands still.
         diffusivity: With it, the exact solution's flux passes through the sides.
-        sizes: Cells along a side, of the meshes that are timed.
+        size: Cells along a side of the mesh that is moved.
         reference: The size of the uniform mesh whose solution stands for the exact one.
         steps: Enough that twice as many change the errors by less than a tenth.
     """
@@ -55,7 +55,7 @@ class Program:
     terms: Callable[[Any, Any, Any], Any]
     end: float
     steps: int
-    sizes: tuple[int, ...]
+    size: int
     corners: tuple = ((0, 0), (1, 1))
     reference: int = 0
     diffusivity: float = 0.0

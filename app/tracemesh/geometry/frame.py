@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tracemesh.arrays import Reals
+from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.locate import Located, Locator
 from tracemesh.geometry.mesh.jacobians import CellMeasures
 from tracemesh.geometry.resolution import Resolution
@@ -101,9 +101,19 @@ class Frame:
             return values
         return self.grid.fill_ghosts(self._located.interpolate(values, clip=True))
 
-    def gradient(self, nodal: Reals) -> Reals:
-        """The volume-weighted mean of the unstretched cell gradients round each node."""
-        grid = self.grid
-        sums = patch_gradients(cells=grid.cells, x=self.unstretched, nodal=nodal)
-        means = grid.periodic_mean(grid.add_ghosts(sums) / self.patches[:, None], self.patches)
+    def gradient(self, nodal: Reals, within: Mask | None = None) -> Reals:
+        """The volume-weighted mean of the unstretched cell gradients round each node.
+
+        With a mask, only those cells count, and it is 0 away from them.
+        """
+        grid, cells = self.grid, self.grid.cells if within is None else self.grid.cells[within]
+        sums = patch_gradients(cells=cells, x=self.unstretched, nodal=nodal)
+        patches = self.patches_within(within)
+        means = grid.periodic_mean(grid.add_ghosts(sums) / patches[:, None], patches)
         return means.reshape(*nodal.shape, grid.dim)
+
+    def patches_within(self, within: Mask | None) -> Reals:
+        """The volume of these cells round each node, which is next to 0 away from them."""
+        if within is None:
+            return self.patches
+        return self.grid.patch_sum(self.volumes * within) + 1e-100 * self.patches

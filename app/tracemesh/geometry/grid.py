@@ -58,6 +58,8 @@ class Grid:
         orientation: 1 or -1 for each cell.
         periodic: The nodes that periodic sides join, or None. ``find_periodicity`` sets it.
         periodic_facets: With it, a mask of each cell's facets that are on those sides.
+        materials: Masks of the cells between which a solution may have a kink, if there are
+            several. ``Boundary`` sets them.
         has_orphans: Whether a rank owns a node but none of its cells, as in a submesh.
     """
 
@@ -77,6 +79,7 @@ class Grid:
         self._facet_parts = facet_parts
         self.periodic: Partners | None = None
         self.periodic_facets: Mask | bool = False
+        self.materials: list[Mask] = []
         self.owned: int = node_map.size_local
         self.size: int = self.owned + node_map.num_ghosts
         self.node_ids = node_map.local_to_global(np.arange(self.size, dtype=np.int32))

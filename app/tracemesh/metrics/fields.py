@@ -1,5 +1,6 @@
 """Turns a Function, a UFL expression or a callable into values and derivatives at vertices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -173,7 +174,7 @@ class Field:
             "whole domain, boundary included.",
         )
 
-    def _own_derivatives(self, frame: Frame, order: int) -> Reals:
+    def _own_derivatives(self, frame: Frame, order: int, within: Mask | None = None) -> Reals:
         """The elements' own partials of an order, averaged onto the nodes, and unstretched."""
         grid, stored = self._grid, partials.axes(self._grid.dim, order)
         components = list(np.ndindex(self.source.ufl_shape))
@@ -188,10 +189,11 @@ class Field:
         at_corners = at_corners.reshape(self._mesh.corners.size, len(components), len(stored))
         at_corners = functions.as_reals(at_corners.transpose(0, 2, 1)).transpose(0, 2, 1)
         # Such as |u| where u = 0: the field is finite, and only its slope is undefined.
-        at_nodes = functions.corner_mean(
-            self._mesh, np.nan_to_num(at_corners, posinf=0, neginf=0), frame.cell_volumes
-        )
-        at_nodes = grid.periodic_mean(at_nodes, frame.patches)
+        at_corners, volumes = np.nan_to_num(at_corners, posinf=0, neginf=0), frame.cell_volumes
+        if within is not None:
+            volumes = volumes * np.where(self._mesh.by_cell(within)[:, 0], 1, 1e-100)
+        at_nodes = functions.corner_mean(self._mesh, at_corners, volumes)
+        at_nodes = grid.periodic_mean(at_nodes, frame.patches_within(within))
         stretching = np.linalg.inv(frame.resolution.unstretching)
         return np.tensordot(at_nodes, partials.chain_rule(stretching, order), 1)
 
@@ -231,6 +233,19 @@ class Field:
             ranges.max(), ranges, np.ones_like(ranges), where=self._balanced & (ranges > 0)
         )
 
+    def _raised(self, frame: Frame, order: int, within: Mask | None = None) -> Reals:
+        """Partials of an order, from the elements' own by recovery in these cells, or in all."""
+        own_order, (values, known, _) = min(order - 1, self.degree), self._first_order(frame)
+        if own_order > 1 or (within is not None and self._has_own_slopes):
+            known = self._own_derivatives(frame, own_order, within)
+        elif within is not None:
+            known = frame.gradient(values, within)
+        for reached in range(own_order, order):
+            raising = partials.raising(self._grid.dim, reached)
+            gradients = frame.gradient(known, within).reshape(-1, len(raising))
+            known = (gradients @ raising).reshape(*values.shape, raising.shape[1])
+        return known
+
     def derivatives(self, frame: Frame, order: int) -> Reals:
         """Recovered partials of order 2 or more, of shape ``(nodes, components, partials)``.
 
@@ -238,14 +253,17 @@ class Field:
         """
 
         def recover() -> Reals:
-            values, known, ranges = self._first_order(frame)
-            own_order = min(order - 1, self.degree)
-            if own_order > 1:
-                known = self._own_derivatives(frame, own_order)
-            for reached in range(own_order, order):
-                raising = partials.raising(self._grid.dim, reached)
-                gradients = frame.gradient(known).reshape(-1, len(raising))
-                known = (gradients @ raising).reshape(*values.shape, raising.shape[1])
+            values, _, ranges = self._first_order(frame)
+            if self.functions and self._grid.materials:
+                # A solution has kinks between materials. The mesh holds those exactly.
+                parts = (
+                    (frame.patches_within(cells) / frame.patches)[:, None, None]
+                    * self._raised(frame, order, cells)
+                    for cells in self._grid.materials
+                )
+                known = functools.reduce(np.add, parts)
+            else:
+                known = self._raised(frame, order)
             counts = ranges > 0
             if self.functions:
                 counts &= ~noise.is_held(frame, values, known, order)

@@ -211,7 +211,7 @@ class Tracker:
                 )
                 gain = tolerance * CHARGE * (before - after)
                 share = max(share, advection.affordable_share(seen.correction, gain))
-        if seen.distance > STRIDE and share > 0:  # far off, so go as fast as may be
+        if (seen.distance > STRIDE or seen.is_steady) and pays and share > 0:  # as fast as may be
             steps = min(steps, math.ceil(1 / share))
 
         age = min(course.age + seen.elapsed, MEMORY * dt)
