@@ -52,8 +52,10 @@ def moved(n: int, *settings: str) -> tuple[float, np.ndarray]:
 def main() -> None:
     """Print the table."""
     reference = refined(21, 3)[1]
-    runs = {f"refined {levels}×, n = 21": refined(21, levels) for levels in (1, 2)}
-    runs |= {f"moved, n = {n}": moved(n) for n in (21, 30, 42)}
+    runs = {f"n = {n}, refined twice": refined(n, 2) for n in (15, 21)}
+    runs |= {
+        f"n = {n}, moved": moved(n, "metric.degree=2", "metric.smoothing=3") for n in (21, 30, 42)
+    }
     print(
         rows(
             [

@@ -7,6 +7,7 @@ from pathlib import Path
 NAMES = [
     "payoff",
     "interface",
+    "deforming",
     "never_worse",
     "speed",
     "scale",

@@ -1,4 +1,4 @@
-"""Prints the tables. An argument picks ``steady``, ``drag`` or ``transient``.
+"""An argument picks ``steady``, ``drag``, ``transient`` or a program in time.
 
 "Sooner" is the time in which the other way reaches the moved mesh's error, over the moved mesh's
 time. It is interpolated between runs, and extrapolated from the last two where it is marked.
@@ -7,6 +7,7 @@ time. It is interpolated between runs, and extrapolated from the last two where 
 import statistics
 import sys
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -105,7 +106,7 @@ def drag_table() -> str:
     return table(rows)
 
 
-def transient_table() -> str:
+def transient_table(names: Iterable[str] = PROGRAMS) -> str:
     """Errors on the fixed and the moved mesh, those with half the step, and the times."""
     rows = [
         (
@@ -121,7 +122,8 @@ def transient_table() -> str:
             "than refined",
         )
     ]
-    for name, program in PROGRAMS.items():
+    for name in names:
+        program = PROGRAMS[name]
         reference = (
             program.reference and transient.run(program, COMM, "uniform", program.reference)[0]
         )
@@ -139,18 +141,17 @@ def transient_table() -> str:
         n = program.size
         fixed, moved = measured("uniform", n), measured("moved", n)
         halved = [measured(how, n, 2)[1] for how in ("uniform", "moved")]
-        finer = (measured("uniform", round(n * factor)) for factor in (1.5, 2.3, 3.4))
+        finer = (measured("uniform", round(n * factor)) for factor in (1.5, 2.3))
         finer = [fixed, *_until(finer, moved[1], 2 * moved[0])]
         refined = _until(
             (measured("refined", round(n * f)) for f in (0.4, 0.6, 0.9)), moved[1], moved[0]
         )
         ratios = sooner(moved, finer), sooner(moved, refined)
         rows.append((name, n, fixed[1], moved[1], *halved, moved[0], fixed[0], *ratios))
-        say(table([rows[0], rows[-1]]))
     return table(rows)
 
 
 if __name__ == "__main__":
     TABLES = {"steady": steady_table, "drag": drag_table, "transient": transient_table}
     for part in sys.argv[1:] or TABLES:
-        say(TABLES[part]() + "\n")
+        say((TABLES[part]() if part in TABLES else transient_table([part])) + "\n")

@@ -1,9 +1,13 @@
 """The programs in time."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import ufl
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 
 from payoff.transient import DIRECT, Program
 
@@ -32,13 +36,28 @@ def nagumo(dim: int, width: float, **more: Any) -> Program:
 
 def _allen_cahn(epsilon: float = 0.012) -> Program:
     """A circle that shrinks to two thirds of its radius."""
+
+    @functools.cache
+    def profile() -> CubicSpline:
+        """At the end, from the radial equation by fine finite volumes."""
+        faces = np.linspace(0, 0.75, 3001)
+        r, h = (faces[1:] + faces[:-1]) / 2, faces[1]
+
+        def rate(_: float, u: np.ndarray) -> np.ndarray:
+            fluxes = faces * np.diff(u, prepend=u[0], append=u[-1]) / h
+            return np.diff(fluxes) / (r * h) + (u - u**3) / epsilon**2
+
+        first = np.tanh((0.35 - r) / (2**0.5 * epsilon))
+        path = solve_ivp(rate, (0, 0.034), first, "LSODA", rtol=1e-8, atol=1e-10, lband=1, uband=1)
+        return CubicSpline(r, path.y[:, -1])
+
     return Program(
         solution=lambda x, t: ufl.tanh((0.35 - _distance(x, 0.5, 0.5)) / (2**0.5 * epsilon)),
         terms=lambda u, v, w: _diffusion(u, v) + (w**3 - w) / epsilon**2 * v,
         end=0.034,
-        steps=1000,
+        steps=4000,
         size=48,
-        reference=320,
+        last=lambda x: profile()(np.hypot(x[0] - 0.5, x[1] - 0.5)),
     )
 
 
@@ -59,7 +78,7 @@ def _cahn_hilliard(epsilon: float = 0.015) -> Program:
         end=0.15,
         steps=1000,
         size=48,
-        reference=192,
+        reference=160,
         components=2,
         solver=DIRECT,
     )

@@ -48,6 +48,7 @@ class Program:
         diffusivity: With it, the exact solution's flux passes through the sides.
         size: Cells along a side of the mesh that is moved.
         reference: The size of the uniform mesh whose solution stands for the exact one.
+        last: Or else the values at the end, as a callable of ``x``.
         steps: Enough that twice as many change the errors by less than a tenth.
     """
 
@@ -58,6 +59,7 @@ class Program:
     size: int
     corners: tuple = ((0, 0), (1, 1))
     reference: int = 0
+    last: Callable[[np.ndarray], np.ndarray] | None = None
     diffusivity: float = 0.0
     order: int = 2
     components: int = 1
@@ -198,6 +200,9 @@ def error(program: Program, solver: Solver, reference: Solver | None = None) -> 
     if reference is None:
         mesh, found = solver.u.function_space.mesh, solver.field
         exact = program.solution(ufl.SpatialCoordinate(mesh), program.end)
+        if program.last:
+            exact = Function(dolfinx.fem.functionspace(mesh, ("P", 4)))
+            exact.interpolate(program.last)
     else:
         mesh, exact = reference.u.function_space.mesh, reference.field
         found = copier(reference.u.function_space, solver.u.function_space)(solver.u)

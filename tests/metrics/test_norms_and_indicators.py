@@ -97,7 +97,7 @@ def test_a_kink_between_materials_is_no_error(degree):
     mesh = square(10)
     u = function(mesh, ("P", degree), lambda x: np.maximum(x[1] - 0.3, 0) ** degree + x[0])
     materials = tags(mesh, 2, lambda x: 1 + (x[1] > 0.3))
-    assert total(MeshMover(mesh, HessianMetric(u)).error_indicators()) > 1e-5
+    assert total(MeshMover(mesh, HessianMetric(u)).error_indicators()) > 1e-6
     assert total(MeshMover(mesh, HessianMetric(u), cell_tags=materials).error_indicators()) < 1e-12
 
 

@@ -38,6 +38,7 @@ class MetricSettings:
 
     kind: str = "hessian"
     smoothing: int | None = None
+    degree: int | None = None
     norm: str | None = None
     volume_ratio: float | None = None
     beta: float | None = None
@@ -55,7 +56,7 @@ class MetricSettings:
             return PrescribedMetric(1.0, smoothing=0)
         settings = _given(self, METRICS[self.kind])
         if degree and self.kind == "hessian":
-            settings["degree"] = degree
+            settings.setdefault("degree", degree)
         metric = METRICS[self.kind](source, **settings)
         if self.size_ratio is None and self.anisotropy is None:
             return metric

@@ -14,14 +14,14 @@ class Course:
     """All that lasts from one step to the next. Arrays have a row for each vertex.
 
     Attributes:
-        goal: Where the mesh is bound for. At rest, where it is.
+        goal: Where the mesh is bound for.
         origin, target, values: The mesh, its target and the metric's fields at the last epoch.
         drift: The target's velocity.
         elapsed, remaining: The time since that epoch, and until the next.
         age: How long the mesh has been following its target; 0 at rest.
         is_near: Whether it has been adapted, and was near its target.
+        is_still: Whether it stays where it is until the next epoch.
         is_steady: Whether the fields have stood still all along.
-        landing: How many steps it still takes to come to rest.
     """
 
     goal: Reals
@@ -33,8 +33,8 @@ class Course:
     remaining: float = 0.0
     age: float = 0.0
     is_near: bool = False
+    is_still: bool = True
     is_steady: bool = True
-    landing: int = 0
 
     @classmethod
     def at_rest(cls, x: Reals, *, is_near: bool = False) -> "Course":

@@ -3,7 +3,7 @@
 from tracemesh.flow.core.epoch import Epoch
 from tracemesh.geometry.frame import Frame
 from tracemesh.mover.best import BestMesh
-from tracemesh.mover.report import Quality, Report
+from tracemesh.mover.report import Report
 from tracemesh.parallel import global_min
 
 
@@ -49,8 +49,3 @@ class MoveMonitor:
         verdict = self._best.verdict(settled=self.report.converged)
         self.report.conclude(verdict.gain, verdict.objection)
         return verdict.frame
-
-    def record_quality(self, quality: Quality) -> None:
-        """Take in the measures of the mesh that the move ends on."""
-        report = self.report
-        report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo

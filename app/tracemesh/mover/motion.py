@@ -9,6 +9,10 @@ from tracemesh.geometry.mesh.functions import NodeField
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.mover.ale import TimeLevels
 
+#: A mesh that stops goes back this share of its last step, which is next to nothing, and then
+#: forward again. A matrix that holds the velocity is then right for all later steps, BDF2's too.
+RECOIL = 1e-9
+
 
 class Motion:
     """The last step, along which every vertex moves in a straight line, and the one before it.
@@ -18,6 +22,7 @@ class Motion:
         end: The coordinates at its end.
         dt: Its length, or 0 if the mesh is at rest.
         earlier_start, earlier_dt: The same of the step before.
+        landing: How many steps it still takes to come to rest.
     """
 
     def __init__(self, mesh: UserMesh, order: int) -> None:
@@ -55,16 +60,22 @@ class Motion:
 
     def rest(self, x: Reals) -> None:
         """Forget the past: the mesh stands at ``x``."""
-        self.resume(x, x, 0.0)
+        self.resume(x, x, 0.0, 0)
 
-    def resume(self, start: Reals, end: Reals, dt: float) -> None:
+    def resume(self, start: Reals, end: Reals, dt: float, landing: int) -> None:
         """Forget all but this step."""
+        self.landing = landing
         self.earlier_start, self.earlier_dt = start, 0.0
         self.start, self.end, self.dt = start, end, dt
         self._write()
 
-    def advance(self, end: Reals, dt: float) -> None:
+    def stopping(self) -> Reals:
+        """Where the next step ends, if the mesh is to stay."""
+        return [self.end, self.start, self.at(1 - RECOIL)][self.landing]
+
+    def advance(self, end: Reals, dt: float, *, is_stopping: bool) -> None:
         """Record a step, and set the velocity at its end."""
+        self.landing = max(self.landing - 1, 0) if is_stopping else 2
         self.earlier_start, self.earlier_dt = self.start, self.dt
         self.start, self.end, self.dt = self.end, end, dt
         self._write()

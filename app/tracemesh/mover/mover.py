@@ -1,6 +1,7 @@
 """The mesh mover."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -17,25 +18,31 @@ from tracemesh.flow.settings import FlowSettings
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
+from tracemesh.geometry.mesh.displacement import Displacement
 from tracemesh.geometry.mesh.functions import cell_function
 from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Source
+from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.best import BestMesh
+from tracemesh.mover.domain import Domain
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas, undone_on_error
 from tracemesh.mover.monitor import MoveMonitor
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
 from tracemesh.mover.state import checked_state, restored_course, stored_course
-from tracemesh.mover.stepping import stepper
-from tracemesh.parallel import collective_errors, global_any, refuse
+from tracemesh.mover.stepping import Relaxer, stepper
+from tracemesh.parallel import collective_errors, global_any
 from tracemesh.petsc import chosen_options
 from tracemesh.transfer.carry import Transfer
 from tracemesh.transfer.materials import warn_of_jumps
+
+#: A vector field or a constant vector, or one of those for each of some facet tags.
+type Displacements = Source | Sequence[float] | Mapping[int, Source | Sequence[float]]
 
 
 class MeshMover:
@@ -49,7 +56,8 @@ class MeshMover:
     Args:
         mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1 to 3. Or
             what DOLFINx's Gmsh reader returns, whose tags are then honoured.
-        metric: Such as ``HessianMetric(u)``.
+        metric: Such as ``HessianMetric(u)``. With none, cells keep their first shapes as well as
+            they can when the domain moves.
         density: ``TraceLog()``, ``Huang()``, ``KolasinskiHuang()``, or a UFL function
             ``T(A)`` that is least at the identity (or ``T(A, theta)``, at ``theta I``).
         boundary: ``"slide"``, ``"fixed"``, or a dict of these by facet tag (the rest slides).
@@ -77,7 +85,7 @@ class MeshMover:
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh | MeshData,
-        metric: Metric,
+        metric: Metric | None = None,
         *,
         density: Density | None = None,
         boundary: BoundaryRule = "slide",
@@ -94,7 +102,7 @@ class MeshMover:
         schedule: PublishedSchedule | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(metric, Metric):
+        if not isinstance(metric, Metric | None):
             raise InputError(
                 f"metric must be a metric, such as HessianMetric(u), not a {type(metric).__name__}."
             )
@@ -117,7 +125,7 @@ class MeshMover:
             cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
             facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
             mesh, pinned = mesh.mesh, [pinned, mesh.ridge_tags, mesh.peak_tags]
-        self._boundary_settings = BoundarySettings(
+        boundary_settings = BoundarySettings(
             rule=boundary,
             cell_tags=cell_tags,
             facet_tags=facet_tags,
@@ -129,14 +137,24 @@ class MeshMover:
 
         # The method's parts: the mesh, what it should look like, what must stay, and the flow.
         self._mesh = UserMesh(mesh)
-        self._periodicity = find_periodicity(self._mesh, periodic)
+        periodicity = find_periodicity(self._mesh, periodic)
         self._locator = Locator(self._mesh)
         self._motion = Motion(self._mesh, velocity_order)
         self._metric = RelativeMetric(
-            self._mesh, metric, uniform=reference == "uniform", published=schedule is not None
+            self._mesh,
+            metric or PrescribedMetric(1.0, smoothing=0),
+            uniform=reference == "uniform",
+            published=schedule is not None,
         )
+        self._keeps_shapes = metric is None and schedule is None and reference == "initial"
         self._followers = Followers(self._mesh)
-        self._build(self._find_boundary())
+        self._domain = Domain(
+            self._frame_at(self._motion.end),
+            boundary_settings,
+            periodicity,
+            may_move=schedule is None,
+        )
+        self._build(self._domain.original)
 
     def move(
         self,
@@ -147,6 +165,7 @@ class MeshMover:
         tolerance: float = 0.05,
         max_epochs: int = 100,
         progress: Callable[[Report], None] | None = None,
+        displacement: Displacements | None = None,
     ) -> Report:
         """Move the mesh until it settles. If this raises, mesh and functions are as they were.
 
@@ -165,67 +184,87 @@ class MeshMover:
                 in the root mean square over the cells.
             max_epochs: Stop after so many epochs, settled or not.
             progress: Called on every rank after each epoch, with the report so far.
+            displacement: First move the domain, as in :meth:`step`.
         """
         self._check_open()
         checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
         transfer = Transfer(self._locator, self._boundary.regions, carry, conserve=conserve)
-        first, model = self._frame(), self._metric.model
         data = Formulas(self._mesh, initial, "initial")
         warn_of_jumps(self._mesh, transfer.functions, self._boundary.loose)
-        with undone_on_error(data.given):
-            frame = data.on(first)
-            monitor = MoveMonitor(
-                BestMesh(model, frame, self._boundary.walls) if model else None,
-                tolerance=tolerance,
-                max_epochs=max_epochs,
-                fixed_epochs=self._flow.fixed_epochs,
-            )
-            run_epoch = self._flow.start_move()
-            while not monitor.is_over:
-                epoch = run_epoch(frame, self._metric.tensors(frame))
-                frame = data.on(epoch.frame)
-                monitor.record(epoch, frame)
-                if progress:
-                    with collective_errors(self._mesh.comm):
-                        progress(monitor.report)
-            frame = data.on(monitor.conclude(frame))
-            monitor.record_quality(self._quality(frame))
-
-            moved = frame.differs_from(first)
-            with undone_on_error(transfer.functions):
-                if moved:
-                    transfer.carry(first, frame)
-                data.on(frame)  # initial data win over carry
-                transfer.match_integrals(data.given, frame)
-                self._followers.place(frame.nodes)
+        with self._attempt([*data.given, *transfer.functions]) as first:
+            told = self._domain.read(displacement)
+            if self._keeps_shapes:
+                frame, report = self._domain.move(first, told)
+            else:
+                frame = self._domain.extend(first, told) if told else first
+                frame, report = self._settle(data.on(frame), data, tolerance, max_epochs, progress)
+            report.record_quality(self._quality(frame))
+            moved = global_any(self._mesh.comm, frame.nodes != self._mesh.coordinates())
+            if frame.differs_from(first):
+                transfer.carry(first, frame)
+            data.on(frame)  # initial data win over carry
+            transfer.match_integrals(data.given, frame)
+            self._followers.place(frame.nodes)
         self._motion.rest(frame.nodes)
         self._moved = moved
         self._stepper.restart(frame)
-        return monitor.report
+        return report
 
-    def step(self, dt: float) -> bool:
+    def _settle(
+        self,
+        frame: Frame,
+        data: Formulas,
+        tolerance: float,
+        max_epochs: int,
+        progress: Callable[[Report], None] | None,
+    ) -> tuple[Frame, Report]:
+        """The epochs of a move."""
+        self._fit_flow()
+        model = self._metric.model
+        monitor = MoveMonitor(
+            BestMesh(model, frame, self._domain.surfaces.walls) if model else None,
+            tolerance=tolerance,
+            max_epochs=max_epochs,
+            fixed_epochs=self._flow.fixed_epochs,
+        )
+        run_epoch = self._flow.start_move()
+        while not monitor.is_over:
+            epoch = run_epoch(frame, self._metric.tensors(frame))
+            frame = data.on(epoch.frame)
+            monitor.record(epoch, frame)
+            if progress:
+                with collective_errors(self._mesh.comm):
+                    progress(monitor.report)
+        return data.on(monitor.conclude(frame)), monitor.report
+
+    def step(self, dt: float, *, displacement: Displacements | None = None) -> bool:
         """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
 
         Functions keep their dof values, as an ALE scheme wants. The mesh stays still where a move
         would gain too little, or less than the motion adds to the error: see :attr:`moved`.
 
+        Args:
+            dt: The length of the step.
+            displacement: How far boundaries and interfaces move in it: one vector field, or a
+                dict of them by facet tag, where the other sides keep their shapes. If no valid
+                mesh can follow, this raises ``InputError``, and nothing has changed.
+
         Returns:
-            False if the mesh had to stay where it was: any move would flatten a cell, or the
-            mover's own solver failed.
+            False if the mesh could not follow its metric: any move would flatten a cell, or the
+            mover's own solver failed. It has followed the displacement all the same.
         """
         self._check_open()
         checks.number("dt", dt, above=0)
-        frame = self._frame()
-        moved = self._stepper.step(frame, dt)
-        try:
-            self._followers.place((moved or frame).nodes)
-        except BaseException:
-            self._stepper.restart(frame)
-            raise
-        self._motion.advance((moved or frame).nodes, dt)
-        self._moved = moved is not None and moved.differs_from(frame)
-        return moved is not None
+        with self._attempt([]) as first:
+            frame, has_followed = self._stepped(first, dt, self._domain.read(displacement))
+            is_stopping = not frame.differs_from(first)
+            nodes = self._motion.stopping() if is_stopping and has_followed else frame.nodes
+            moved = global_any(self._mesh.comm, nodes != self._mesh.coordinates())
+            self._followers.place(nodes)
+        self._motion.advance(nodes, dt, is_stopping=is_stopping)
+        self._moved = moved
+        return has_followed
 
     def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
         """Bring things up to date now, and after every move and step.
@@ -328,11 +367,15 @@ class MeshMover:
 
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
-        motion = {
+        motion: dict[str, Any] = {
             "x": self._frame().nodes,
             "start": self._motion.start.copy(),
             "dt": self._motion.dt,
+            "landing": self._motion.landing,
         }
+        if self._domain.shape is not None:
+            motion["shape"] = self._domain.shape.copy()
+        self._domain.forget_factors()
         flow = self._flow.get_state()
         flow["shift"] = self._mesh.at_nodes(flow["shift"])
         return motion | flow | stored_course(self._mesh, self._stepper.course)
@@ -340,15 +383,16 @@ class MeshMover:
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
 
-        The mesh moves there. :attr:`velocity` is valid again after the next step.
+        The mesh moves there, in the shape that the domain had. :attr:`velocity` is valid again
+        after the next step.
         """
         state = checked_state(self._mesh.comm, state, self._motion.end.shape)
         x = state["x"]
         self._mesh.check(x)
-        self._admit_format_1(self._mesh.at_vertices(x))
-        self._check_domain(self._mesh.at_vertices(x))
-        self._followers.place(x)
-        self._motion.resume(state["start"], x, state["dt"])
+        with self._domain.restored(self._frame_at(x), state.get("shape")):
+            self._followers.place(x)
+        self._fit_flow()
+        self._motion.resume(state["start"], x, state["dt"], state["landing"])
         self._stepper.restart(Frame(self._locator, x))
         self._stepper.course = restored_course(self._mesh, state) or self._stepper.course
         self._flow.set_state(state | {"shift": self._mesh.at_vertices(state["shift"])})
@@ -357,6 +401,7 @@ class MeshMover:
         """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
         self._closed = True
         self._flow.problem.close()
+        self._domain.close()
 
     def __enter__(self) -> Self:
         return self
@@ -371,52 +416,63 @@ class MeshMover:
             raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
 
     def _build(self, boundary: Boundary) -> None:
-        """Make the parts that depend on the constraints."""
+        """Make the parts that depend on the constraints on ξ."""
         self._boundary = boundary
         self._energy, self._flow = self._flow_settings.build(self._mesh, boundary)
         self._metric.keep_fine_at(boundary.curved)
         self._stepper = stepper(self._flow, self._metric, self._response_time, self._order)
 
-    def _find_boundary(self, *, format_1: bool = False) -> Boundary:
-        unstretching = self._metric.resolution.unstretching
-        return Boundary(
-            self._mesh, self._boundary_settings, unstretching, self._periodicity, format_1=format_1
-        )
+    def _fit_flow(self) -> None:
+        """Give the flow the domain as it is now."""
+        if self._domain.reference is not self._boundary:
+            self._flow.problem.close()
+            self._build(self._domain.reference)
+        self._energy.surfaces = self._domain.surfaces
 
-    def _frame(self) -> Frame:
+    def _frame_at(self, nodes: Reals) -> Frame:
+        return Frame(self._locator, nodes, self._metric.resolution)
+
+    def _frame(self, *, repair: bool = False) -> Frame:
         """The mesh as it is now, checked if someone else has moved it."""
-        x = self._mesh.coordinates()
-        if global_any(self._mesh.comm, x != self._motion.end):
-            self._mesh.check(x)
-            self._check_domain(self._mesh.at_vertices(x))
-            self._motion.rest(x)
-            self._stepper.restart(Frame(self._locator, x))
-        return Frame(self._locator, x, self._metric.resolution)
+        frame = self._frame_at(self._mesh.coordinates())
+        if global_any(self._mesh.comm, frame.nodes != self._motion.end):
+            last = self._frame_at(self._motion.end)
+            frame = self._frame_at(self._domain.adopt(frame, last, repair=repair))
+            self._motion.rest(frame.nodes)
+            self._stepper.restart(frame)
+        return frame
 
-    def _check_domain(self, x: Reals) -> None:
-        refuse(
-            self._mesh.comm,
-            self._boundary.off_surface(x),
-            lambda: x,
-            "The domain has changed shape since the mover was made, for one at {where}: "
-            "make a new MeshMover.",
-        )
+    @contextmanager
+    def _attempt(self, functions: Iterable[dolfinx.fem.Function]) -> Iterator[Frame]:
+        """Gives the mesh as it is now. If the block fails, functions and domain are as before."""
+        frame = self._frame(repair=True)
+        shape, course = self._domain.shape, copy.copy(self._stepper.course)
+        try:
+            with undone_on_error(functions):
+                yield frame
+        except BaseException:  # it may be one rank's alone, so nothing here is collective
+            self._domain.shape, self._stepper.course = shape, course
+            raise
+
+    def _stepped(
+        self, first: Frame, dt: float, displacement: Displacement | None
+    ) -> tuple[Frame, bool]:
+        """The mesh after a time step, and whether it could follow its metric."""
+        if self._keeps_shapes:
+            return self._domain.step(first, displacement), True
+        if displacement is None:
+            self._fit_flow()
+            adapted = self._stepper.step(first, dt)
+            return adapted or first, adapted is not None
+        # The fields ride along, so the metric is read on the displaced mesh.
+        frame = self._frame_at(self._domain.extend(first, displacement).nodes)
+        self._fit_flow()
+        adapted = Relaxer(self._flow, self._metric, self._response_time).step(frame, dt)
+        self._stepper.restart(adapted or frame)
+        return adapted or frame, adapted is not None
 
     def _quality(self, frame: Frame) -> Quality:
         return measure(self._energy, frame, self._metric.tensors(frame))
-
-    def _admit_format_1(self, x: Reals) -> None:
-        """In states of format 1, a vertex may have slid off a crack, a shallow corner or the like.
-
-        It cannot jump back, so from such a state on, those vertices go on sliding.
-        """
-        comm = self._mesh.comm
-        if not global_any(comm, self._boundary.off_surface(x)):
-            return
-        with self._mesh.placed(self._boundary.first_nodes):
-            looser = self._find_boundary(format_1=True)
-        if not global_any(comm, looser.off_surface(x)):
-            self._build(looser)
 
 
 def physical_metric(mover: MeshMover) -> Reals:

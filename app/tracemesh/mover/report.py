@@ -113,6 +113,10 @@ class Report:
             outcome = "converged" if self.converged else self.reason
             self.reason = f"{outcome} (nothing moved: {objection})"
 
+    def record_quality(self, quality: Quality) -> None:
+        """Take in the measures of the mesh that the move ends on."""
+        self.q_eq, self.q_ali, self.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
+
     def __str__(self) -> str:
         gain = "" if self.gain is None else f"gain {self.gain:.3g}, "
         return (

@@ -1,6 +1,7 @@
 """The state of ``MeshMover.get_state``, in this release and in earlier ones.
 
-Format 2 added the entries of the :class:`Course`. Without them, a mesh goes on from rest.
+Format 2 added ``landing``, ``shape`` and the entries of the :class:`Course`. Without them, a mesh
+goes on from rest, in its first domain.
 """
 
 import dataclasses
@@ -31,6 +32,9 @@ def checked_state(
             raise InputError("The state is not from get_state() on this mesh and partition.")
         numbers = {key: float(state[key]) for key in ("dt", "tether")}
         numbers["wall_tether"] = float(state.get("wall_tether", 0.0))  # only curved walls have it
+        numbers["landing"] = int(state.get("landing", 0))
+        if "shape" in state:  # only a domain that has moved has it
+            arrays["shape"] = np.array(state["shape"], float).reshape(shape)
         course = {key: np.array(state[key], float) for key in COURSE if key in state}
         rows = {len(array) for array in course.values() if array.ndim}
         if course and (len(course) < len(COURSE) or rows != {shape[0]}):
@@ -51,6 +55,5 @@ def restored_course(mesh: UserMesh, state: Mapping[str, Any]) -> Course | None:
     entries: dict[str, Any] = {
         k: mesh.at_vertices(state[k]) if state[k].ndim else float(state[k]) for k in COURSE
     }
-    entries |= {key: bool(entries[key]) for key in ("is_near", "is_steady")}
-    entries["landing"] = int(entries["landing"])
+    entries |= {key: bool(entries[key]) for key in ("is_near", "is_still", "is_steady")}
     return Course(**entries)

@@ -48,9 +48,6 @@ CHARGE = 0.5
 SECOND_ORDER = 8
 #: It bears one time more after each so many steps.
 RUN_UP = 8
-#: The last steps before rest go this share of the way to the first mesh, which is next to nothing.
-#: A matrix that holds the velocity is then right for all steps after them, BDF2's too.
-LANDING_STEPS, TOUCH = 2, 1e-11
 
 
 @dataclass(frozen=True)
@@ -108,12 +105,6 @@ class Tracker:
             moved = self._coast(frame, dt) or self._arrive(goal, dt)
         course = self.course
         course.elapsed, course.remaining = course.elapsed + dt, course.remaining - dt
-        if moved is not frame:
-            course.landing = LANDING_STEPS
-        elif course.landing:
-            home = self._flow.energy.boundary.first_nodes
-            moved = frame.moved(frame.nodes + TOUCH * (home - frame.nodes))
-            course.goal, course.landing = moved.x, course.landing - 1
         return moved
 
     def _is_due(self, frame: Frame, dt: float) -> bool:
@@ -131,10 +122,10 @@ class Tracker:
     def _coast(self, frame: Frame, dt: float) -> Frame | None:
         """The mesh after ``dt`` on the straight way to the goal, if it is valid."""
         course, grid = self.course, frame.grid
-        if not global_any(grid.comm, course.goal != frame.x):
+        if course.is_still:
             return frame
         x = frame.x + min(dt / course.remaining, 1) * (course.goal - frame.x)
-        moved = frame.moved(self._flow.energy.boundary.snap(x[: grid.owned]))
+        moved = frame.moved(self._flow.energy.surfaces.snap(x[: grid.owned]))
         return moved if moved.is_valid() else None
 
     def _arrive(self, goal: Frame, dt: float) -> Frame:
@@ -221,6 +212,7 @@ class Tracker:
             goal = self._goal(seen, min(steps * share, 1), leads * steps * dt)
         self.course = Course(
             goal=goal.x,
+            is_still=goal is frame,
             origin=frame.x,
             target=seen.target,
             values=seen.values,
@@ -229,7 +221,6 @@ class Tracker:
             age=age * is_moving,
             is_near=seen.distance < NEAR and (course.is_near or is_moving),
             is_steady=seen.is_steady,
-            landing=course.landing,
         )
         return goal
 
@@ -256,6 +247,7 @@ class Tracker:
             drift=drift,
             remaining=dt,
             age=dt,
+            is_still=False,
             is_steady=False,
             is_near=True,
         )

@@ -68,12 +68,15 @@ class Energy:
     Every method is collective.
 
     Attributes:
+        boundary: The constraints on ξ, which are those of the first mesh.
+        surfaces: Those on the physical mesh. They are the same until the domain moves.
         reference: The ξ of each node on the reference mesh.
         theta: The target ``θ = (σ/|Ω|)^(-2/d)`` of the frozen metric.
     """
 
     def __init__(self, grid: Grid, boundary: Boundary, density: Density) -> None:
         self.grid, self.boundary, self.density = grid, boundary, density
+        self.surfaces = boundary
         self._formula, self._parameters = unpack(density, grid.dim)
         self.gamma = self._parameters()[0]
         self.reference = boundary.first_x @ boundary.unstretching

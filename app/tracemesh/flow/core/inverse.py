@@ -38,7 +38,7 @@ def plain_map(energy: Energy, frame: Frame, xi: Reals) -> Frame:
         located = locator.locate_near(xi, vertices, locator.node_cells, lambda: boundary.inward)
     else:
         located = locator.locate(xi, vertices, locator.node_cells)
-    return frame.moved(boundary.snap(located.interpolate(frame.x)))
+    return frame.moved(energy.surfaces.snap(located.interpolate(frame.x)))
 
 
 def _evenness(energy: Energy, frame: Frame) -> Reals:

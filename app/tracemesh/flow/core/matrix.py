@@ -7,7 +7,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from tracemesh.arrays import Indices, Reals
-from tracemesh.geometry.boundary.constraints import Boundary
+from tracemesh.geometry.boundary.projection import Projection
 from tracemesh.geometry.grid import Grid
 from tracemesh.native.assembly import (
     CellInputs,
@@ -74,20 +74,20 @@ class VertexMatrix:
     adds straight into PETSc's storage; only entries with a ghost go through ``setValues``.
     """
 
-    def __init__(self, grid: Grid, boundary: Boundary) -> None:
+    def __init__(self, grid: Grid, constraints: Projection) -> None:
         d, (cells, ids) = grid.dim, _numbering(grid)
         inner, outer, shared = _patterns(grid, cells, ids)
         rows = np.concatenate([inner.indptr, inner.nnz + shared.indptr[1:]], dtype=np.int32)
         columns = np.concatenate([inner.indices, shared.indices], dtype=np.int32)
         slot = np.full(grid.size, -1, np.int32)
-        slot[boundary.nodes] = np.arange(len(boundary.nodes))
+        slot[constraints.nodes] = np.arange(len(constraints.nodes))
         self._table = MatrixTable(
             numbering=cells,
             owned=grid.owned,
             rows=rows,
             places=find_places(cells=cells, owned=grid.owned, rows=rows, columns=columns),
             slot=slot,
-            projectors=boundary.projectors,
+            projectors=constraints.projectors,
         )
         self._values = np.zeros(d * d * len(columns))
         self._own_values, self._shared_values = np.split(self._values, [d * d * inner.nnz])

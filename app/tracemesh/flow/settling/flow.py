@@ -79,7 +79,7 @@ class Settling:
 
     def reaches(self, frame: Frame, vertices: Reals) -> Frame | None:
         """The mesh with these vertices, put on their surfaces, if it may follow on ``frame``."""
-        moved = frame.moved(self.energy.boundary.snap(vertices[: frame.grid.owned].copy()))
+        moved = frame.moved(self.energy.surfaces.snap(vertices[: frame.grid.owned].copy()))
         if if_sound(self.energy, frame, moved)[0] and self.hold.keeps(frame, moved):
             return moved
         return None

@@ -77,7 +77,11 @@ class Hold:
     def springs(self, frame: Frame, attempt: int) -> Springs | None:
         """The springs for a solve, if any are needed. Those of the last attempt are rigid."""
         boundary = self._boundary
-        if boundary.walls is None or not (self.volume_penalty or self.wall_penalty):
+        if (
+            boundary.walls is None
+            or not boundary.is_held
+            or not (self.volume_penalty or self.wall_penalty)
+        ):
             return None
         slid = (frame.x - boundary.first_x)[: frame.grid.owned] @ boundary.unstretching
         everywhere, guarded = boundary.bending, boundary.guarded_bending
@@ -89,7 +93,7 @@ class Hold:
     def _excesses(self, frame: Frame, moved: Frame) -> tuple[float, float]:
         """The drift in volume and the growth of the walls' error, each over its bound."""
         walls = self._boundary.walls
-        if walls is None:
+        if walls is None or not self._boundary.is_held:
             return 0.0, 0.0
 
         def excess(name: str, measure: Callable[[Frame], float], bound: float) -> float:

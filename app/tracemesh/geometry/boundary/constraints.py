@@ -10,6 +10,7 @@ from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.boundary.coincident import coincident_nodes
 from tracemesh.geometry.boundary.curving import Curving
 from tracemesh.geometry.boundary.freedom import Freedom, held_facets
+from tracemesh.geometry.boundary.projection import Projection
 from tracemesh.geometry.boundary.shapes import TrueShapes
 from tracemesh.geometry.boundary.walls import FacetsAtNodes, Walls
 from tracemesh.geometry.frame import Frame
@@ -28,6 +29,8 @@ INWARD_SWEEPS = 3
 MATERIALS = 16
 #: A node that is off its surface by this share of the domain's size has been moved off it.
 OFF_SURFACE = 1e-8
+#: A node that was put on a wall lies on it to this share of the first facets' distance from it.
+ON_WALL = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,15 +45,15 @@ class BoundarySettings:
     feature_angle: float = 30.0
 
 
-class Boundary:
+class Boundary(Projection):
     """The constraints on a mesh's vertices, found from its first coordinates.
 
     What acts on shifts of ξ (``projectors``, ``bending``, ``inward``) is unstretched, as ξ is.
 
     Attributes:
         first_nodes, first_x: The first coordinates of the geometry nodes, and of the vertices.
-        nodes: The constrained nodes, ghosts included.
-        projectors: For each, the projector onto the directions in which it may move.
+        physical: The projectors in physical coordinates.
+        is_held: Whether sliding on its walls must be bounded by springs.
         regions: Each simplex's region, numbered from 0.
         curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
         loose: A mask of each simplex's inner facets that do not keep their shape.
@@ -70,9 +73,14 @@ class Boundary:
         periodicity: Periodicity | None = None,
         *,
         format_1: bool = False,
+        original: "Boundary | None" = None,
     ) -> None:
-        """``format_1`` gives the looser constraints that states of that format may need."""
-        self._grid = grid = mesh.grid
+        """``format_1`` gives the looser constraints that states of that format may need.
+
+        With ``original``, these are the constraints of a moving domain, in the shape that it has
+        now. What stayed on the original stays, and on its walls vertices slide only straight on.
+        """
+        grid = mesh.grid
         self.unstretching, facet_tags = unstretching, settings.facet_tags
         self._mesh, self.first_nodes = mesh, mesh.coordinates()
         self.first_x = x = mesh.at_vertices(self.first_nodes)
@@ -81,7 +89,7 @@ class Boundary:
         kinds = np.unique(np.concatenate(grid.comm.allgather(np.unique(self.regions % MATERIALS))))
         grid.materials = [self.regions % MATERIALS == kind for kind in kinds if len(kinds) > 1]
         marks = tags.of_facets(mesh, facet_tags)
-        shapes = TrueShapes(mesh, settings.surfaces, facet_tags)
+        shapes = TrueShapes(mesh, None if original else settings.surfaces, facet_tags)
         named_marks = tags.numbers_of(mesh, facet_tags, shapes.tags)
         facets, cells, sides = held_facets(
             mesh,
@@ -91,22 +99,33 @@ class Boundary:
             joined=periodicity.labels if periodicity else None,
         )
 
-        fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags) | mesh.rigid_vertices()
-        fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
+        if original:
+            fixed = original._fixed
+        else:
+            fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags) | mesh.rigid_vertices()
+            fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
+            if not format_1:
+                fixed |= coincident_nodes(grid, x)
         freedom = Freedom(
             grid,
             facets,
-            fixed=fixed if format_1 else fixed | coincident_nodes(grid, x),
+            fixed=fixed,
             feature_angle=np.radians(settings.feature_angle),
             unstretching=unstretching,
             format_1=format_1,
         )
-        self.curved = freedom.curved
+        if original and original.walls:
+            freedom.close_bends(original.walls.nodes, unstretching)
+        self.curved, self.is_held = freedom.curved, original is None
+        self._fixed: Mask = freedom.constraints == grid.dim
         is_free = grid.fill_ghosts(freedom.constraints)[grid.cells] < grid.dim
         self.loose = (is_free.sum(axis=1, keepdims=True) > is_free) & (marks == 0)
         self.loose &= grid.across(self.regions) == self.regions[:, None]
-        self.nodes = np.flatnonzero(grid.fill_ghosts(freedom.constraints))
-        self.projectors = grid.fill_ghosts(freedom.unstretched)[self.nodes]
+        constrained = np.flatnonzero(grid.fill_ghosts(freedom.constraints))
+        super().__init__(grid, constrained, grid.fill_ghosts(freedom.unstretched)[constrained])
+        self.physical = grid.fill_ghosts(freedom.physical)[constrained]
+
+        self._facets = cells, sides
 
         self.walls: Walls | None = None
         on_walls = np.zeros(grid.owned, bool)
@@ -138,6 +157,16 @@ class Boundary:
         nodes = self.snap(x[: grid.owned].copy()) if shapes.tags else self.first_nodes
         self._first_sizes = self._sizes(mesh.at_vertices(nodes), mesh.measure(nodes).volumes)
 
+    def held_nodes(self) -> Mask:
+        """A mask of the constrained vertices, and of the held facets' other nodes. Collective."""
+        mesh, (cells, sides) = self._mesh, self._facets
+        closures = np.array(mesh.cell.element.entity_closure_dofs[-2])
+        local = closures[mesh.splitting.sides()[cells, sides]]
+        vertices = mesh.at_vertices(np.arange(len(self.first_nodes)))[self.nodes]
+        return mesh.mark(
+            np.append(mesh.cell_nodes[cells[:, None] // mesh.splitting.count, local], vertices)
+        )
+
     def _bending(self, freedom: Freedom, on_walls: Mask) -> tuple[Reals, Reals]:
         """The unstretched bending of the walls: over the sharpest bend, and over its own size."""
         stretching, projectors = np.linalg.inv(self.unstretching), freedom.unstretched
@@ -154,33 +183,6 @@ class Boundary:
         steps = np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None]
         spread = grid.smooth(steps, INWARD_SWEEPS, periodic=False)
         return spread[:, :-1] / np.maximum(spread[:, -1:], 1e-300)
-
-    def project(self, vectors: Reals) -> Reals:
-        """Drop, in place, what the constraints forbid of shifts at the owned or at all nodes."""
-        count = np.searchsorted(self.nodes, len(vectors))
-        nodes = self.nodes[:count]
-        vectors[nodes] = np.einsum("nab,nb->na", self.projectors[:count], vectors[nodes])
-        return vectors
-
-    def allowed_shift(self, unknowns: Reals) -> Reals:
-        """The shift of the owned nodes that the solver's unknowns stand for, in place. Collective.
-
-        Of periodic partners, only the leader has unknowns.
-        """
-        partners = self._grid.periodic
-        return self.project(partners.copy_to_followers(unknowns) if partners else unknowns)
-
-    def allowed_force(self, forces: Reals) -> Reals:
-        """Its transpose: the forces on those unknowns, in place. Collective."""
-        partners = self._grid.periodic
-        return partners.add_to_leaders(self.project(forces)) if partners else self.project(forces)
-
-    def unknowns(self, shift: Reals) -> Reals:
-        """The unknowns that stand for an allowed shift of the owned nodes."""
-        if self._grid.periodic:
-            shift = shift.copy()
-            shift[self._grid.periodic.followers] = 0
-        return shift
 
     def _straight_places(self, points: Reals) -> Reals:
         first = self.first_x[self._straight]
@@ -200,13 +202,18 @@ class Boundary:
         """All geometry nodes, from vertices that are on their surfaces. Collective."""
         return self._curving.nodes(x) if self._curving else x
 
-    def off_surface(self, x: Reals) -> Mask:
-        """A mask of the owned nodes that have left their surfaces or partners. Collective."""
+    def off_surface(self, x: Reals, *, strictly: bool = False) -> Mask:
+        """A mask of the owned nodes that have left their surfaces or partners. Collective.
+
+        Unless ``strictly``, a node may lie on a wall's first facets too.
+        """
         gaps = np.zeros(self._grid.owned)
         gaps[self._straight] = abs(self._straight_places(x) - x[self._straight]).max(axis=1)
         if self.walls:
             offsets = self.walls.places(x) - x[self.walls.nodes]
-            gaps[self.walls.nodes] = np.linalg.norm(offsets, axis=1) - self.walls.tolerance
+            slack = self.walls.tolerance * (ON_WALL if strictly else 1)
+            has_moved = (x != self.first_x)[self.walls.nodes].any(axis=1)
+            gaps[self.walls.nodes] = has_moved * np.linalg.norm(offsets, axis=1) - slack
         if self._grid.periodic:
             self._grid.periodic.align(aligned := x[: self._grid.owned].copy())
             gaps = np.maximum(gaps, abs(aligned - x[: self._grid.owned]).max(axis=1))

@@ -21,6 +21,10 @@ from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
 
+#: A surface is straight one way if it bends less than this share of the other way, in squares.
+#: The facets of an unstructured cylinder tilt a little along its axis too.
+RULED = 0.2
+
 
 def held_facets(
     mesh: UserMesh,
@@ -117,8 +121,28 @@ class Freedom:
             entities = self._add_stratum(entities, constraints, unstretching)
         corners = grid.mask_owned(entities.ids.ravel())
         self.constraints[corners | fixed] = d
-        if grid.periodic:
-            self.constraints[self._unlike_partners(grid.periodic)] = d
+        self._close_corners()
+
+    def close_bends(self, nodes: Indices, unstretching: Reals) -> None:
+        """Let these owned nodes slide only where their surface is straight, as along a pipe."""
+        d, open_ways = self._grid.dim, self.physical[nodes]
+        bends, axes = np.linalg.eigh(
+            open_ways @ self.bending[nodes] @ open_ways + np.eye(d) - open_ways
+        )
+        ways = d - self.constraints[nodes]
+        sharpest = bends[np.arange(len(nodes)), np.maximum(ways - 1, 0)]
+        is_bent = (ways > 0) & (sharpest > ROUNDED_FLAT**2)
+        is_ruled = is_bent & (ways > 1) & (bends[:, 0] < RULED * sharpest)
+        ruled, along = nodes[is_ruled], axes[is_ruled, :, 0]
+        self.physical[ruled] = _projectors(along, normal=False)
+        self.unstretched[ruled] = _projectors(along @ unstretching, normal=False)
+        self.constraints[nodes[is_bent & ~is_ruled]] = d
+        self._close_corners()
+
+    def _close_corners(self) -> None:
+        d, partners = self._grid.dim, self._grid.periodic
+        if partners:
+            self.constraints[self._unlike_partners(partners)] = d
         self.physical[self.constraints == d] = self.unstretched[self.constraints == d] = 0
 
     def _unlike_partners(self, partners: Partners) -> Mask:

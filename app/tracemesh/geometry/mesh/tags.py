@@ -61,7 +61,12 @@ def numbers_of(mesh: UserMesh, tags: MeshTags | None, wanted: list[int]) -> Indi
 
 
 def tagged_nodes(mesh: UserMesh, tags: MeshTags | None, wanted: Any = None) -> Mask:
-    """A mask of the nodes of the entities with the ``wanted`` tags, or with any."""
+    """A mask of the vertices of the entities with the ``wanted`` tags, or with any."""
+    return mesh.at_vertices(tagged_geometry(mesh, tags, wanted))
+
+
+def tagged_geometry(mesh: UserMesh, tags: MeshTags | None, wanted: Any = None) -> Mask:
+    """The same of all their geometry nodes."""
     if tags is None:
         raise InputError(f"Facet tag {wanted} was named, but no facet_tags were given: pass them.")
     _check(mesh, tags, None, "pinned")
@@ -73,9 +78,7 @@ def tagged_nodes(mesh: UserMesh, tags: MeshTags | None, wanted: Any = None) -> M
         entities = entities[np.isin(tags.values, wanted)]
     mesh.dolfinx.topology.create_connectivity(tags.dim, mesh.dim)
     mesh.dolfinx.topology.create_connectivity(mesh.dim, tags.dim)
-    tagged = np.zeros(len(mesh.coordinates()), bool)
-    tagged[dolfinx.mesh.entities_to_geometry(mesh.dolfinx, tags.dim, entities)] = True
-    return mesh.grid.mark(np.flatnonzero(mesh.at_vertices(tagged)))
+    return mesh.mark(dolfinx.mesh.entities_to_geometry(mesh.dolfinx, tags.dim, entities))
 
 
 def pinned_nodes(

@@ -123,13 +123,19 @@ class UserMesh:
         result[self._vertices] = rows
         return result
 
-    def from_cells(self, values: Reals) -> Reals:
-        """An array by geometry node, from values at the nodes of each owned cell. Collective."""
+    def from_cells(self, values: Reals, cells: Indices | slice = slice(None)) -> Reals:
+        """An array by geometry node, from values at the nodes of owned cells. Collective."""
         width = math.prod(values.shape[2:])
         vector = dolfinx.la.vector(self.nodes.index_map, width)
-        entries = width * self.cell_nodes[:, :, None] + np.arange(width)
+        entries = width * self.cell_nodes[cells][:, :, None] + np.arange(width)
         write_dofs(vector, entries, values.reshape(entries.shape))
         return vector.array.reshape(-1, *values.shape[2:]).copy()
+
+    def mark(self, nodes: Indices) -> Mask:
+        """A mask of the geometry nodes that any rank lists. Collective."""
+        marks = np.zeros(len(self.nodes.input_numbers))
+        marks[nodes] = 1
+        return ghost_sum(self.nodes.index_map, marks) > 0
 
     def by_cell(self, rows: Array) -> Array:
         """An array by simplex, with the axes cell and simplex in place of the first."""

@@ -1,0 +1,124 @@
+"""The shape energy as a function of the physical vertices, and Newton's step for it."""
+
+import functools
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from tracemesh.arrays import Indices, Reals
+from tracemesh.errors import SolveError
+from tracemesh.flow.core.matrix import VertexMatrix
+from tracemesh.geometry.boundary.projection import Projection
+from tracemesh.geometry.grid import Grid
+from tracemesh.native.assembly import CellInputs, assemble_vector, evaluate_on_cells
+from tracemesh.native.kernels import Kernel, Symbols
+from tracemesh.parallel import global_sum
+from tracemesh.petsc import options
+from tracemesh_forms import shape
+from tracemesh_forms.functional import dx
+
+PREFIX = "tracemeshshape_"
+#: The tangent changes little from step to step, so an old factorisation is a fine preconditioner.
+#: GMRES bears a tangent that is not quite positive. What a rough solve leaves, the next one takes.
+SOLVER = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 0.02,
+    "ksp_max_it": 6,
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+}
+#: After a solve of more iterations, a new factorisation costs less than it saves.
+STALE_ITERATIONS = 3
+
+
+@functools.cache
+def _kernel(name: str, d: int) -> Kernel:
+    """A cell's data are its weight, and the gradient of the steps that are given."""
+
+    def build() -> ufl.Form:
+        symbols = Symbols(d, d, 1 + d * d)
+        J, size, given = ufl.grad(symbols.nodal), symbols.constants[0], symbols.tensor((d, d), 1)
+        G, H = (ufl.grad(kind(symbols.space)) for kind in (ufl.TrialFunction, ufl.TestFunction))
+        if name == "load":
+            integrand = shape.derivative(J, size, H) + shape.tangent(J, size, given, H)
+        else:
+            integrand = shape.density(J, size) if name == "value" else shape.tangent(J, size, G, H)
+        return symbols.tensor(()) * integrand * dx
+
+    return Kernel(build, d)
+
+
+class ShapeNewton:
+    """Every method is collective.
+
+    Args:
+        grid: The mesh.
+        nodes: Those that may be constrained.
+
+    Attributes:
+        constraints: Their projectors, which the caller sets in place.
+        is_stale: Whether the next step factorises its tangent.
+    """
+
+    def __init__(self, grid: Grid, nodes: Indices) -> None:
+        self._grid = grid
+        self.constraints = Projection(grid, nodes, np.zeros((len(nodes), grid.dim, grid.dim)))
+        self._matrix = VertexMatrix(grid, self.constraints)
+        self._solution, self._load = self._matrix.mat.createVecs()
+        self._ksp = PETSc.KSP().create(self._matrix.mat.comm)
+        self._ksp.setOptionsPrefix(PREFIX)
+        self._ksp.setOperators(self._matrix.mat)
+        with options(SOLVER, PREFIX):
+            self._ksp.setFromOptions()
+        self._data = np.zeros((len(grid.cells), 1 + grid.dim**2))
+        self._reference, self._volume, self._size = np.empty((0, grid.dim)), 1.0, np.ones(1)
+        self._kernel = functools.cache(lambda name: _kernel(name, grid.dim).load(grid.comm))
+        self.is_stale = True
+
+    def close(self) -> None:
+        """Destroy the PETSc objects."""
+        for item in (self._ksp, self._solution, self._load, self._matrix.mat):
+            item.destroy()
+
+    def refer_to(self, reference: Reals) -> None:
+        """Take the shapes that are to be kept."""
+        if reference is not self._reference:
+            volumes = self._grid.volumes(reference)
+            self._reference, self._data[:, 0] = reference, 1 / volumes
+            self._volume = global_sum(self._grid.comm, volumes.sum())
+
+    def _inputs(self, x: Reals) -> CellInputs:
+        return CellInputs(
+            cells=self._grid.cells,
+            x=self._reference,
+            nodal=x,
+            data=self._data,
+            constants=self._size,
+        )
+
+    def value(self, x: Reals) -> float:
+        """The energy of a valid mesh."""
+        return global_sum(
+            self._grid.comm, evaluate_on_cells(self._kernel("value"), self._inputs(x)).sum()
+        )
+
+    def step(self, x: Reals, given: Reals) -> Reals:
+        """The steps of all nodes: the ``given`` ones, and those that lower the energy with them."""
+        grid = self._grid
+        self._size[0] = grid.volume(x) / self._volume
+        self._data[:, 1:] = grid.cell_gradient(self._reference, given).reshape(-1, grid.dim**2)
+        self._matrix.assemble(self._kernel("tangent"), self._inputs(x))
+        load = grid.add_ghosts(assemble_vector(self._kernel("load"), self._inputs(x)))
+        self._load.array[:] = -self.constraints.allowed_force(load[: grid.owned]).ravel()
+        while True:
+            self._ksp.getPC().setReusePreconditioner(not self.is_stale)
+            self._ksp.solve(self._load, self._solution)
+            if self._ksp.getConvergedReason() > 0:
+                break
+            if self.is_stale:
+                raise SolveError("The mesh is too distorted for its tangent to be factorised.")
+            self.is_stale = True
+        self.is_stale = self._ksp.getIterationNumber() > STALE_ITERATIONS
+        free = self._solution.array_r.real.reshape(-1, grid.dim).copy()
+        return given + grid.fill_ghosts(self.constraints.allowed_shift(free))

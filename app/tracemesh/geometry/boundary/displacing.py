@@ -1,0 +1,61 @@
+"""Completes the meshes on the way from one shape of the domain to the next."""
+
+import numpy as np
+
+from tracemesh.arrays import Mask, Reals
+from tracemesh.geometry.boundary.curving import REACH
+from tracemesh.geometry.boundary.layers import WallLayers
+from tracemesh.geometry.boundary.walls import Walls
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.ghosts import ghost_sum
+from tracemesh.geometry.mesh.bulges import Bulges
+from tracemesh.geometry.mesh.displacement import Displacement
+
+
+class Displacing:
+    """Puts the given nodes in their places, and keeps the others on their surfaces. Collective.
+
+    Args:
+        start: The mesh before the displacement.
+        walls: Its curved pieces on which other vertices slide.
+        held: A mask of the nodes on boundaries and interfaces.
+        displacement: Where nodes are to go.
+    """
+
+    def __init__(
+        self, start: Frame, walls: Walls | None, held: Mask, displacement: Displacement
+    ) -> None:
+        mesh = start.mesh
+        self._start, self._walls, self._displacement = start, walls, displacement
+        if mesh.cell.degree > 1:
+            cells, owned = start.nodes[mesh.cell_nodes], mesh.nodes.owned
+            self._bulges = Bulges(mesh.cell, cells)
+            widths = np.linalg.norm(np.ptp(cells, axis=1), axis=1)
+            # A mean over the cells at each node, which no partition changes.
+            at_vertices = mesh.grid.patch_mean(mesh.by_simplex(widths), start.volumes)
+            self._on_walls = np.flatnonzero(displacement.given[:owned])
+            reach = REACH * mesh.at_nodes(at_vertices)[self._on_walls]
+            self._layers = WallLayers(mesh.comm, start.nodes[:owned], self._on_walls, reach)
+            self._is_held = held
+
+    def __call__(self, frame: Frame, x: Reals, share: float) -> Frame:
+        """The mesh with these vertices, once the given nodes have come a share of their way."""
+        start, mesh, grid = self._start, frame.mesh, frame.grid
+        given = self._displacement.given[:, None]
+        places = start.nodes + share * self._displacement.steps
+        if self._walls:
+            points = np.where(mesh.at_vertices(given), start.x, x)[: grid.owned]
+            self._walls.snap(points)
+            x = grid.fill_ghosts(points)
+        x = np.where(mesh.at_vertices(given), mesh.at_vertices(places), x)
+        if grid.periodic:
+            grid.periodic.align(x[: grid.owned])
+            x = grid.fill_ghosts(x[: grid.owned])
+        if mesh.cell.degree == 1:
+            return frame.moved(x)
+        nodes = mesh.from_cells(self._bulges.nodes(x[mesh.corners]))
+        taken_along = np.zeros_like(nodes)
+        taken_along[: mesh.nodes.owned] = self._layers.spread((places - nodes)[self._on_walls])
+        nodes += ghost_sum(mesh.nodes.index_map, taken_along) * ~self._is_held[:, None]
+        nodes[mesh.at_vertices(np.arange(len(nodes)))] = x
+        return frame.moved(np.where(given, places, nodes))

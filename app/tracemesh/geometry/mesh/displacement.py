@@ -1,0 +1,123 @@
+"""Reads the user's ``displacement`` at the nodes of boundaries and interfaces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from tracemesh import jit
+from tracemesh.arrays import Array, Mask, Reals
+from tracemesh.errors import InputError
+from tracemesh.geometry.mesh import tags
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.parallel import collective_errors, global_max, refuse
+
+#: Two displacements of a node agree if they differ by less than this share of the greatest.
+AGREEING = 1e-6
+#: So many compiled expressions are kept.
+KEPT = 16
+
+
+@dataclass(frozen=True)
+class Displacement:
+    """A mask of the geometry nodes that are told where to go, and the step of each node."""
+
+    given: Mask
+    steps: Reals
+
+
+class DisplacementReader:
+    """Every method is collective.
+
+    Args:
+        mesh: The mesh.
+        facet_tags: The mover's.
+        held: A mask of the geometry nodes on boundaries and interfaces, and of the pinned ones.
+    """
+
+    def __init__(self, mesh: UserMesh, facet_tags: Any, held: Mask) -> None:
+        self._mesh, self._facet_tags, self.held = mesh, facet_tags, held
+        self._sides: dict[Any, Mask] = {}
+        self._expressions: dict[Any, Any] = {}
+
+    def read(self, displacement: Any) -> Displacement:
+        """One field for all held nodes, or a dict of fields by facet tag."""
+        if not isinstance(displacement, Mapping):
+            return Displacement(self.held, self._steps(displacement, self.held))
+        mesh, given = self._mesh, np.zeros_like(self.held)
+        steps = np.zeros((len(given), mesh.dim))
+        for tag, field in displacement.items():
+            if tag not in self._sides:
+                self._sides[tag] = tags.tagged_geometry(mesh, self._facet_tags, tag)
+            side = self._sides[tag]
+            own = self._steps(field, side)
+            size = global_max(mesh.comm, np.maximum(abs(own), abs(steps)))
+            refuse(
+                mesh.comm,
+                given & side & (abs(own - steps).max(axis=1) > AGREEING * size),
+                mesh.coordinates,
+                f"displacement[{tag}] differs from another side's where they meet, at {{where}}: "
+                "make them agree there, or leave out a side that only slides along itself.",
+            )
+            steps[side], given = own[side], given | side
+        return Displacement(given, steps)
+
+    def _steps(self, field: Any, nodes: Mask) -> Reals:
+        """A field at these nodes, and 0 at the others."""
+        mesh, points = self._mesh, self._mesh.nodes.points()
+        steps = np.zeros((len(points), mesh.dim))
+        if isinstance(field, ufl.core.expr.Expr):
+            steps[nodes] = self._evaluated(field, nodes)[nodes]
+        else:
+            with collective_errors(mesh.comm):
+                if nodes.any():
+                    steps[nodes] = self._called(field, points[nodes].T.copy())
+        refuse(
+            mesh.comm,
+            ~np.isfinite(steps).all(axis=1),
+            mesh.coordinates,
+            "The displacement is NaN or infinite, for one at {where}: make it finite on the sides.",
+        )
+        return steps
+
+    def _called(self, field: Any, points: Reals) -> Array:
+        """A callable's values, or a constant vector's, by node."""
+        d, count = self._mesh.dim, points.shape[1]
+        try:
+            parts = field(points) if callable(field) else field
+        except TypeError as error:
+            raise InputError(
+                f"The displacement must take x of shape (3, n), but: {error}"
+            ) from error
+        try:
+            parts = [parts] if d == 1 and np.shape(parts) in ((), (count,)) else parts
+            values = np.array([np.broadcast_to(np.real(part), count) for part in parts], float)
+        except (TypeError, ValueError):
+            values = np.empty((0, count))
+        if len(values) not in (d, 3) or values[d:].any():
+            raise InputError(
+                f"The displacement must be a vector of {d} components: a Function, a UFL "
+                f"expression, {d} numbers, or a callable of x that returns shape ({d}, n)."
+            )
+        return values[:d].T
+
+    def _evaluated(self, field: Any, nodes: Mask) -> Reals:
+        mesh = self._mesh
+        if field not in self._expressions:
+            if any(d is not mesh.dolfinx.ufl_domain() for d in ufl.domain.extract_domains(field)):
+                raise InputError(
+                    "The displacement lives on another mesh: interpolate it into a Function on the "
+                    "mesh that moves. Only its values on the sides count."
+                )
+            if np.prod(field.ufl_shape) != mesh.dim or ufl.algorithms.extract_arguments(field):
+                raise InputError(
+                    f"The displacement must be a vector of {mesh.dim} components, with no test or "
+                    f"trial function in it, but its shape is {field.ufl_shape}."
+                )
+            self._expressions = dict(list(self._expressions.items())[-KEPT:])
+            self._expressions[field] = jit.expression(mesh.comm, field, mesh.cell.element.points)
+        cells = mesh.own_cells[nodes[mesh.cell_nodes].any(axis=1)]
+        values = self._expressions[field].eval(mesh.dolfinx, cells).real
+        return mesh.from_cells(values.reshape(*mesh.cell_nodes[cells].shape, mesh.dim), cells)
