@@ -23,6 +23,7 @@ SIZES = {
     "burgers": [8],
     "gmsh": [],
     "goal": [],
+    "moving_body": [32],
     "refine_and_move": [32],
     "rayleigh_taylor": [5],
     "time_loop": [24],

@@ -37,7 +37,7 @@ def worst_cell(mesh: dolfinx.mesh.Mesh, first_edges: np.ndarray) -> float:
 
 
 def follow(
-    case: Case, make: Callable, comm: MPI.Comm, *, size: float = 1, steps: int = 100
+    case: Case, make: Callable, comm: MPI.Comm, *, size: float = 1, steps: int = 200
 ) -> Path:
     """Deform in equal steps, until a cell inverts or the mover gives up."""
     mesh = case.mesh(comm, size)

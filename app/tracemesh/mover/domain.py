@@ -12,9 +12,9 @@ from tracemesh.errors import InputError
 from tracemesh.flow.deforming.extension import FOR_MOVE, FOR_STEP, Extended, Extension, Patience
 from tracemesh.flow.deforming.newton import ShapeNewton
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
+from tracemesh.geometry.boundary.displacement import AGREEING, Displacement, DisplacementReader
 from tracemesh.geometry.boundary.displacing import Displacing
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.mesh.displacement import AGREEING, Displacement, DisplacementReader
 from tracemesh.geometry.periodic import Periodicity
 from tracemesh.mover.report import Report
 from tracemesh.parallel import global_any, global_max, refuse
@@ -31,7 +31,7 @@ class Domain:
 
     Attributes:
         original: The constraints of the first mesh.
-        shape: The nodes of a mesh of the domain as it is now, or None if it has never moved.
+        shape: Nodes whose held facets describe the domain now, or None if it has never moved.
     """
 
     def __init__(
@@ -148,9 +148,9 @@ class Domain:
         is_finite = not global_any(comm, ~np.isfinite(steps))
         if is_finite and global_any(comm, self.surfaces.off_surface(frame.x, strictly=True)):
             self._check_may_move()
-            told = Displacement(self.reader.held, steps)
+            told = Displacement(steps.any(axis=1), steps)
             self._check_periodic(last, told)
-            if repair and not global_any(comm, steps[~told.given]) and not frame.is_valid():
+            if repair and not global_any(comm, steps[~self.reader.held]) and not frame.is_valid():
                 return self.extend(last, told).nodes
             self._mesh.check(frame.nodes)
             self.shape = frame.nodes
@@ -229,8 +229,27 @@ class Domain:
                 f"No valid mesh can follow the displacement: after {result.share:.0%} of it, the "
                 "cells at {where} are flat. Move less, let the sides beside it slide, or remesh.",
             )
-        self.shape = result.frame.nodes
+        self._reshape(frame, result.frame, displacement)
         return result
+
+    def _reshape(self, before: Frame, after: Frame, displacement: Displacement) -> None:
+        """Set :attr:`shape` after a displacement.
+
+        A surface that was fitted anew through vertices that have slid would wear away from step to
+        step. So it is fitted through points that follow the displacement and never slide.
+        """
+        mesh, earlier = self._mesh, self._first.nodes if self.shape is None else self.shape
+        self.shape = after.nodes
+        if mesh.cell.degree > 1 or not self._slides(displacement):
+            return
+        given = displacement.given[:, None]
+        points = np.where(given, earlier, before.x)
+        if global_any(mesh.comm, points != before.x):
+            steps = self.reader.at_points(displacement, before, points)
+            self.shape = np.where(given, points + steps, after.nodes)
+            # Those points can gather at a kink, or fold.
+            if global_any(mesh.comm, self.surfaces.off_surface(after.x)):
+                self.shape = after.nodes
 
     def _lie_as_at_first(self, frame: Frame, given: Mask) -> bool:
         """Whether the sliding vertices that are not given are on their first, flat sides."""

@@ -1,10 +1,15 @@
 """Follows a move from epoch to epoch: its report, its best mesh, and when it ends."""
 
-from tracemesh.flow.core.epoch import Epoch
+from collections.abc import Callable
+
+from tracemesh.flow.core.epoch import Epoch, Flow
+from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
+from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.best import BestMesh
+from tracemesh.mover.initial import Formulas
 from tracemesh.mover.report import Report
-from tracemesh.parallel import global_min
+from tracemesh.parallel import collective_errors, global_min
 
 
 class MoveMonitor:
@@ -49,3 +54,32 @@ class MoveMonitor:
         verdict = self._best.verdict(settled=self.report.converged)
         self.report.conclude(verdict.gain, verdict.objection)
         return verdict.frame
+
+
+def settle(
+    frame: Frame,
+    flow: Flow,
+    metric: RelativeMetric,
+    walls: Walls | None,
+    *,
+    data: Formulas,
+    progress: Callable[[Report], None] | None,
+    tolerance: float,
+    max_epochs: int,
+) -> tuple[Frame, Report]:
+    """Run the epochs of a move, and return the mesh to end on. Collective."""
+    monitor = MoveMonitor(
+        BestMesh(metric.model, frame, walls) if metric.model else None,
+        tolerance=tolerance,
+        max_epochs=max_epochs,
+        fixed_epochs=flow.fixed_epochs,
+    )
+    run_epoch = flow.start_move()
+    while not monitor.is_over:
+        epoch = run_epoch(frame, metric.tensors(frame))
+        frame = data.on(epoch.frame)
+        monitor.record(epoch, frame)
+        if progress:
+            with collective_errors(frame.grid.comm):
+                progress(monitor.report)
+    return data.on(monitor.conclude(frame)), monitor.report

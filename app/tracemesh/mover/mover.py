@@ -16,9 +16,9 @@ from tracemesh.flow.core.densities import Density, TraceLog
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.flow.settings import FlowSettings
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
+from tracemesh.geometry.boundary.displacement import Displacement
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
-from tracemesh.geometry.mesh.displacement import Displacement
 from tracemesh.geometry.mesh.functions import cell_function
 from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
 from tracemesh.geometry.mesh.user_mesh import UserMesh
@@ -27,16 +27,15 @@ from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Source
 from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
-from tracemesh.mover.best import BestMesh
 from tracemesh.mover.domain import Domain
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas, undone_on_error
-from tracemesh.mover.monitor import MoveMonitor
+from tracemesh.mover.monitor import settle
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
 from tracemesh.mover.state import checked_state, restored_course, stored_course
 from tracemesh.mover.stepping import Relaxer, stepper
-from tracemesh.parallel import collective_errors, global_any
+from tracemesh.parallel import global_any
 from tracemesh.petsc import chosen_options
 from tracemesh.transfer.carry import Transfer
 from tracemesh.transfer.materials import warn_of_jumps
@@ -198,7 +197,17 @@ class MeshMover:
                 frame, report = self._domain.move(first, told)
             else:
                 frame = self._domain.extend(first, told) if told else first
-                frame, report = self._settle(data.on(frame), data, tolerance, max_epochs, progress)
+                self._fit_flow()
+                frame, report = settle(
+                    data.on(frame),
+                    self._flow,
+                    self._metric,
+                    self._domain.surfaces.walls,
+                    data=data,
+                    progress=progress,
+                    tolerance=tolerance,
+                    max_epochs=max_epochs,
+                )
             report.record_quality(self._quality(frame))
             moved = global_any(self._mesh.comm, frame.nodes != self._mesh.coordinates())
             if frame.differs_from(first):
@@ -210,33 +219,6 @@ class MeshMover:
         self._moved = moved
         self._stepper.restart(frame)
         return report
-
-    def _settle(
-        self,
-        frame: Frame,
-        data: Formulas,
-        tolerance: float,
-        max_epochs: int,
-        progress: Callable[[Report], None] | None,
-    ) -> tuple[Frame, Report]:
-        """The epochs of a move."""
-        self._fit_flow()
-        model = self._metric.model
-        monitor = MoveMonitor(
-            BestMesh(model, frame, self._domain.surfaces.walls) if model else None,
-            tolerance=tolerance,
-            max_epochs=max_epochs,
-            fixed_epochs=self._flow.fixed_epochs,
-        )
-        run_epoch = self._flow.start_move()
-        while not monitor.is_over:
-            epoch = run_epoch(frame, self._metric.tensors(frame))
-            frame = data.on(epoch.frame)
-            monitor.record(epoch, frame)
-            if progress:
-                with collective_errors(self._mesh.comm):
-                    progress(monitor.report)
-        return data.on(monitor.conclude(frame)), monitor.report
 
     def step(self, dt: float, *, displacement: Displacements | None = None) -> bool:
         """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.

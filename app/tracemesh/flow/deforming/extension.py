@@ -31,7 +31,7 @@ class Patience:
 
 
 #: In a time step, what is left is taken up by the next. A move goes on to rest.
-FOR_STEP, FOR_MOVE = Patience(0.2, 20), Patience(0.01, 200)
+FOR_STEP, FOR_MOVE = Patience(0.5, 20), Patience(0.01, 200)
 
 
 @dataclass(frozen=True)

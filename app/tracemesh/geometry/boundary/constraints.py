@@ -112,7 +112,8 @@ class Boundary(Projection):
             fixed=fixed,
             feature_angle=np.radians(settings.feature_angle),
             unstretching=unstretching,
-            format_1=format_1,
+            # A side that bends would otherwise gain and lose corners from step to step.
+            format_1=format_1 or original is not None,
         )
         if original and original.walls:
             freedom.close_bends(original.walls.nodes, unstretching)

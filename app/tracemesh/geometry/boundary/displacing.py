@@ -4,12 +4,12 @@ import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.boundary.curving import REACH
+from tracemesh.geometry.boundary.displacement import Displacement
 from tracemesh.geometry.boundary.layers import WallLayers
 from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.ghosts import ghost_sum
 from tracemesh.geometry.mesh.bulges import Bulges
-from tracemesh.geometry.mesh.displacement import Displacement
 
 
 class Displacing:

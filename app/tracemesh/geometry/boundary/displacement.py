@@ -1,6 +1,6 @@
 """Reads the user's ``displacement`` at the nodes of boundaries and interfaces."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import ufl
 from tracemesh import jit
 from tracemesh.arrays import Array, Mask, Reals
 from tracemesh.errors import InputError
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors, global_max, refuse
@@ -22,10 +23,21 @@ KEPT = 16
 
 @dataclass(frozen=True)
 class Displacement:
-    """A mask of the geometry nodes that are told where to go, and the step of each node."""
+    """Where nodes are told to go.
+
+    Attributes:
+        given: A mask of those geometry nodes.
+        steps: The step of each node.
+        callables: Those of its fields that can be read anywhere, each with a mask of its nodes.
+    """
 
     given: Mask
     steps: Reals
+    callables: Sequence[tuple[Any, Mask]] = ()
+
+
+def _callables(fields: list[tuple[Any, Mask]]) -> list[tuple[Any, Mask]]:
+    return [each for each in fields if not isinstance(each[0], ufl.core.expr.Expr)]
 
 
 class DisplacementReader:
@@ -45,7 +57,8 @@ class DisplacementReader:
     def read(self, displacement: Any) -> Displacement:
         """One field for all held nodes, or a dict of fields by facet tag."""
         if not isinstance(displacement, Mapping):
-            return Displacement(self.held, self._steps(displacement, self.held))
+            steps = self._steps(displacement, self.held)
+            return Displacement(self.held, steps, _callables([(displacement, self.held)]))
         mesh, given = self._mesh, np.zeros_like(self.held)
         steps = np.zeros((len(given), mesh.dim))
         for tag, field in displacement.items():
@@ -62,7 +75,22 @@ class DisplacementReader:
                 "make them agree there, or leave out a side that only slides along itself.",
             )
             steps[side], given = own[side], given | side
-        return Displacement(given, steps)
+        fields = [(field, self._sides[tag]) for tag, field in displacement.items()]
+        return Displacement(given, steps, _callables(fields))
+
+    def at_points(self, displacement: Displacement, frame: Frame, points: Reals) -> Reals:
+        """Its steps at points on the displaced sides, one for each given vertex."""
+        grid, given = frame.grid, displacement.given
+        located = frame.locator.locate(frame.x, points[: grid.owned], frame.locator.node_cells)
+        sums = located.interpolate(np.column_stack([displacement.steps, given]), clip=True)
+        steps = grid.fill_ghosts(sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300))
+        with collective_errors(grid.comm):
+            for field, nodes in displacement.callables:
+                if nodes.any():
+                    steps[nodes] = self._called(
+                        field, np.pad(points[nodes], [(0, 0), (0, 3 - grid.dim)]).T
+                    )
+        return np.where((points == frame.x).all(axis=1, keepdims=True), displacement.steps, steps)
 
     def _steps(self, field: Any, nodes: Mask) -> Reals:
         """A field at these nodes, and 0 at the others."""
