@@ -29,7 +29,7 @@ class Swaying(Adaptivity):
             x = home + 0.06 * np.sin(4 * sum(steps)) * np.sin(2 * np.pi * home) * np.cos(
                 home[:, ::-1]
             )
-            mover._motion.advance(mesh.geometry.x[:, :2].copy(), x, dt)
+            mover._motion.advance(x, dt, is_stopping=False)
             mesh.geometry.x[:, :2] = x
 
         mover.step = step

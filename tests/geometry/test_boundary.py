@@ -21,7 +21,7 @@ from support import (
     vertices,
     volume,
 )
-from tracemesh import HessianMetric, InputError, MeshMover
+from tracemesh import HessianMetric, InputError, MeshMover, PublishedSchedule
 from tracemesh.cases.accuracy import interpolation_error
 
 
@@ -111,7 +111,9 @@ def test_the_feature_angle_decides_what_is_a_corner():
     points, cells = annulus_arrays(around=18)  # the sides turn by 20 degrees
     for angle, slides in ((15, False), (25, True)):
         mesh = from_arrays(points, cells)
-        MeshMover(mesh, HessianMetric(front), feature_angle=angle, volume_tolerance=0.1).step(1)
+        MeshMover(
+            mesh, HessianMetric(front), feature_angle=angle, volume_tolerance=0.1, response_time=1.5
+        ).step(1)
         assert (abs(vertices(mesh) - points)[-18:].max() > 1e-12) == slides
 
 
@@ -161,8 +163,8 @@ def test_pins(how):
     assert shift[first[:, 0] == 0].max() == 0 and shift.max() > 0.05
 
 
-def test_a_changed_domain_is_refused():
-    mover = MeshMover(mesh := square(4), HessianMetric(front))
+def test_a_changed_domain_is_refused_by_the_published_schedule():
+    mover = MeshMover(mesh := square(4), HessianMetric(front), schedule=PublishedSchedule())
     mesh.geometry.x[:] *= 2
     with pytest.raises(InputError, match="new MeshMover"):
         mover.move()

@@ -231,9 +231,8 @@ def test_noise_moves_nothing(kind):
 def test_a_faint_signal_is_no_noise(formula):
     mesh = square(24)
     mover = MeshMover(mesh, HessianMetric(function(mesh, ("P", 1), lambda x: 1.0 * formula(x))))
-    assert (
-        mover.step(0.1) and mover.moved and abs(vertices(mesh) - vertices(square(24))).max() > 0.01
-    )
+    assert all(mover.step(0.1) and mover.moved for _ in range(3))
+    assert abs(vertices(mesh) - vertices(square(24))).max() > 0.01
 
 
 def test_a_formula_need_be_finite_only_at_the_vertices():

@@ -57,7 +57,7 @@ def test_a_linear_map_of_the_problem_gives_the_mapped_mesh(dim, kind, degree):
         mesh = box(dim)
         mesh.geometry.x[:, :dim] = mesh.geometry.x[:, :dim] ** 1.5 @ matrix.T
         field = function(mesh, ("P", degree), formula) if degree else formula
-        mover = MeshMover(mesh, kind(field), petsc_options={"pc_type": "lu"})
+        mover = MeshMover(mesh, kind(field), response_time=1.5, petsc_options={"pc_type": "lu"})
         assert all(mover.step(1) for _ in range(3))
         return np.linalg.solve(matrix, vertices(mesh).T).T
 

@@ -14,6 +14,9 @@ from tracemesh import HessianMetric, InputError, MeshMover, PrescribedMetric
 PLANE_AND_SOLID = [("triangle", 1), ("tetrahedron", 1), *KINDS[2:5], KINDS[6]]
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:The DG0 function")
+
+
 def move(mesh, carry, **more):
     front = slanted(mesh)
     mover = MeshMover(mesh, PrescribedMetric(lambda x: 30 - 29 * front(x) ** 2, smoothing=1))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,7 +71,14 @@ def adapt(
     quality = mover.quality()
     before = error() | {key: getattr(quality, key) for key in MEASURES if hasattr(quality, key)}
     began = time.perf_counter()
-    report = mover.move(progress=_show_epoch, **arguments)
+    with warnings.catch_warnings(record=True) as caught:
+        report = mover.move(progress=_show_epoch, **arguments)
+    for warning in caught:  # once, and in the command's terms
+        say(
+            str(warning.message).replace(
+                "to MeshMover as cell_tags", "as whole numbers, with --as-tag"
+            )
+        )
     seconds = time.perf_counter() - began
     after = error() | {key: getattr(report, key) for key in MEASURES if hasattr(report, key)}
     say(f"{report.reason} after {report.epochs} epochs, in {seconds:.2f} s\n")

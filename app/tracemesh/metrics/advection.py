@@ -13,12 +13,17 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.metrics import partials
 from tracemesh.metrics.fields import Field
 from tracemesh.metrics.noise import CONSTANT
-from tracemesh.parallel import global_sum
+from tracemesh.parallel import global_max, global_sum
 
 #: Steps follow a field if they leave less than this share of its change.
 RIDING = 0.8
-#: Recovered slopes explain all but this share of what vertices see as they pass a steady field.
-STEADY = 0.5
+#: Recovered slopes miss up to this share of what vertices see as they pass a steady, steep front.
+STEADY = 0.95
+#: A field travels, and does not spread or grow, if its extremes change by less than this share of
+#: its greatest change.
+FADING = 0.3
+#: A front is not resolved if it rises by this share of its range across one cell.
+UNRESOLVED = 0.1
 
 
 class Advection:
@@ -36,7 +41,7 @@ class Advection:
         self._frame, self._fields = frame, fields
         self._volume = global_sum(grid.comm, frame.volumes.sum())
         self._shares = frame.patches[: grid.owned] / (grid.dim + 1) / self._volume
-        factors = np.concatenate(
+        self._factors = factors = np.concatenate(
             [f.weights(frame) / (f.signal_range(frame) or np.inf) for f in fields]
         )
         self._slopes = np.hstack([f.gradient(frame) for f in fields]) * factors[:, None]
@@ -73,6 +78,31 @@ class Advection:
         square, overlap = self._inner(added, added), self._inner(added, given)
         room = max(self._inner(self._change, self._change) - self._inner(given, given), 0)
         return min((np.sqrt(overlap**2 + square * room) - overlap) / square, 1) if square else 1.0
+
+    def front_share(self, steps: Reals) -> float:
+        """For a moving front that the cells do not resolve, the share of ``steps`` at its own pace.
+
+        A fixed mesh loses more of such a front in every step than motion at that pace costs.
+        """
+        frame, comm = self._frame, self._frame.grid.comm
+        values = np.hstack([field.nodal_values(frame) for field in self._fields]) * self._factors
+        earlier = values - self._change
+        extremes = (
+            global_max(comm, s * values, 0) - global_max(comm, s * earlier, 0) for s in (1, -1)
+        )
+        travels = np.abs(list(extremes)).sum(axis=0).max() < FADING * global_max(
+            comm, abs(self._change)
+        )
+        widths = (frame.patches / frame.grid.valence) ** (1 / frame.grid.dim)
+        rise = global_max(comm, np.linalg.norm(self._slopes, axis=2) * widths[:, None])
+        if not travels or rise < UNRESOLVED:
+            return 0.0
+        added = self._along(self._slopes, steps)
+        return min(
+            (self._inner(self._change, self._change) / max(self._inner(added, added), 1e-300))
+            ** 0.5,
+            1,
+        )
 
     def affordable_share(self, steps: Reals, gain: float) -> float:
         """The greatest share of ``steps`` whose L2 error is less than that share of ``gain``."""

@@ -24,9 +24,9 @@ from tracemesh.parallel import global_any, global_max, global_min
 SHARE = 0.5
 #: The drift takes in this share of each new sighting. More would pass the metric's noise on.
 DRIFT_SHARE = 0.5
-#: A mesh that has not been adapted stays until an epoch gains this much, as in a move.
-LEAST_GAIN = 1.05
-#: Once under way to a steady target, it goes on until an epoch gains less than this.
+#: A mesh that has not been adapted stays until half an epoch gains half of what a move must.
+LEAST_GAIN = 1.025
+#: On the way to a steady target, or for a formula, whose error is measured, this gain is enough.
 LAST_GAIN = 1.005
 #: An adapted mesh follows a moving target from this distance. Its model is slow to see a lag.
 OFF = 0.05
@@ -185,13 +185,17 @@ class Tracker:
         advection = None if seen.is_steady and course.elapsed else seen.advection
         if advection:
             leads = advection.rides(seen.drift * dt)
-            share = advection.free_share(seen.correction, seen.drift * dt) if leads else 0.0
+            share = (
+                advection.free_share(seen.correction, seen.drift * dt)
+                if leads
+                else advection.front_share(seen.correction)
+            )
         pays = (course.is_near or not model) and seen.distance > OFF
         is_on_track = course.age > 0 and seen.distance < LEAP and steps * share >= 1
         if model and (seen.is_steady or not is_on_track):
             before, after = (model.relative_error(each, frame) for each in (frame, seen.nearer))
             pays = before > LEAST_GAIN * after or (pays and before > 0)
-            if seen.is_steady and (course.age or course.is_near):
+            if seen.is_steady and (course.age or course.is_near or not seen.advection):
                 pays = before > LAST_GAIN * after
             if course.is_near and before > LEAP_GAIN * after:
                 if deformation(frame, (seen.target - course.target) * dt / seen.elapsed) > LEAP:

@@ -104,7 +104,8 @@ def run_refined(case: Case, levels: int, folder: Path, comm: MPI.Comm) -> None:
         sizes.append(model.unknowns)
         if step % case["output"].row_every == 0 or t >= end:
             history.append({"t": t} | model.measure(t))
-        bar.update(t, f"t = {t:.4g}, {model.unknowns:,} unknowns")
+        if step:
+            bar.update(t, f"t = {t:.4g}, {model.unknowns:,} unknowns")
     bar.close()
     model.close()
     summary = {"status": "done", "ranks": comm.size, "levels": levels, "history": history}
