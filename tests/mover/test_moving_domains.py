@@ -255,3 +255,26 @@ def test_a_turning_ellipse_keeps_better_cells_than_elasticity_does():
     elastic = functools.partial(Extension, kind="elastic", is_incremental=True)
     ours, theirs = (follow(case, make, COMM, size=2.5, steps=20) for make in (Tracemesh, elastic))
     assert ours.amounts[-1] == 3 and ours.worst[-1] > 1.5 * theirs.worst[-1]
+
+
+def test_a_lid_that_drags_its_corners_aside_leaves_the_walls_straight():
+    mesh = square(8)
+    first, mover = vertices(mesh), MeshMover(mesh, facet_tags=sides(mesh))
+    for way in [0.1, -0.1] * 3:
+        mover.step(0.1, displacement={TOP: (way, way)})
+    assert abs(vertices(mesh) - first)[first[:, 0] % 1 == 0, 0].max() < 1e-12
+    assert volume(mesh) == pytest.approx(1, abs=1e-12)
+
+
+def test_the_velocity_can_be_followed_and_outlasts_a_look_within_the_step():
+    mesh = square(4)
+    mover, wall = MeshMover(mesh), function(mesh, ("P", 1, (2,)), lambda x: 0 * x[:2])
+    mover.follow({wall: mover.velocity})
+    mover.step(0.1, displacement=lambda x: 0.1 * x[:2])
+    velocity = mover.velocity.x.array.copy()
+    with mover.at(0.5):
+        assert mover.quality().q_geo == pytest.approx(1, abs=1e-3)
+        with pytest.raises(InputError, match="leave the block"):
+            mover.step(0.1)
+    assert np.array_equal(mover.velocity.x.array, velocity) and COMM.allreduce(velocity.any())
+    np.testing.assert_allclose(wall.x.array, velocity, atol=1e-14)

@@ -210,11 +210,16 @@ class Domain:
         boundary = self.moving_reference
         if others_slide and self.shape is not None and not self._lie_as_at_first(frame, given):
             boundary = self.surfaces
+        steps = mesh.at_vertices(displacement.steps)
+        if others_slide:
+            given = (
+                given | original.beside_dragged(frame.x) | original.beside_dragged(frame.x + steps)
+            )
         result = self._extension("displace", reference).run(
             frame,
             boundary=boundary,
             given=given,
-            steps=mesh.at_vertices(displacement.steps),
+            steps=steps,
             complete=Displacing(
                 frame, boundary.walls if others_slide else None, self.reader.held, displacement
             ),
@@ -227,7 +232,7 @@ class Domain:
                 thinness == -global_max(mesh.comm, -thinness),
                 lambda: mesh.grid.cell_mean(result.frame.x),
                 f"No valid mesh can follow the displacement: after {result.share:.0%} of it, the "
-                "cells at {where} are flat. Move less, let the sides beside it slide, or remesh.",
+                "cells at {where} are flat. Move less, let fixed sides beside it slide, or remesh.",
             )
         self._reshape(frame, result.frame, displacement)
         return result

@@ -45,7 +45,13 @@ class Formulas:
         """On the mesh as it stands."""
         for function, formula in self._compiled:
             with collective_errors(self._mesh.comm):
-                function.interpolate(formula)
+                try:
+                    function.interpolate(formula)
+                except RuntimeError as error:
+                    raise InputError(
+                        f"The formula of '{function.name}' does not fit it ({error}): it must have "
+                        "the function's shape, and be a callable or UFL on the function's own mesh."
+                    ) from error
             function.x.scatter_forward()
 
     def on(self, frame: Frame) -> Frame:

@@ -1,6 +1,7 @@
 """The path of the mesh in time: its velocity, and where it is within a step."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 
@@ -79,6 +80,18 @@ class Motion:
         self.earlier_start, self.earlier_dt = self.start, self.dt
         self.start, self.end, self.dt = self.end, end, dt
         self._write()
+
+    @contextmanager
+    def undone_on_error(self) -> Iterator[None]:
+        """Go back to the last step, and its velocity, if the block records one and then fails."""
+        kept = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            if self.end is not kept["end"] or self.start is not kept["start"]:
+                vars(self).update(kept)
+                self._write()
+            raise
 
     def within(self, fraction: float) -> AbstractContextManager[None]:
         """Tell the time levels, if any are used, that the mesh stands part of the way."""

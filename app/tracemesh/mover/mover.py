@@ -132,7 +132,7 @@ class MeshMover:
             surfaces=surfaces,
             feature_angle=feature_angle,
         )
-        self._moved = self._closed = False
+        self._moved = self._closed = self._is_within_step = False
 
         # The method's parts: the mesh, what it should look like, what must stay, and the flow.
         self._mesh = UserMesh(mesh)
@@ -214,8 +214,8 @@ class MeshMover:
                 transfer.carry(first, frame)
             data.on(frame)  # initial data win over carry
             transfer.match_integrals(data.given, frame)
+            self._motion.rest(frame.nodes)
             self._followers.place(frame.nodes)
-        self._motion.rest(frame.nodes)
         self._moved = moved
         self._stepper.restart(frame)
         return report
@@ -243,8 +243,8 @@ class MeshMover:
             is_stopping = not frame.differs_from(first)
             nodes = self._motion.stopping() if is_stopping and has_followed else frame.nodes
             moved = global_any(self._mesh.comm, nodes != self._mesh.coordinates())
-            self._followers.place(nodes)
-        self._motion.advance(nodes, dt, is_stopping=is_stopping)
+            self._motion.advance(nodes, dt, is_stopping=is_stopping)
+            self._followers.place(nodes)  # their formulas may hold the velocity
         self._moved = moved
         return has_followed
 
@@ -289,6 +289,8 @@ class MeshMover:
 
         It takes the place of ``(u - old)/dt * v``, and holds all that the mesh's motion adds. It is
         backward Euler's; within ``at(0.5)``, Crank-Nicolson's; and with ``older``, BDF2's.
+        Nothing passes a side. Where a side moves through the field, add the flux
+        ``-u * dot(swept_velocity(), n) * v * ds``.
 
         Args:
             v: The test function.
@@ -309,8 +311,12 @@ class MeshMover:
     def at(self, fraction: float) -> Iterator[None]:
         """Within a ``with`` block, the mesh is where it was after ``fraction`` of the last step."""
         checks.number("fraction", fraction, least=0, most=1)
-        with self._followers.placed(self._motion.at(fraction)), self._motion.within(fraction):
-            yield
+        was_within, self._is_within_step = self._is_within_step, True
+        try:
+            with self._followers.placed(self._motion.at(fraction)), self._motion.within(fraction):
+                yield
+        finally:
+            self._is_within_step = was_within
 
     def quality(self) -> Quality:
         """Measure the mesh as it is now, under the metric as it is now."""
@@ -349,6 +355,7 @@ class MeshMover:
 
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
+        self._check_not_within_step()
         motion: dict[str, Any] = {
             "x": self._frame().nodes,
             "start": self._motion.start.copy(),
@@ -368,6 +375,7 @@ class MeshMover:
         The mesh moves there, in the shape that the domain had. :attr:`velocity` is valid again
         after the next step.
         """
+        self._check_not_within_step()
         state = checked_state(self._mesh.comm, state, self._motion.end.shape)
         x = state["x"]
         self._mesh.check(x)
@@ -397,6 +405,10 @@ class MeshMover:
         if self._closed:
             raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
 
+    def _check_not_within_step(self) -> None:
+        if self._is_within_step:
+            raise InputError("The mesh stands within its last step: leave the block of at() first.")
+
     def _build(self, boundary: Boundary) -> None:
         """Make the parts that depend on the constraints on ξ."""
         self._boundary = boundary
@@ -417,7 +429,9 @@ class MeshMover:
     def _frame(self, *, repair: bool = False) -> Frame:
         """The mesh as it is now, checked if someone else has moved it."""
         frame = self._frame_at(self._mesh.coordinates())
-        if global_any(self._mesh.comm, frame.nodes != self._motion.end):
+        if not self._is_within_step and global_any(
+            self._mesh.comm, frame.nodes != self._motion.end
+        ):
             last = self._frame_at(self._motion.end)
             frame = self._frame_at(self._domain.adopt(frame, last, repair=repair))
             self._motion.rest(frame.nodes)
@@ -427,10 +441,11 @@ class MeshMover:
     @contextmanager
     def _attempt(self, functions: Iterable[dolfinx.fem.Function]) -> Iterator[Frame]:
         """Gives the mesh as it is now. If the block fails, functions and domain are as before."""
+        self._check_not_within_step()
         frame = self._frame(repair=True)
         shape, course = self._domain.shape, copy.copy(self._stepper.course)
         try:
-            with undone_on_error(functions):
+            with undone_on_error(functions), self._motion.undone_on_error():
                 yield frame
         except BaseException:  # it may be one rank's alone, so nothing here is collective
             self._domain.shape, self._stepper.course = shape, course

@@ -27,6 +27,8 @@ def checked_state(
 ) -> dict[str, Any]:
     """A copy with every entry of today's format, for coordinates of this shape. Collective."""
     with collective_errors(comm):
+        if not isinstance(state, Mapping) or not {"dt", "tether"} <= state.keys():
+            raise InputError("The state is not from get_state(): pass the whole dict that it gave.")
         arrays = {key: np.array(state.get(key, ()), float, order="C") for key in ARRAYS}
         if any(array.shape != shape for array in arrays.values()):
             raise InputError("The state is not from get_state() on this mesh and partition.")

@@ -100,7 +100,7 @@ class Boundary(Projection):
         )
 
         if original:
-            fixed = original._fixed
+            fixed = original._fixed | original.beside_dragged(x)[: grid.owned]
         else:
             fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags) | mesh.rigid_vertices()
             fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
@@ -167,6 +167,23 @@ class Boundary(Projection):
         return mesh.mark(
             np.append(mesh.cell_nodes[cells[:, None] // mesh.splitting.count, local], vertices)
         )
+
+    def beside_dragged(self, x: Reals) -> Mask:
+        """The vertices of flat sides beside a corner or a ridge that has left them. Collective.
+
+        The side has a kink there, which sliding would wear away.
+        """
+        grid, slid = self._grid, x - self.first_x
+        closed = np.zeros((grid.size, grid.dim, grid.dim))
+        closed[self.nodes] = np.eye(grid.dim) - self.physical
+        facets = grid.facet_nodes(*self._facets)
+        counts = np.einsum("naa->n", closed).round()[facets]
+        # For each facet: how far its vertex j is off the plane or the line of its vertex i.
+        gaps = abs(np.einsum("fiab,fjb->fija", closed[facets], slid[facets])).max(axis=3)
+        is_off = gaps > OFF_SURFACE * grid.extent(x)
+        is_dragged = (is_off & (counts[:, :, None] < counts[:, None, :])).any(axis=2)
+        beside = grid.mark(facets[is_dragged & ~np.einsum("fii->fi", is_off)])
+        return beside & (grid.fill_ghosts(self.curved) == 0)
 
     def _bending(self, freedom: Freedom, on_walls: Mask) -> tuple[Reals, Reals]:
         """The unstretched bending of the walls: over the sharpest bend, and over its own size."""
