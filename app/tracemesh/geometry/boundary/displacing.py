@@ -10,6 +10,7 @@ from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.ghosts import ghost_sum
 from tracemesh.geometry.mesh.bulges import Bulges
+from tracemesh.parallel import global_min
 
 
 class Displacing:
@@ -53,9 +54,19 @@ class Displacing:
             x = grid.fill_ghosts(x[: grid.owned])
         if mesh.cell.degree == 1:
             return frame.moved(x)
-        nodes = mesh.from_cells(self._bulges.nodes(x[mesh.corners]))
-        taken_along = np.zeros_like(nodes)
+        # Inner edges can keep their curvature, as layers on a wall want, or deform with the cells
+        # round them, as cells that shear do. The way that leaves the better worst cell is taken.
+        bent = mesh.from_cells(self._bulges.nodes(x[mesh.corners]))
+        slopes = mesh.at_nodes(grid.patch_mean(grid.cell_gradient(start.x, x), start.volumes))
+        offsets = np.einsum("nab,nb->na", slopes, start.nodes - mesh.at_nodes(start.x))
+        mapped = np.where(self._is_held[:, None], bent, mesh.at_nodes(x) + offsets)
+        options = [frame.moved(self._in_place(nodes, x, places)) for nodes in (bent, mapped)]
+        return max(options, key=lambda each: round(global_min(grid.comm, each.measures.margins), 9))
+
+    def _in_place(self, nodes: Reals, x: Reals, places: Reals) -> Reals:
+        """With the given nodes put in their places, and the layers beside them taken along."""
+        mesh, taken_along = self._start.mesh, np.zeros_like(nodes)
         taken_along[: mesh.nodes.owned] = self._layers.spread((places - nodes)[self._on_walls])
-        nodes += ghost_sum(mesh.nodes.index_map, taken_along) * ~self._is_held[:, None]
+        nodes = nodes + ghost_sum(mesh.nodes.index_map, taken_along) * ~self._is_held[:, None]
         nodes[mesh.at_vertices(np.arange(len(nodes)))] = x
-        return frame.moved(np.where(given, places, nodes))
+        return np.where(self._displacement.given[:, None], places, nodes)
