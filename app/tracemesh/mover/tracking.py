@@ -34,6 +34,8 @@ OFF = 0.05
 NEAR = 0.3
 #: A goal is at most so many steps away, and the drift takes the mesh at most this far to it.
 LONGEST, STRIDE = 8, 0.15
+#: The steps between epochs are chosen so that the mesh misses its target by about this distance.
+MISS = 0.025
 #: A nodal value that changes by this share of the field's range calls for an epoch at once.
 SURPRISE = 0.15
 #: The target has stopped if it would drift no further than this in as long as the mesh has been
@@ -176,7 +178,12 @@ class Tracker:
     def _plan(self, seen: Sighting, dt: float) -> Frame:
         """Set the course, and return its goal."""
         course, frame, model = self.course, seen.frame, self._metric.model
-        longest = min(LONGEST, round(2 * seen.elapsed / dt)) if course.elapsed else 1
+        growth = (
+            min(2, (MISS / max(seen.distance, 1e-9)) ** 0.5)
+            if course.age and course.is_near and not seen.is_steady
+            else 2
+        )
+        longest = min(LONGEST, round(growth * seen.elapsed / dt)) if course.elapsed else 1
         steps = max(1, int(min(longest, STRIDE / max(seen.pace, 1e-9))))
 
         # Whether to go with the drift, and what share of the correction one step may take.
