@@ -90,6 +90,7 @@ def test_the_papers_functions_on_quadrilaterals(name, bound):
     "cell, n, formula, gain",
     [("hexahedron", 16, front, 4), ("interval", 60, lambda x: np.tanh(50 * (x[0] - 0.4)), 10)],
 )
+@pytest.mark.long
 def test_a_front_in_hexahedra_and_on_intervals(cell, n, formula, gain):
     mesh = lattice(cell, *[n] * DIMS[cell]).build(COMM)
     before = error(mesh, formula)
@@ -99,6 +100,7 @@ def test_a_front_in_hexahedra_and_on_intervals(cell, n, formula, gain):
 
 @pytest.mark.parametrize("cell, degree", [("interval", 1), ("quadrilateral", 2)])
 @pytest.mark.parametrize("how", [ArcLengthMetric, EigenMetric, "published"])
+@pytest.mark.long
 def test_every_metric_and_schedule(cell, degree, how):
     mesh = block(cell, degree)
     formula, schedule = slanted(mesh), PublishedSchedule(epochs=3) if how == "published" else None
@@ -110,6 +112,7 @@ def test_every_metric_and_schedule(cell, degree, how):
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("known", [False, True])
+@pytest.mark.long
 def test_nodes_slide_on_the_curved_surface_and_flat_sides_stay_flat(cell, known):
     mesh, last = block(cell, 2, curvature=1), DIMS[cell] - 1
 

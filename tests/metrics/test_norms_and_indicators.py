@@ -59,6 +59,7 @@ def test_the_h1_metric_is_the_better_for_slopes():
 
 
 @pytest.mark.parametrize("form", ["callable", "vector", "mixed"])
+@pytest.mark.long
 def test_the_units_of_a_component_do_not_matter(form):
     def moved(scale):
         def pair(x):
@@ -102,6 +103,7 @@ def test_a_kink_between_materials_is_no_error(degree):
 
 
 @pytest.mark.parametrize("kind", ["uniform", "graded", "unstructured_boxes"])
+@pytest.mark.long
 def test_indicators_lower_the_error_that_they_measure(kind):
     layout, formula = Pair(2, kind, "ring", "formula", 0).make()
     mesh = layout.build(COMM)

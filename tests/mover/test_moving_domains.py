@@ -86,6 +86,7 @@ def test_every_form_of_a_field_translates_the_mesh(form):
 
 
 @pytest.mark.parametrize("rule", ["fixed", "slide"])
+@pytest.mark.long
 def test_a_swelling_surface_over_a_front(rule):
     mesh = square(16)
     first, before = vertices(mesh), interpolation_error(mesh, wavy)
@@ -131,6 +132,7 @@ def test_a_large_displacement_is_split_and_no_partition_changes_it():
 
 
 @pytest.mark.parametrize("metric", [None, HessianMetric(wavy)])
+@pytest.mark.long
 def test_an_impossible_displacement_loses_nothing(metric):
     mesh, hole = ring()
     mover, u = MeshMover(mesh, metric, facet_tags=hole), function(mesh, ("P", 1), wavy)

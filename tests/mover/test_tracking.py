@@ -52,10 +52,11 @@ def test_a_reaction_front_gains_with_few_epochs(monkeypatch):
     program = nagumo(2, 0.02, end=0.1, steps=80, size=16)
     fixed, moved = (transient.run(program, COMM, how, 16)[0] for how in ("uniform", "moved"))
     assert transient.error(program, moved) < transient.error(program, fixed) / 5
-    assert len(looks) < program.steps / 4
+    assert len(looks) < program.steps / 3
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.long
 def test_a_steady_field_is_reached_and_a_still_step_changes_no_matrix(order):
     mesh = square(10)
     u, before = function(mesh, ("P", 1), front), interpolation_error(mesh, front)

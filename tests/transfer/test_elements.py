@@ -66,6 +66,7 @@ def test_vector_elements_are_carried_exactly(cell, degree):
 
 @pytest.mark.parametrize("cell, degree", PLANE_AND_SOLID)
 @pytest.mark.parametrize("order, closed", [(1, True), (2, False)])
+@pytest.mark.long
 def test_a_divergence_free_field_stays_so(cell, degree, order, closed):
     mesh = block(cell, degree, curvature=degree - 1)
     x, d = ufl.SpatialCoordinate(mesh), DIMS[cell]

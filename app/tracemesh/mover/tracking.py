@@ -36,6 +36,8 @@ NEAR = 0.3
 LONGEST, STRIDE = 8, 0.15
 #: The steps between epochs are chosen so that the mesh misses its target by about this distance.
 MISS = 0.025
+#: A mesh that is further off is being held back, and more epochs would only make it jitter.
+ON_COURSE = 0.13
 #: A nodal value that changes by this share of the field's range calls for an epoch at once.
 SURPRISE = 0.15
 #: The target has stopped if it would drift no further than this in as long as the mesh has been
@@ -178,12 +180,7 @@ class Tracker:
     def _plan(self, seen: Sighting, dt: float) -> Frame:
         """Set the course, and return its goal."""
         course, frame, model = self.course, seen.frame, self._metric.model
-        growth = (
-            min(2, (MISS / max(seen.distance, 1e-9)) ** 0.5)
-            if course.age and course.is_near and not seen.is_steady
-            else 2
-        )
-        longest = min(LONGEST, round(growth * seen.elapsed / dt)) if course.elapsed else 1
+        longest = self._longest(seen, dt)
         steps = max(1, int(min(longest, STRIDE / max(seen.pace, 1e-9))))
 
         # Whether to go with the drift, and what share of the correction one step may take.
@@ -234,6 +231,13 @@ class Tracker:
             is_steady=seen.is_steady,
         )
         return goal
+
+    def _longest(self, seen: Sighting, dt: float) -> int:
+        """The most steps until the next epoch."""
+        course, growth = self.course, 2.0
+        if course.age and not seen.is_steady and seen.distance < ON_COURSE:
+            growth = min(growth, (MISS / max(seen.distance, 1e-9)) ** 0.5)
+        return int(np.clip(round(growth * seen.elapsed / dt), 2, LONGEST)) if course.elapsed else 1
 
     def _goal(self, seen: Sighting, share: float, lead: float) -> Frame:
         """After a share of the correction, and ``lead`` of drifting, or as much as is sound."""
