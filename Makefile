@@ -26,7 +26,7 @@ lint: setup
 
 test: lint
 	tools/gmsh-libraries $(BIN)/python
-	$(BIN)/pytest -q --numprocesses 2
+	$(BIN)/pytest -q --numprocesses 2 -m "not slow and not complex and (serial or not long)"
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m "not slow and not long and not complex"
 
@@ -43,7 +43,7 @@ test-complex: .venv-complex/ready
 
 test-slow: setup test-complex
 	tools/gmsh-libraries $(BIN)/python
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -m "slow or long"
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m long
 
 bench: setup
