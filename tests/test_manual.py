@@ -1,6 +1,7 @@
 """The demos, and the code and the names in the README and the docs."""
 
 import dataclasses
+import gc
 import inspect
 import re
 import runpy
@@ -55,6 +56,7 @@ def test_demo(folder, monkeypatch, path):
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "argv", [str(path), *map(str, size)])
     runpy.run_path(str(path))
+    gc.collect()  # DOLFINx frees its solvers collectively, so all ranks must do so at once
     pictures = list(folder.rglob("*.png"))
     assert pictures and all(map(is_drawn, pictures))
 
