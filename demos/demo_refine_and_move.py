@@ -80,7 +80,7 @@ class Poisson:
 
 
 def adapt(solution, refine: bool, move: bool) -> Poisson:
-    first = (2 * n // 3 if move else n // 3) if refine else n  # movement needs cells to move
+    first = (3 * n // 5 if move else n // 3) if refine else n  # movement needs cells to move
     poisson = Poisson(dolfinx.mesh.create_unit_square(comm, first, first), solution)
     for _ in range(3 * move):
         poisson.move()

@@ -25,7 +25,7 @@ SIZES = {
     "gmsh": [],
     "goal": [],
     "moving_body": [32],
-    "refine_and_move": [32],
+    "refine_and_move": [],
     "rayleigh_taylor": [5],
     "time_loop": [24],
 }
