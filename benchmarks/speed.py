@@ -1,18 +1,24 @@
-"""A whole move, and one time step, in yardsticks at 25,600 cells."""
+"""A whole move and one time step in yardsticks, and what a small program pays for moving."""
 
 import statistics
+from dataclasses import replace
 
-from mpi4py import MPI  # noqa: F401
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 from common import example, seconds, yardstick
+from payoff import transient
+from payoff.evolutions import PROGRAMS
 
 import tracemesh
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.progress import table
 
 REPEATS = 7
+#: Steps between two timings of the yardstick.
+BLOCK = 10
+MESHES = ("uniform", "moved")
 
 
 def move(name: str) -> tuple:
@@ -45,30 +51,45 @@ def quadrilaterals(name: str) -> tuple:
     return name, statistics.median(ratios[1:]), interpolation_error(mesh, f)
 
 
-def step() -> tuple:
-    """Following the front of ``sine``, held in a P1 Function, as it rises by 1/500 a step."""
-    mesh, f = example("sine", 80)
-    unit, ratios = yardstick(example("sine", 80)[0]), []
+def step(name: str, n: int) -> tuple:
+    """Following a case's front, held in a P1 Function, as it rises by 1/500 a step."""
+    mesh, f = example(name, n)
+    unit, ratios = yardstick(example(name, n)[0]), []
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 1)))
     mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
     mover.move(initial={u: f})
     for block in range(REPEATS):
         spent = []
-        for n in range(10 * block, 10 * block + 10):
+        for count in range(BLOCK * block, BLOCK * (block + 1)):
 
-            def risen(x: np.ndarray, n: int = n) -> np.ndarray:
-                return f(x - [[0], [n / 500], [0]])
+            def risen(x: np.ndarray, count: int = count) -> np.ndarray:
+                return f(x - [[0], [count / 500], [0]])
 
             u.interpolate(risen)
             spent.append(seconds(lambda: mover.step(1.0)))
         ratios.append(statistics.mean(spent) / unit())
-    return "step", statistics.median(ratios), 1, interpolation_error(mesh, risen), 1e3 * unit()
+    error = interpolation_error(mesh, risen)
+    return f"step, {name}", statistics.mean(ratios), "", error, 1e3 * unit()
+
+
+def wave() -> str:
+    """Nagumo's wave in 200 BDF2 steps. Both meshes assemble in every step, and use BiCGStab."""
+    program, ratios = replace(PROGRAMS["Nagumo, 2D"], steps=200, keeps_factors=False), []
+    for _ in range(1 + REPEATS):
+        fixed, moved = (transient.run(program, MPI.COMM_WORLD, how, 40) for how in MESHES)
+        ratios.append(moved[1] / fixed[1])
+    errors = [transient.error(program, solver) for solver, _ in (fixed, moved)]
+    return (
+        f"Nagumo's wave takes {statistics.median(ratios[1:]):.2f} times the fixed mesh's "
+        f"{fixed[1]:.2f} s. Its error falls from {errors[0]:.3g} to {errors[1]:.3g}."
+    )
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     head = ("", "yardsticks", "epochs", "L2 error", "yardstick (ms)")
-    print(table([head, move("sine"), move("cross"), step()]))
+    print(table([head, move("sine"), move("cross"), step("sine", 80), step("sphere", 24)]))
+    print("\n" + wave())
     head = ("quadrilaterals", "time over triangles'", "L2 error")
     print("\n" + table([head, quadrilaterals("sine"), quadrilaterals("cross")]))
 

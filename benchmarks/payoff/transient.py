@@ -50,6 +50,7 @@ class Program:
         reference: The size of the uniform mesh whose solution stands for the exact one.
         last: Or else the values at the end, as a callable of ``x``.
         steps: Enough that twice as many change the errors by less than a tenth.
+        keeps_factors: If not, a still mesh is solved on in the same way as a moving one.
     """
 
     solution: Callable[[Any, Any], Any]
@@ -63,6 +64,7 @@ class Program:
     diffusivity: float = 0.0
     order: int = 2
     components: int = 1
+    keeps_factors: bool = True
     solver: dict = field(default_factory=lambda: ITERATIVE)
 
     def mesh(self, comm: MPI.Comm, n: int) -> dolfinx.mesh.Mesh:
@@ -108,7 +110,8 @@ class Solver:
                 * test
                 * ufl.ds(degree=4)
             )
-        solver = DIRECT if not moving and mesh.topology.dim == 2 else program.solver
+        is_direct = program.keeps_factors and not moving and mesh.topology.dim == 2
+        solver = DIRECT if is_direct else program.solver
         self._problem = LinearProblem(
             *ufl.system(F),
             u=self.u,
@@ -139,7 +142,7 @@ class Solver:
             self._load()
         else:
             problem.solve()
-        self._is_factorised = self.steps > 0
+        self._is_factorised = self.steps > 0 and self._program.keeps_factors
         self.steps += 1
 
     def _load(self) -> None:

@@ -14,7 +14,8 @@ from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.geometry.ghosts import Ghosts, ghost_sum
 from tracemesh.geometry.partners import Partners
 from tracemesh.native.assembly import CellInputs, evaluate_on_cells
-from tracemesh.native.kernels import Kernel, Symbols
+from tracemesh.native.kernels import Kernel
+from tracemesh.native.translation import Symbols
 from tracemesh.native.volumes import signed_volumes
 from tracemesh.parallel import Exchange, global_any, global_max, global_min, global_sum
 

@@ -1,6 +1,6 @@
 """Runs compiled kernels over points and cells, and adds their results up."""
 
-import math
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,19 +8,28 @@ import numpy as np
 
 from tracemesh.arrays import Indices, Reals
 from tracemesh.native import library
+from tracemesh.native.library import ffi, pointer
+
+# As in templates/kernel.h.
+ffi.cdef("""
+typedef struct {
+  int32_t *numbering, *rows, *slot; uint16_t *places; double *projectors; int32_t owned;
+} table;
+void run(int64_t, int32_t *, double *, double *, double *, double *, table *, double *);
+""")
 
 
 @dataclass(frozen=True)
 class Compiled:
-    """A kernel's address in memory, and the shape of an expression's value."""
+    """A kernel's shared library, and the shape of an expression's value."""
 
-    address: int
+    library: Any
     shape: tuple[int, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class CellInputs:
-    """What a kernel reads on each cell: the arrays behind :class:`kernels.Symbols`.
+    """What a kernel reads on each cell: the arrays behind :class:`Symbols`.
 
     Attributes:
         cells: Rows of node numbers.
@@ -36,41 +45,29 @@ class CellInputs:
     data: Reals
     constants: Reals
 
-    def for_c(self, kernel: Compiled) -> dict[str, Any]:
-        """The arguments that all loops over cells have."""
-        sizes = {"d": self.x.shape[1], "n": len(self.cells), "size": self.data.shape[1]}
-        return vars(self) | sizes | {"kernel": kernel.address}
+    def run(self, kernel: Compiled, out: Reals, table: Any = ffi.NULL) -> Reals:
+        """Run a kernel over the cells, into ``out``."""
+        arrays = map(pointer, (self.cells, self.x, self.nodal, self.data, self.constants))
+        kernel.library.run(len(self.cells), *arrays, table, pointer(out))
+        return out
 
 
 def evaluate_at_points(kernel: Compiled, *, rows: Reals, constants: Reals) -> Reals:
     """An expression's value for each row of data."""
-    values = np.zeros((len(rows), *kernel.shape))
-    library.call(
-        "run_points",
-        kernel=kernel.address,
-        n=len(rows),
-        rows=np.ascontiguousarray(rows),
-        width=math.prod(rows.shape[1:]),
-        constants=constants,
-        out=values,
-        size=math.prod(kernel.shape),
-    )
+    values, none = np.empty((len(rows), *kernel.shape)), ffi.NULL
+    data = pointer(np.ascontiguousarray(rows))
+    kernel.library.run(len(rows), none, none, none, data, pointer(constants), none, pointer(values))
     return values
 
 
 def evaluate_on_cells(kernel: Compiled, inputs: CellInputs) -> Reals:
     """An expression's value, or a functional's share, on each cell."""
-    values = np.zeros((len(inputs.cells), *kernel.shape))
-    sizes = {"width": inputs.nodal.shape[1], "out_size": math.prod(kernel.shape)}
-    library.call("run_cells", **inputs.for_c(kernel), **sizes, out=values)
-    return values
+    return inputs.run(kernel, np.empty((len(inputs.cells), *kernel.shape)))
 
 
 def assemble_vector(kernel: Compiled, inputs: CellInputs) -> Reals:
     """The given cells' share of a linear form, of shape ``(nodes, d)``."""
-    vector = np.zeros_like(inputs.nodal)
-    library.call("add_vector", **inputs.for_c(kernel), out=vector)
-    return vector
+    return inputs.run(kernel, np.zeros(inputs.nodal.shape))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +93,11 @@ class MatrixTable:
     slot: Indices
     projectors: Reals
 
+    @functools.cached_property
+    def in_c(self) -> Any:
+        arrays = (self.numbering, self.rows, self.slot, self.places, self.projectors)
+        return ffi.new("table *", [*map(pointer, arrays), self.owned])
+
 
 def find_places(*, cells: Indices, owned: int, rows: Indices, columns: Indices) -> Indices:
     """:attr:`MatrixTable.places`, from the table's row starts and columns."""
@@ -110,4 +112,4 @@ def assemble_matrix(
     kernel: Compiled, inputs: CellInputs, table: MatrixTable, *, out: Reals
 ) -> None:
     """Add a bilinear form, with its constraints, into the values of a table."""
-    library.call("add_matrix", **inputs.for_c(kernel), **vars(table), out=out)
+    inputs.run(kernel, out, table.in_c)

@@ -1,46 +1,47 @@
-"""Compiles UFL into FFCx kernels that run on plain arrays.
+"""Compiles UFL into kernels that run over plain arrays, on several cells at a time.
 
-A kernel belongs to no mesh, so it is compiled once a process, and its inputs need no packing.
+A kernel belongs to no mesh, so it is compiled once, and its inputs need no packing. It is compiled
+for every width of vector that the architecture has, and each rank loads the widest that it can run.
 """
 
 import functools
+import math
+import platform
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
-import dolfinx.jit
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 from tracemesh.arrays import Reals
-from tracemesh.jit import compiling
+from tracemesh.native import library
 from tracemesh.native.assembly import Compiled, evaluate_at_points
+from tracemesh.native.compiler import joined, shared_library
+from tracemesh.native.translation import Symbols, translate
 from tracemesh.parallel import collective_errors, on_root
 
+_LOOP = joined(*(Path(__file__).parent / "templates" / name for name in ("lanes.h", "kernel.h")))
+#: Nothing may be reordered or fused, so that every processor gives the same bits.
+FLAGS = ["-O2", "-g0", "-ftree-vectorize", "-fno-math-errno", "-ffp-contract=off"]
+FLAGS += ["-fno-strict-aliasing"]  # a vector is read as its numbers too
+#: By the number of doubles in a vector.
+INSTRUCTION_SETS: dict[int, list[str]] = {2: []}
+if platform.machine() == "x86_64":
+    INSTRUCTION_SETS |= {4: ["-mavx2"], 8: ["-mavx512f"]}
+#: The key under which a communicator keeps the kernels that all its ranks have loaded.
+_LOADED = MPI.Comm.Create_keyval()
 
-class Symbols:
-    """What a kernel may read: a P1 field, a DG0 vector and a vector of constants."""
 
-    def __init__(self, dim: int, width: int, size: int, constants: int = 1) -> None:
-        cell = ("interval", "triangle", "tetrahedron")[dim - 1]
-        domain = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(dim,)))
-        self.space = ufl.FunctionSpace(domain, basix.ufl.element("P", cell, 1, shape=(width,)))
-        self.nodal = ufl.Coefficient(self.space)
-        self.data = ufl.Coefficient(
-            ufl.FunctionSpace(domain, basix.ufl.element("DG", cell, 0, shape=(size,)))
-        )
-        self.constants = ufl.Constant(domain, shape=(constants,))
-        self.dim = dim
-
-    def tensor(self, shape: tuple[int, ...], start: int = 0) -> Expr:
-        """Entries of ``data`` from ``start`` on, row by row."""
-        if not shape:
-            return self.data[start]
-        stride = int(np.prod(shape[1:]))
-        return ufl.as_tensor([self.tensor(shape[1:], start + i * stride) for i in range(shape[0])])
+@functools.cache
+def widest_lanes() -> int:
+    """The doubles in this processor's widest vector."""
+    lanes = np.zeros(1, np.int32)
+    library.call("find_lanes", lanes=lanes)
+    return min(int(lanes[0]), max(INSTRUCTION_SETS))
 
 
 class Kernel:
@@ -49,41 +50,49 @@ class Kernel:
     def __init__(self, build: Callable[[], ufl.Form | Expr], dim: int) -> None:
         self._build, self._dim = build, dim
         self._compiled: Compiled | None = None
-        self._module: Any = None  # keeps the code in memory
 
-    def _compile(self) -> Compiled:
+    def compile(self, lanes: int) -> Compiled:
+        """For all instruction sets, of which that with so many lanes is loaded."""
+        source = self._build()
+        is_form = isinstance(source, ufl.Form)
+        program, outputs = translate(source, self._dim)
+        shared, functions = program.in_c(outputs)
+        sizes = {
+            "DIM": self._dim,
+            "ARGUMENTS": len(source.arguments()) if is_form else 0,
+            "SHARED": shared,
+            "OUTPUTS": len(outputs),
+        }
+        text = "".join(f"#define {k} {v}\n" for k, v in sizes.items()) + _LOOP + functions
+        files = {n: shared_library(text, FLAGS + flags) for n, flags in INSTRUCTION_SETS.items()}
+        return Compiled(library.ffi.dlopen(str(files[lanes])), () if is_form else source.ufl_shape)
+
+    def _ready(self) -> Compiled:
         if self._compiled is None:
-            source = self._build()
-            is_form = isinstance(source, ufl.Form)
-            centroid = np.full((1, self._dim), 1 / (self._dim + 1))
-            with compiling(MPI.COMM_SELF) as jit_options:
-                result, self._module, _ = dolfinx.jit.ffcx_jit(
-                    MPI.COMM_SELF,
-                    source if is_form else (source, centroid),
-                    {"scalar_type": np.float64},
-                    jit_options,
-                )
-            function = (result.form_integrals[0] if is_form else result).tabulate_tensor_float64
-            address = int(self._module.ffi.cast("uintptr_t", function))
-            self._compiled = Compiled(address, () if is_form else source.ufl_shape)
+            self._compiled = self.compile(widest_lanes())
         return self._compiled
 
     def load(self, comm: MPI.Comm) -> Compiled:
-        """Compile on rank 0, then load everywhere. Collective."""
-        if comm.size > 1 and comm.allreduce(self._compiled is None):
-            on_root(comm, self._compile)
-            with collective_errors(comm):
-                self._compile()
-        return self._compile()
+        """Compile on rank 0, then load everywhere. Collective the first time on a communicator."""
+        if comm.size > 1:
+            loaded: Any = comm.Get_attr(_LOADED)
+            if loaded is None:
+                comm.Set_attr(_LOADED, loaded := set())
+            if self not in loaded:
+                on_root(comm, lambda: bool(self._ready()))
+                with collective_errors(comm):
+                    self._ready()
+                loaded.add(self)
+        return self._ready()
 
 
 @functools.cache
 def _pointwise(formula: Callable[..., Expr], shape: tuple[int, ...], parameters: int) -> Kernel:
     def build() -> Expr:
-        symbols = Symbols(2, 1, int(np.prod(shape)), parameters + 1)
+        symbols = Symbols(1, 1, math.prod(shape), parameters + 1)  # there must be one constant
         return formula(symbols.tensor(shape), *(symbols.constants[i] for i in range(parameters)))
 
-    return Kernel(build, 2)
+    return Kernel(build, 1)
 
 
 def pointwise(
@@ -91,5 +100,4 @@ def pointwise(
 ) -> Reals:
     """``formula(value, *parameters)`` for each row of ``values``. Collective."""
     kernel = _pointwise(formula, values.shape[1:], len(parameters)).load(comm)
-    constants = np.array([*parameters, 0.0])  # a kernel has at least one
-    return evaluate_at_points(kernel, rows=values, constants=constants)
+    return evaluate_at_points(kernel, rows=values, constants=np.array(parameters, float))

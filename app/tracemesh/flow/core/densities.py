@@ -15,7 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from tracemesh import checks
 from tracemesh.errors import InputError
-from tracemesh.native.kernels import Symbols
+from tracemesh.native.translation import Symbols
 from tracemesh_forms import densities as forms
 
 

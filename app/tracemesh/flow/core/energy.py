@@ -13,7 +13,8 @@ from tracemesh.flow.core.matrix import VertexMatrix
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.grid import Grid
 from tracemesh.native.assembly import CellInputs, Compiled, assemble_vector, evaluate_on_cells
-from tracemesh.native.kernels import Kernel, Symbols, pointwise
+from tracemesh.native.kernels import Kernel, pointwise
+from tracemesh.native.translation import Symbols
 from tracemesh.parallel import global_any, global_sum
 from tracemesh_forms import densities, functional
 from tracemesh_forms.metrics import inverse_and_volume
@@ -22,7 +23,7 @@ from tracemesh_forms.metrics import inverse_and_volume
 FLAT = 1e-12
 
 
-@functools.lru_cache(maxsize=64)
+@functools.cache
 def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: int) -> Kernel:
     """Constants: zero, the scale of M, a weight, θ, and the density's ``count`` parameters."""
 

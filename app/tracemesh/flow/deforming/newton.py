@@ -11,7 +11,8 @@ from tracemesh.flow.core.matrix import VertexMatrix
 from tracemesh.geometry.boundary.projection import Projection
 from tracemesh.geometry.grid import Grid
 from tracemesh.native.assembly import CellInputs, assemble_vector, evaluate_on_cells
-from tracemesh.native.kernels import Kernel, Symbols
+from tracemesh.native.kernels import Kernel
+from tracemesh.native.translation import Symbols
 from tracemesh.parallel import global_sum
 from tracemesh.petsc import options
 from tracemesh_forms import shape
