@@ -7,6 +7,7 @@ ends. When nobody holds it, an unfinished C file is a dead one.
 """
 
 import fcntl
+import os
 import platform
 import sys
 import time
@@ -39,7 +40,7 @@ def directory() -> Path:
 
 
 def _drop_unfinished(folder: Path, older_than: float) -> None:
-    names = {path.name for path in folder.iterdir()}
+    names = set(os.listdir(folder))
     for source in (folder / n for n in names if n.endswith(".c") and n + ".cached" not in names):
         try:
             if not older_than or time.time() - source.stat().st_mtime > older_than:

@@ -13,6 +13,8 @@ from tracemesh.errors import InputError, SolveError
 
 
 def _reduce(comm: MPI.Comm, value: Any, op: MPI.Op) -> Any:
+    if comm.size == 1 and isinstance(value, float):  # a time step comes here dozens of times
+        return float(value)
     result = np.array(value, dtype=np.float64, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, result, op)
@@ -26,12 +28,21 @@ def global_sum(comm: MPI.Comm, value: Any) -> Any:
 
 def global_max(comm: MPI.Comm, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
     """Greatest entry on any rank."""
-    return _reduce(comm, np.max(np.asarray(values, float), axis, initial=-np.inf), MPI.MAX)
+    return _reduce(comm, np.asarray(values, float).max(axis, initial=-np.inf), MPI.MAX)
 
 
 def global_min(comm: MPI.Comm, values: Any, axis: int | None = None) -> Any:
     """Least entry on any rank."""
-    return _reduce(comm, np.min(np.asarray(values, float), axis, initial=np.inf), MPI.MIN)
+    return _reduce(comm, np.asarray(values, float).min(axis, initial=np.inf), MPI.MIN)
+
+
+def global_bounds(comm: MPI.Comm, columns: Reals) -> tuple[Reals, Reals]:
+    """The least and the greatest entry of each column, on any rank. NaN counts as infinite."""
+    rows = np.ascontiguousarray(columns.T)  # NumPy reduces along a long axis far faster
+    extremes = np.array([-rows.min(1, initial=np.inf), rows.max(1, initial=-np.inf)])
+    extremes[np.isnan(extremes)] = np.inf
+    extremes = _reduce(comm, extremes, MPI.MAX)
+    return -extremes[0], extremes[1]
 
 
 def global_norm(comm: MPI.Comm, values: Reals) -> float:
@@ -41,7 +52,7 @@ def global_norm(comm: MPI.Comm, values: Reals) -> float:
 
 def global_any(comm: MPI.Comm, flags: Any) -> bool:
     """Whether any flag is set on any rank."""
-    return bool(global_sum(comm, np.any(flags)))
+    return bool(global_sum(comm, float(np.asarray(flags).any())))
 
 
 @contextmanager

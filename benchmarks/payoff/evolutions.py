@@ -94,11 +94,15 @@ def _rotating_hill(nu: float = 1e-4) -> Program:
             / spread
         )
 
+    def wind(x: Any) -> Any:
+        return ufl.as_vector([-x[1], x[0]])
+
     def terms(u: Any, v: Any, w: Any) -> Any:
         x = ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(v))
-        return (x[0] * u.dx(1) - x[1] * u.dx(0)) * v + nu * _diffusion(u, v)
+        return ufl.dot(wind(x), ufl.grad(u)) * v + nu * _diffusion(u, v)
 
-    return Program(solution, terms, end=3.14, steps=1000, size=48, corners=((-1, -1), (1, 1)))
+    box = ((-1, -1), (1, 1))
+    return Program(solution, terms, end=3.14, steps=1000, size=48, corners=box, wind=wind)
 
 
 _GAUSSIAN = Program(

@@ -46,6 +46,7 @@ class Program:
             function and the extrapolated solution. It is linear in the first, with a matrix that
             one factorisation serves as long as the mesh stands still.
         diffusivity: With it, the exact solution's flux passes through the sides.
+        wind: A velocity, as UFL of ``x``. Where it blows in through a side, it brings nothing.
         size: Cells along a side of the mesh that is moved.
         reference: The size of the uniform mesh whose solution stands for the exact one.
         last: Or else the values at the end, as a callable of ``x``.
@@ -62,6 +63,7 @@ class Program:
     reference: int = 0
     last: Callable[[np.ndarray], np.ndarray] | None = None
     diffusivity: float = 0.0
+    wind: Callable[[Any], Any] | None = None
     order: int = 2
     components: int = 1
     keeps_factors: bool = True
@@ -110,6 +112,9 @@ class Solver:
                 * test
                 * ufl.ds(degree=4)
             )
+        if program.wind:
+            outflow = ufl.dot(program.wind(ufl.SpatialCoordinate(mesh)), ufl.FacetNormal(mesh))
+            F += ufl.max_value(-outflow, 0) * trial * test * ufl.ds(degree=3)
         is_direct = program.keeps_factors and not moving and mesh.topology.dim == 2
         solver = DIRECT if is_direct else program.solver
         self._problem = LinearProblem(

@@ -16,7 +16,7 @@ from ufl import (
 )
 from ufl.core.expr import Expr
 
-from tracemesh_forms.spectral import absolute, cholesky, square_root
+from tracemesh_forms.spectral import absolute, cholesky, eigenvalues, square_root
 
 #: The half-width of the woven metric's arms, times its compression.
 WOVEN_WIDTH = 0.8
@@ -125,6 +125,11 @@ def at_least(M: Expr, floor: Expr) -> Expr:
     """M with its eigenvalues raised to ``floor``."""
     least = floor * Identity(M.ufl_shape[0])
     return (M + least + absolute(M - least)) / 2
+
+
+def not_flatter(M: Expr, anisotropy: Expr) -> Expr:
+    """M, asking for no edge that is more than ``anisotropy`` times as long as another."""
+    return at_least(M, eigenvalues(M)[-1] / anisotropy**2)
 
 
 def definiteness(M: Expr) -> Expr:

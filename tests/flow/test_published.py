@@ -73,7 +73,7 @@ def test_petsc_solvers_agree_with_direct_secant(solver):
 
 def test_quasi_newton_begins_each_stage_without_the_last_ones_secants(monkeypatch):
     fresh = run(epochs=3, solver="qn")[1].iterations
-    monkeypatch.setattr("tracemesh.flow.core.problem.Problem.forget_secants", lambda _: None)
+    monkeypatch.setattr("tracemesh.flow.core.problem.Problem._forget_secants", lambda _: None)
     assert fresh < 0.9 * run(epochs=3, solver="qn")[1].iterations
 
 

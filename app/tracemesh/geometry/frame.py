@@ -56,7 +56,9 @@ class Frame:
 
     def is_valid(self) -> bool:
         """Whether no cell and no simplex is inverted anywhere, on any rank. Collective."""
-        inverted = np.any(~(self.volumes > 0)) or np.any(self.measures.margins == -1)
+        inverted = not self.volumes.min(initial=1) > 0
+        if not self.mesh.cell.is_affine:
+            inverted |= bool(np.any(self.measures.margins == -1))
         return not global_any(self.grid.comm, inverted)
 
     @property

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -9,20 +10,25 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 import ufl
+from ufl.core.expr import Expr
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.geometry.ghosts import Ghosts, ghost_sum
 from tracemesh.geometry.partners import Partners
 from tracemesh.native.assembly import CellInputs, evaluate_on_cells
 from tracemesh.native.kernels import Kernel
-from tracemesh.native.translation import Symbols
+from tracemesh.native.sums import RowSums
+from tracemesh.native.translation import Symbols, reshaped
 from tracemesh.native.volumes import signed_volumes
 from tracemesh.parallel import Exchange, global_any, global_max, global_min, global_sum
 
 
 @functools.cache
-def _gradient_kernel(dim: int, width: int) -> Kernel:
-    return Kernel(lambda: ufl.grad(Symbols(dim, width, 1).nodal), dim)
+def _cell_kernel(formula: Callable[[Expr], Expr], dim: int, shape: tuple[int, ...]) -> Kernel:
+    def build() -> Expr:
+        return formula(reshaped(Symbols(dim, math.prod(shape), 1).nodal, shape))
+
+    return Kernel(build, dim)
 
 
 def barycentric(points: Reals) -> Reals:
@@ -89,16 +95,19 @@ class Grid:
         self.first_cell = int(self._cell_ends[comm.rank]) - len(cells)
         self._ghosts = Ghosts(node_map)
 
-        row_starts = np.arange(0, cells.size + 1, self.dim + 1, dtype=np.int32)
-        self._incidence = scipy.sparse.csr_array(
-            (np.ones(cells.size), cells.ravel(), row_starts), shape=(len(cells), self.size)
-        )
-        self._patches = self._incidence.T
+        ones = np.ones(cells.size)
+        self._over_corners = RowSums.even(cells, ones)
+        self._over_patches = RowSums.of(self._incidence().T.tocsr())._replace(weights=ones)
         self._in_own_cells = np.bincount(cells.ravel(), minlength=self.size) > 0
         self.has_orphans = global_any(comm, ~self._in_own_cells[: self.owned])
         self.valence = self.patch_sum(np.ones(len(cells)))
         self.neighbours = self.across(self.cell_ids + 1).astype(np.int64) - 1
         self.orientation = np.sign(signed_volumes(cells=cells, x=x))
+
+    def _incidence(self) -> scipy.sparse.csr_array:
+        """A row for each cell, with a 1 at each of its nodes."""
+        arrays = self._over_corners[::-1]
+        return scipy.sparse.csr_array(arrays, shape=(len(self.cells), self.size))
 
     @property
     def cell_ids(self) -> Indices:
@@ -177,11 +186,11 @@ class Grid:
 
     def cell_mean(self, nodal: Reals) -> Reals:
         """The mean of each cell's vertices."""
-        return apply(self._incidence, nodal / (self.dim + 1))
+        return self._over_corners(nodal / (self.dim + 1))
 
     def patch_sum(self, cellwise: Reals) -> Reals:
         """The sum over the cells round each node."""
-        return self.add_ghosts(apply(self._patches, cellwise))
+        return self.add_ghosts(self._over_patches(cellwise))
 
     def patch_mean(self, cellwise: Reals, weights: Reals) -> Reals:
         """The weighted mean over the cells round each node."""
@@ -191,15 +200,17 @@ class Grid:
     @functools.cached_property
     def graph(self) -> scipy.sparse.csr_array:
         """How many of this rank's cells each pair of nodes shares."""
-        graph = self._patches.tocsr() @ self._incidence
+        patches = scipy.sparse.csr_array(self._over_patches[::-1], (self.size, len(self.cells)))
+        graph = patches @ self._incidence()
         graph.sort_indices()
         return graph
 
     @functools.cached_property
-    def _sweep(self) -> scipy.sparse.csr_array:
-        scale = 1 / (self.valence * (self.dim + 2))
-        own = scipy.sparse.diags_array(self.graph.diagonal())
-        return (scipy.sparse.diags_array(scale) @ (self.graph + own)).tocsr()
+    def _sweep(self) -> RowSums:
+        starts, columns, counts = RowSums.of(self.graph)
+        rows = np.repeat(np.arange(self.size), np.diff(starts))
+        weights = counts * (1 + (rows == columns)) / (self.valence * (self.dim + 2))[rows]
+        return RowSums(starts, columns, weights)
 
     def periodic_mean(self, nodal: Reals, weights: Reals) -> Reals:
         """Give periodic partners their weighted mean, as if they were one node."""
@@ -213,20 +224,21 @@ class Grid:
         The cells across a periodic side count too, unless ``periodic`` is False.
         """
         for _ in range(sweeps):
-            nodal = self.add_ghosts(apply(self._sweep, nodal))
+            nodal = self.add_ghosts(self._sweep(nodal))
             if periodic:
                 nodal = self.periodic_mean(nodal, self.valence)
         return nodal
 
+    def on_cells(self, formula: Callable[[Expr], Expr], x: Reals, nodal: Reals) -> Reals:
+        """A formula of a P1 field, at each cell's centroid."""
+        kernel = _cell_kernel(formula, self.dim, nodal.shape[1:]).load(self.comm)
+        rows, nothing = np.ascontiguousarray(nodal), np.empty(0)
+        inputs = CellInputs(cells=self.cells, x=x, nodal=rows, data=nothing, constants=nothing)
+        return evaluate_on_cells(kernel, inputs)
+
     def cell_gradient(self, x: Reals, nodal: Reals) -> Reals:
         """The gradient of a P1 field on each cell; the derivative is the last axis."""
-        width = math.prod(nodal.shape[1:])
-        kernel = _gradient_kernel(self.dim, width).load(self.comm)
-        rows = np.ascontiguousarray(nodal).reshape(self.size, width)
-        no_data, no_constants = np.empty((0, 0)), np.zeros(1)
-        inputs = CellInputs(cells=self.cells, x=x, nodal=rows, data=no_data, constants=no_constants)
-        gradient = evaluate_on_cells(kernel, inputs)
-        return gradient.reshape(len(self.cells), *nodal.shape[1:], self.dim)
+        return self.on_cells(ufl.grad, x, nodal)
 
     def extent(self, x: Reals) -> float:
         """The longest side of the bounding box."""

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
-from tracemesh.geometry.grid import Grid, apply
+from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.native.sums import RowSums
 from tracemesh.native.walk import walk
 from tracemesh.parallel import Exchange, global_any
 
@@ -69,12 +69,7 @@ class Located:
         if clip:
             weights = np.maximum(weights, 0)
             weights /= (weights @ np.ones(weights.shape[1]))[:, None]
-        rows = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
-        matrix = scipy.sparse.csr_array(
-            (weights.ravel(), self.grid.cells.take(self.cells, 0).ravel(), rows),
-            shape=(len(weights), self.grid.size),
-        )
-        return self.collect(apply(matrix, nodal))
+        return self.collect(RowSums.even(self.grid.cells.take(self.cells, 0), weights)(nodal))
 
 
 class Locator:

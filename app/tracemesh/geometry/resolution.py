@@ -1,12 +1,17 @@
 """What the first mesh already resolves: the sizes and the shapes of its cells."""
 
+import functools
+import operator
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
+from ufl.core.expr import Expr
 
 from tracemesh.arrays import Reals
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import global_max, global_sum
 
 #: A mean cell that is stretched more than this belongs to a problem that is as stretched.
@@ -23,12 +28,16 @@ def symmetric_power(tensors: Reals, exponent: float) -> Reals:
     return (axes * np.maximum(values, 0)[..., None, :] ** exponent) @ np.swapaxes(axes, -1, -2)
 
 
+def _spread(corners: Expr) -> Expr:
+    """The sum of ``a aᵀ`` over the arms ``a`` from a cell's centre to its corners."""
+    points = [corners[i, :] for i in range(corners.ufl_shape[0])]
+    centre = sum(points[1:], points[0]) / len(points)
+    return functools.reduce(operator.add, (ufl.outer(p - centre, p - centre) for p in points))
+
+
 def _shape_tensors(mesh: UserMesh, x: Reals) -> Reals:
     """For each simplex, the shape of the user's cell: a multiple of ``Σ e eᵀ`` over its edges."""
-    corners = x.take(mesh.corners, 0)
-    centres = mesh.grid.cell_mean(x) if mesh.cell.is_simplex else corners.mean(axis=1)
-    arms = corners - centres[:, None]
-    return mesh.by_simplex(arms.transpose(0, 2, 1) @ arms)
+    return mesh.by_simplex(pointwise(mesh.comm, _spread, x.take(mesh.corners, 0)))
 
 
 def _rounding(tensor: Reals) -> Reals:
@@ -89,7 +98,8 @@ class Resolution:
         shapes = _shape_tensors(mesh, x)
         mean_cell = global_sum(comm, shapes.sum(axis=0)) / grid.cell_count
         unstretching, isotropy = _rounding(mean_cell), _isotropy(grid, x, mean_cell)
-        shapes = unstretching @ at_nodes(shapes) @ unstretching
+        turned = at_nodes(shapes).reshape(-1, d * d) @ np.kron(unstretching, unstretching)
+        shapes = turned.reshape(-1, d, d)
         mean_square = global_sum(comm, np.einsum("naa->", shapes[: grid.owned]))
         shapes *= d * grid.node_map.size_global / mean_square
         volumes = grid.volumes(x)

@@ -18,7 +18,7 @@ from tracemesh.metrics.fields import Field
 from tracemesh.metrics.model import ErrorModel
 from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import global_min
-from tracemesh_forms.metrics import across_cell, intersection
+from tracemesh_forms.metrics import across_cell, intersection, not_flatter
 
 
 @dataclass(frozen=True)
@@ -142,6 +142,8 @@ class _Limited(Metric):
         plain = self.metric._bind(mesh)
 
         def limited(frame: Frame) -> Reals:
+            if self.size_ratio is None and self.anisotropy is not None:  # which needs no axes
+                return pointwise(mesh.comm, not_flatter, plain.tensors(frame), self.anisotropy)
             values, axes = np.linalg.eigh(plain.tensors(frame))
             if self.anisotropy is not None:
                 values = np.maximum(values, values[:, -1:] / self.anisotropy**2)

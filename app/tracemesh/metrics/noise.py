@@ -4,7 +4,7 @@ import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.frame import Frame
-from tracemesh.parallel import global_max, global_min, global_sum
+from tracemesh.parallel import global_bounds, global_max, global_min, global_sum
 
 #: A computed field that varies by less than this share of its size is constant: Krylov solvers
 #: at their usual tolerance of 1e-8 leave a few times that.
@@ -22,8 +22,7 @@ WIDESPREAD = 0.02
 
 def _spans(frame: Frame, columns: Reals) -> tuple[Reals, Reals]:
     """The range of each column, and its greatest magnitude."""
-    rows = np.ascontiguousarray(columns.T)
-    high, low = global_max(frame.grid.comm, rows, 1), global_min(frame.grid.comm, rows, 1)
+    low, high = global_bounds(frame.grid.comm, columns)
     return high - low, np.maximum(high, -low)
 
 

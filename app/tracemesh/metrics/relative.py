@@ -11,7 +11,7 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.resolution import Resolution
 from tracemesh.metrics.base import Metric, across_cells
 from tracemesh.metrics.floor import WallFloor
-from tracemesh.parallel import global_any, global_max, global_min
+from tracemesh.parallel import global_bounds, global_max
 
 #: A metric that varies by this share of its size is constant, to round-off.
 CONSTANT = 1e-12
@@ -64,9 +64,8 @@ class RelativeMetric:
         """The metric at a frame's nodes."""
         grid, metric = self._grid, self._sampler.tensors(frame)
         metric = grid.periodic_mean(metric, grid.valence)
-        entries = np.ascontiguousarray(metric.reshape(-1, grid.dim**2).T)
-        high, low = global_max(grid.comm, entries, 1), global_min(grid.comm, entries, 1)
-        if global_any(grid.comm, ~np.isfinite(entries)):
+        low, high = global_bounds(grid.comm, metric.reshape(-1, grid.dim**2))
+        if not np.isfinite(high - low).all():
             raise InputError("The metric overflows: scale the field to numbers nearer 1.")
         if np.max(high - low) <= CONSTANT * np.max(high):
             # It prefers no place, though its anisotropy would shear the mesh along sliding sides.

@@ -24,6 +24,9 @@ SURE_GAIN = 5.0
 AS_GOOD = 1.05
 #: The error has stopped falling if so many epochs have not lowered it by ``PROGRESS``.
 PATIENCE, PROGRESS = 10, 0.01
+#: A mesh that has gained this much, and is still this strain from rest, is on its way to a better
+#: one. Its error costs a third of an epoch, so that of so many in a row is not found.
+CLEAR_GAIN, PASSING, MOST_UNSEEN = 3.0, 0.3, 3
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,17 @@ class BestMesh:
     def __init__(self, model: ErrorModel, first: Frame, walls: Walls | None) -> None:
         self._model, self._walls = model, walls
         self._first = self._best = self._last = first
+        self._unseen = 0  # epochs since the last whose error was found
         self._errors = [model.interpolation_error(first, first)]
 
-    def consider(self, frame: Frame) -> None:
-        """Look at the mesh of the next epoch."""
-        error, self._last = self._model.interpolation_error(frame, self._first), frame
+    def consider(self, frame: Frame, *, strain: float = 0.0) -> None:
+        """Look at the mesh of the next epoch, which began so far from rest."""
+        self._last, self._unseen = frame, self._unseen + 1
+        is_passing = strain > PASSING and self.last_gain > CLEAR_GAIN
+        if is_passing and self._unseen <= MOST_UNSEEN:
+            self._errors.append(self._errors[-1])
+            return
+        error, self._unseen = self._model.interpolation_error(frame, self._first), 0
         if error < min(self._errors):
             self._best = frame
         self._errors.append(error)
@@ -71,6 +80,8 @@ class BestMesh:
 
     def verdict(self, *, settled: bool) -> Verdict:
         """The best mesh, if the model is sure enough that it is better than the given one."""
+        if self._unseen:
+            self.consider(self._last)
         first, best, gain = self._first, self._best, self.gain
         if settled and first.fresh and self.last_gain > max(gain / AS_GOOD, 1):
             best, gain = self._last, self.last_gain

@@ -42,7 +42,7 @@ class MoveMonitor:
         report.record(epoch, global_min(frame.grid.comm, frame.cell_volumes), self._tolerance)
         if best is None:
             return
-        best.consider(frame)
+        best.consider(frame, strain=0.0 if self._is_fixed else epoch.change)
         report.gain = best.last_gain if self._is_fixed else best.gain
         if best.has_levelled and not (self._is_fixed or epoch.fell_short):
             report.level_off(self._tolerance, in_vain=best.gain == 1)

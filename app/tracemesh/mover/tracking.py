@@ -18,7 +18,7 @@ from tracemesh.metrics.advection import Advection
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.course import Course, deformation
 from tracemesh.mover.sweeping import settled, swept
-from tracemesh.parallel import global_any, global_max, global_min
+from tracemesh.parallel import global_any, global_bounds
 
 #: The metric moves with the mesh, so whole shifts can swing. An epoch takes this share of its own.
 SHARE = 0.5
@@ -116,12 +116,11 @@ class Tracker:
         course, comm = self.course, frame.grid.comm
         if course.remaining < (1 - 1e-9) * dt:
             return True
-        rows = np.ascontiguousarray(self._metric.values(frame).T)
-        if len(rows) != course.values.shape[1]:  # the state came from another metric
+        values = self._metric.values(frame)
+        if values.shape != course.values.shape:  # the state came from another metric
             return True
-        high, low = global_max(comm, rows, 1), global_min(comm, rows, 1)
-        changes = global_max(comm, abs(rows - course.values.T), 1)
-        return bool(np.any(changes > SURPRISE * (high - low)))
+        low, high = global_bounds(comm, values)
+        return global_any(comm, abs(values - course.values) > SURPRISE * (high - low))
 
     def _coast(self, frame: Frame, dt: float) -> Frame | None:
         """The mesh after ``dt`` on the straight way to the goal, if it is valid."""

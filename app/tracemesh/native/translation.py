@@ -48,6 +48,14 @@ _CONDITIONS = {
 }
 
 
+def reshaped(vector: Expr, shape: tuple[int, ...], start: int = 0) -> Expr:
+    """A tensor of a vector's entries from ``start`` on, row by row."""
+    if not shape:
+        return vector[start]
+    starts = range(start, start + math.prod(shape), math.prod(shape[1:]))
+    return ufl.as_tensor([reshaped(vector, shape[1:], first) for first in starts])
+
+
 class Symbols:
     """What a kernel may read: a P1 field, a DG0 vector and a vector of constants."""
 
@@ -64,10 +72,7 @@ class Symbols:
 
     def tensor(self, shape: tuple[int, ...], start: int = 0) -> Expr:
         """Entries of ``data`` from ``start`` on, row by row."""
-        if not shape:
-            return self.data[start]
-        stride = math.prod(shape[1:])
-        return ufl.as_tensor([self.tensor(shape[1:], start + i * stride) for i in range(shape[0])])
+        return reshaped(self.data, shape, start)
 
 
 class _Simplex:

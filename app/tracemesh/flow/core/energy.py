@@ -13,7 +13,7 @@ from tracemesh.flow.core.matrix import VertexMatrix
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.grid import Grid
 from tracemesh.native.assembly import CellInputs, Compiled, assemble_vector, evaluate_on_cells
-from tracemesh.native.kernels import Kernel, pointwise
+from tracemesh.native.kernels import Kernel
 from tracemesh.native.translation import Symbols
 from tracemesh.parallel import global_any, global_sum
 from tracemesh_forms import densities, functional
@@ -103,7 +103,7 @@ class Energy:
         """
         grid, d = self.grid, self.grid.dim
         self._view, self._x = "xi", x @ self.boundary.unstretching
-        self._data = pointwise(grid.comm, inverse_and_volume, grid.cell_mean(metric))
+        self._data = grid.on_cells(inverse_and_volume, x, metric)
         sigma = global_sum(grid.comm, grid.volumes(x) @ self._data[:, -1])
         self.theta = (sigma / self.domain_volume) ** (-2 / d)
         scaling = [1 / self.theta, 1 / sigma, 1] if normalise else [1, 1, self.theta]
@@ -142,9 +142,7 @@ class Energy:
         return not global_any(self.grid.comm, ~kept)
 
     def value(self, unknown: Reals) -> float:
-        """The energy; infinite if a cell is inverted, which ``det A`` cannot show."""
-        if not self.is_feasible(unknown):
-            return np.inf
+        """The energy. It cannot show an inverted cell, which has the same ``det A``."""
         return global_sum(self.grid.comm, self.on_cells("value", unknown).sum())
 
     def gradient(self, unknown: Reals) -> Reals:
@@ -158,5 +156,5 @@ class Energy:
 
     def strain(self, shift: Reals) -> Reals:
         """The cell gradients of a shift, scaled so that their norm is an edge's RMS stretch."""
-        gradients = self.grid.cell_gradient(self.reference, shift).ravel()
-        return gradients / np.sqrt(self.grid.cell_count * self.grid.dim)
+        scaled = shift / np.sqrt(self.grid.cell_count * self.grid.dim)
+        return self.grid.cell_gradient(self.reference, scaled).ravel()

@@ -11,6 +11,9 @@ from tracemesh.parallel import global_any
 #: A cell must keep this share of the smaller of its old and its predicted volume. Less means that
 #: its straight sides have not followed the map.
 KEPT_VOLUME = 0.1
+#: The same in a move to rest. A cell that it takes into a thin front may rightly shrink much more
+#: than predicted, and holding it back doubles the epochs on fine meshes.
+KEPT_IN_MOVE = 0.005
 #: A cell that has shrunk to this share of its neighbours is a sliver, and may shrink no further.
 SLIVER = 0.05
 #: A sliver that loses less than this share has stayed as it was: its neighbours stir a little.
@@ -47,7 +50,7 @@ def _evenness(energy: Energy, frame: Frame) -> Reals:
     return dilation / grid.cell_mean(grid.patch_sum(dilation) / grid.valence)
 
 
-def _attempt(energy: Energy, frame: Frame, shift: Reals) -> tuple[Frame | None, Mask]:
+def _attempt(energy: Energy, frame: Frame, shift: Reals, kept: float) -> tuple[Frame | None, Mask]:
     """The mapped frame if it is sound; else None, and a mask of the cells at fault."""
     comm, xi = energy.grid.comm, energy.reference + shift
     growth = energy.grid.volumes(xi) / energy.reference_volumes
@@ -57,15 +60,15 @@ def _attempt(energy: Energy, frame: Frame, shift: Reals) -> tuple[Frame | None, 
 
     moved = plain_map(energy, frame, xi)
     # A ξ cell that grows makes its physical cell shrink as much.
-    return if_sound(energy, frame, moved, shrinking=np.maximum(growth, 1))
+    return if_sound(energy, frame, moved, kept=kept / np.maximum(growth, 1))
 
 
 def if_sound(
-    energy: Energy, frame: Frame, moved: Frame, *, shrinking: Reals | float = 1.0
+    energy: Energy, frame: Frame, moved: Frame, *, kept: Reals | float = KEPT_VOLUME
 ) -> tuple[Frame | None, Mask]:
     """``moved``, if no cell is crushed or made a sliver; else None, and those cells. Collective."""
     comm = energy.grid.comm
-    crushed = ~(moved.volumes > KEPT_VOLUME * frame.volumes / shrinking)
+    crushed = ~(moved.volumes > kept * frame.volumes)
     if global_any(comm, crushed):
         return None, crushed
 
@@ -83,7 +86,9 @@ def if_sound(
     return (None if global_any(comm, slivers) else moved), slivers
 
 
-def safe_map(energy: Energy, frame: Frame, shift: Reals, fraction: float) -> tuple[Frame, float]:
+def safe_map(
+    energy: Energy, frame: Frame, shift: Reals, fraction: float, *, kept: float = KEPT_VOLUME
+) -> tuple[Frame, float]:
     """The next frame and the fraction of ``shift`` that it took; 0 if none could be. Collective.
 
     Straight cells do not follow the map exactly, so a valid ξ mesh can give an inverted one.
@@ -96,7 +101,7 @@ def safe_map(energy: Energy, frame: Frame, shift: Reals, fraction: float) -> tup
     while fraction > least:
         scaled, is_local = fraction * shift, fraction <= LOCAL_FRACTION
         for _ in range(1 + LOCAL_TRIES * is_local):
-            moved, at_fault = _attempt(energy, frame, scaled)
+            moved, at_fault = _attempt(energy, frame, scaled, kept)
             if moved is not None:
                 return moved, fraction
             if is_local:

@@ -120,8 +120,9 @@ class VertexMatrix:
         assemble_matrix(kernel, inputs, self._table, out=self._values)
         if is_copy:
             self._stored[:] = self._own_values
-        add = PETSc.InsertMode.ADD
-        self.mat.setValuesIJV(*self._shared, self._shared_values, add, self._shared_rows)
+        if len(self._shared_rows):
+            add = PETSc.InsertMode.ADD
+            self.mat.setValuesIJV(*self._shared, self._shared_values, add, self._shared_rows)
         if len(self._follower_ids):  # their rows would be empty
             d = inputs.x.shape[1]
             self._add_blocks(

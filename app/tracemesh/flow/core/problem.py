@@ -24,8 +24,12 @@ class Problem:
         row_scale: A factor for each node's equations, or None. With it the residual is no
             longer a gradient.
         last_residual: False if a solve is one step, of whose residual nothing will be read.
+        is_default: Whether the settings are known: the line search then ends on the last point
+            that it tried, and no option is read after the first solve.
         norms: The norms of the residuals that the last solve evaluated.
         values: Likewise its objectives.
+        tangents: How many times the tangent has been assembled.
+        secant_updates: How many steps have corrected it by a secant pair instead.
         objects: All that :meth:`close` destroys. Solvers add their own.
     """
 
@@ -36,12 +40,14 @@ class Problem:
         self.springs: Reals | None = None
         self.anchor = np.zeros((grid.owned, grid.dim))
         self.row_scale: Reals | None = None
-        self.last_residual = True
+        self.last_residual, self.is_default = True, False
         self.norms: list[float] = []
         self.values: list[float] = []
-        # The vector that the SNES last asked about, with its shift and its position.
+        self.tangents = self.secant_updates = 0
+        self._has_secants = False
+        # The vector that the SNES last asked about: its shift, and its position if that is valid.
         self._key: tuple[int, int] | None = None
-        self._point = np.zeros_like(self.anchor), energy.reference
+        self._point: tuple[Reals, Reals | None] = np.zeros_like(self.anchor), energy.reference
 
         self.matrix = VertexMatrix(grid, energy.boundary)
         self._shift, self._residual = self.matrix.mat.createVecs()
@@ -60,11 +66,10 @@ class Problem:
         for item in self.objects:
             item.destroy()
 
-    def forget_secants(self) -> None:
+    def _forget_secants(self) -> None:
         """Clear the history of PETSc's ``qn``, which would outlast a solve. Collective."""
-        if self.snes.getType() == "qn":
-            self.snes.reset()
-            self._connect()
+        self.snes.reset()
+        self._connect()
 
     def configure(self) -> None:
         """Let the SNES read its options."""
@@ -89,18 +94,21 @@ class Problem:
         assert self.springs is not None
         return np.einsum("nab,nb->na", self.springs, shift - self.anchor)
 
-    def _at(self, vector: PETSc.Vec) -> tuple[Reals, Reals]:
-        """The shift and the position of a vector. The SNES asks about each several times."""
+    def _at(self, vector: PETSc.Vec) -> tuple[Reals, Reals | None]:
+        """A vector's shift, and its position unless a cell is inverted. The SNES asks often."""
         key = (vector.id, vector.stateGet())
         if key != self._key:
-            shift = self.shift_of(vector)
-            self._key, self._point = key, (shift, self.position(shift))
+            position = self.position(shift := self.shift_of(vector))
+            self._key = key
+            self._point = shift, position if self.energy.is_feasible(position) else None
         return self._point
 
-    def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
+    def _on_objective(self, snes: PETSc.SNES, vector: PETSc.Vec) -> float:
         """The energy with the springs'."""
+        if self.is_default and self.values and vector == self._shift:
+            return self.values[-1]  # a search begins where the last one ended
         shift, position = self._at(vector)
-        value = self.energy.value(position)
+        value = np.inf if position is None else self.energy.value(position)
         if self.springs is not None:
             stretch = np.vdot(self._spring_force(shift), shift - self.anchor)
             value += global_sum(self.energy.grid.comm, stretch) / 2
@@ -114,7 +122,7 @@ class Problem:
             # The schedule reads only whether the line search took a step.
             return
         shift, position = self._at(vector)
-        if self.energy.is_feasible(position):
+        if position is not None:
             residual = self.energy.gradient(position)
             if self.springs is not None:
                 residual += self._spring_force(shift)
@@ -127,7 +135,8 @@ class Problem:
 
     def _on_tangent(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         mat, d = self.matrix.mat, self.energy.grid.dim
-        self.energy.assemble(self.matrix, self._at(vector)[1], exact=self._exact)
+        self.energy.assemble(self.matrix, self.position(self._at(vector)[0]), exact=self._exact)
+        self.tangents += 1
         if self.springs is not None:
             self.matrix.add_diagonal(self.springs)
         if self.row_scale is not None:
@@ -149,6 +158,13 @@ class Problem:
         if guess is None:  # the reference needs no exchange of ghosts, and no check of its cells
             self._key = self._shift.id, self._shift.stateGet()
             self._point = np.zeros_like(self.anchor), self.energy.reference
-        with options(self.settings):
+        if self._has_secants:
+            self._forget_secants()
+        is_read, tangents = self.is_default and self.tangents > 0, self.tangents
+        with options({} if is_read else self.settings):
             self.snes.solve(None, self._shift)
+        steps, kind = self.snes.getIterationNumber(), self.snes.getType()
+        if kind in ("qn", "python"):
+            self.secant_updates += max(steps - (self.tangents - tangents), 0)
+        self._has_secants = kind == "qn" and self.snes.getTolerances()[3] > 1
         return self.shift_of(self._shift)

@@ -64,7 +64,6 @@ def integrate(
         problem.springs = np.multiply.outer(lead / problem.row_scale, np.eye(energy.grid.dim))
         guesses = (path.shift + share * ratio * advance for share in EXTRAPOLATIONS)
         guess = next((g for g in guesses if energy.is_feasible(problem.position(g))), path.shift)
-        problem.forget_secants()  # each stage has other equations
         shift = problem.solve(guess)
         solved = problem.snes.getConvergedReason() > 0
         value = energy.value(problem.position(shift)) if solved else np.inf

@@ -1,4 +1,4 @@
-"""The linear solver's budget: how much work an epoch's solve is worth."""
+"""The solver's budget: how much work an epoch's solve is worth."""
 
 from dataclasses import dataclass
 
@@ -8,23 +8,26 @@ from tracemesh.arrays import Reals
 ROUGH_STRAIN = 0.15
 #: Rough solves can keep a hard case circling, so they end after so many epochs.
 ROUGH_EPOCHS = 15
-#: Multigrid cycles of a rough solve. It starts from the last shift, so the work adds up.
-ROUGH_CYCLES = 3
-#: Those of a time step, whose shift is nearer still to the last one.
+#: By dimension: the multigrid cycles in each step of a rough solve, and its quasi-Newton steps. A
+#: second step saves an epoch in four or five. In the plane it costs more than that.
+ROUGH_WORK = {1: (3, 1), 2: (3, 1), 3: (2, 2)}
+#: The cycles of a time step. It starts from the last shift, so the work adds up.
 STEP_CYCLES = 2
 
 
 @dataclass(frozen=True)
 class Budget:
-    """The work of one linear solve.
+    """The work of one solve.
 
     Attributes:
-        cycles: So many multigrid cycles. With 0, the solve runs to its tolerance.
+        cycles: So many multigrid cycles in a step. With 0, its linear solve runs to a tolerance.
         guess: A shift of the owned nodes that may be near the right one, and is searched first.
+        steps: Quasi-Newton steps. The first assembles the tangent, and the others update it.
     """
 
     cycles: int = 0
     guess: Reals | None = None
+    steps: int = 1
 
     @classmethod
     def for_step(cls, last_shift: Reals) -> "Budget":
@@ -35,4 +38,5 @@ class Budget:
     def for_move(cls, last_shift: Reals, *, epoch: int, last_strain: float) -> "Budget":
         """For an epoch of a move, counted from 1: rough while the mesh is far from rest."""
         is_far = last_strain > ROUGH_STRAIN and epoch <= ROUGH_EPOCHS
-        return cls(ROUGH_CYCLES, last_shift) if is_far else cls()
+        cycles, steps = ROUGH_WORK[last_shift.shape[1]]
+        return cls(cycles, last_shift, steps) if is_far else cls()

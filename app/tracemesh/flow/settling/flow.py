@@ -12,7 +12,7 @@ import numpy as np
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.epoch import Epoch, RunEpoch
-from tracemesh.flow.core.inverse import if_sound, safe_map
+from tracemesh.flow.core.inverse import KEPT_IN_MOVE, if_sound, safe_map
 from tracemesh.flow.settling.budget import Budget
 from tracemesh.flow.settling.hold import Hold
 from tracemesh.flow.settling.relaxation import Relaxation
@@ -134,7 +134,7 @@ class MoveToRest:
                 self._relaxation.update(cell_strains)
             # Beginning far above what the inverse map last took would only waste its tries.
             length = min(self._relaxation.length, 2 * self._last_fraction)
-            moved, fraction = safe_map(energy, frame, descent.shift, length)
+            moved, fraction = safe_map(energy, frame, descent.shift, length, kept=KEPT_IN_MOVE)
             if hold.allows(frame, moved, attempt):
                 break
         else:

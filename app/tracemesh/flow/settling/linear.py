@@ -81,11 +81,14 @@ class CycleLimit:
 
     def __init__(self, problem: Problem, multigrid: Multigrid) -> None:
         self._problem, self._multigrid = problem, multigrid
-        self._iterations = 0  # no limit
+        self._cycles, self._has_guess = 0, False  # no limit
         problem.snes.getKSP().addConvergenceTest(weak(self._is_spent), prepend=True)
 
     def _is_spent(self, _: PETSc.KSP, iterations: int, __: float) -> int:
-        return PETSc.KSP.ConvergedReason.CONVERGED_ITS if 0 < self._iterations <= iterations else 0
+        if iterations == 0:
+            self._has_guess = self._multigrid.guess is not None
+        is_spent = self._cycles and iterations >= self._cycles + self._has_guess
+        return PETSc.KSP.ConvergedReason.CONVERGED_ITS if is_spent else 0
 
     def set(self, budget: Budget) -> None:
         """Apply a budget to the next solve. Collective."""
@@ -93,7 +96,8 @@ class CycleLimit:
         guess = None if budget.guess is None else energy.boundary.unknowns(budget.guess)
         has_guess = guess is not None and global_any(energy.grid.comm, guess)
         self._multigrid.guess = guess if has_guess else None
-        self._iterations = budget.cycles + has_guess
+        self._cycles = budget.cycles
+        self._problem.snes.setTolerances(max_it=budget.steps)
         norms = PETSc.KSP.NormType  # a fixed count needs no norm, and saves the cycle that it costs
         self._problem.snes.getKSP().setNormType(norms.NONE if budget.cycles else norms.NATURAL)
 

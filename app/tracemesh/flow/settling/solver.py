@@ -17,7 +17,7 @@ from tracemesh.flow.settling.linear import DIRECT, ITERATIVE, ControlSolver, Cyc
 from tracemesh.parallel import global_norm
 from tracemesh.petsc import options, reason_name
 
-#: One iteration an epoch: the metric changes with the mesh, so more are wasted.
+#: L-BFGS from the tangent. A :class:`Budget` sets the number of steps, unless the user has options.
 NONLINEAR = {
     "snes_type": "qn",
     "snes_qn_scale_type": "jacobian",
@@ -26,6 +26,8 @@ NONLINEAR = {
     "snes_max_it": 1,
     "snes_stol": 0,
 }
+#: What goes with a budget. It has few steps, and a restart would assemble the tangent again.
+BUDGETED = {"snes_qn_restart_type": "none", "snes_qn_m": 1}
 #: Past this many CG iterations, new coarse operators cost less than they save.
 STALE_ITERATIONS = 6
 #: Forces this much weaker than those of a shift by one cell drown in the energy's round-off.
@@ -69,7 +71,11 @@ class SteadySolver:
 
     def __init__(self, energy: Energy, petsc_options: Mapping[str, Any]) -> None:
         linear = DIRECT if petsc_options.get("pc_type") in ("lu", "cholesky") else ITERATIVE
-        self.problem = Problem(energy, NONLINEAR | linear | dict(petsc_options), exact=False)
+        # A user who changes the solver gets it as it is set, with no shortcuts.
+        only_watches = all(re.search("monitor|view|converged_reason", k) for k in petsc_options)
+        defaults = NONLINEAR | linear | (BUDGETED if only_watches else {})
+        self.problem = Problem(energy, defaults | dict(petsc_options), exact=False)
+        self.problem.is_default = not petsc_options
         self.problem.use_objective()
         self.problem.configure()
         self.linear_iterations = 0
@@ -77,8 +83,6 @@ class SteadySolver:
         self._coarse_is_reference = False
         self._has_options = bool(petsc_options)
 
-        # A user who changes the solver gets it as it is set, with no shortcuts.
-        only_watches = all(re.search("monitor|view|converged_reason", k) for k in petsc_options)
         self._multigrid = None if "pc_type" in petsc_options else Multigrid(self.problem)
         self._limit: CycleLimit | None = None
         self._control: ControlSolver | None = None
@@ -155,7 +159,7 @@ class SteadySolver:
         failed = reason < 0 and reason != PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
         return Descent(
             shift=problem.energy.grid.fill_ghosts(shift),
-            energies=problem.values[:1] + problem.values[-1:],
+            energies=problem.values[:1] + sorted(problem.values)[:1],
             iterations=snes.getIterationNumber(),
             progress=1.0 if last_norm <= snes.getTolerances()[1] else 1 - last_norm / first_norm,
             failure=f"SNES ended with {reason_name(reason)}" if failed else "",

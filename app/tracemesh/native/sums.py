@@ -1,0 +1,46 @@
+"""Weighted sums of the rows of arrays."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from tracemesh.arrays import Indices, Reals
+from tracemesh.native import library
+
+
+class RowSums(NamedTuple):
+    """A matrix in CSR form, with 32-bit indices."""
+
+    starts: Indices
+    columns: Indices
+    weights: Reals
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array) -> "RowSums":
+        """With the same memory, if it can be."""
+        starts, columns = (np.asarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
+        return cls(starts, columns, matrix.data)
+
+    @classmethod
+    def even(cls, columns: Indices, weights: Reals) -> "RowSums":
+        """From arrays of one shape, which have a row for each of the matrix's."""
+        starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
+        return cls(starts, columns.ravel(), weights.ravel())
+
+    def __call__(self, values: Reals) -> Reals:
+        """The matrix times the rows of an array of any shape."""
+        count, shape = len(self.starts) - 1, values.shape[1:]
+        sums = np.empty((count, *shape))
+        library.call(
+            "gather",
+            n=count,
+            starts=self.starts,
+            columns=self.columns,
+            weights=self.weights,
+            rows=np.ascontiguousarray(values, float),
+            width=math.prod(shape),
+            out=sums,
+        )
+        return sums
