@@ -33,9 +33,9 @@ OFF = 0.05
 #: Within this distance the drift is the mesh's own. Further off it is that of other vertices.
 NEAR = 0.3
 #: A goal is at most so many steps away, and the drift takes the mesh at most this far to it.
-LONGEST, STRIDE = 8, 0.15
+LONGEST, STRIDE = 12, 0.3
 #: The steps between epochs are chosen so that the mesh misses its target by about this distance.
-MISS = 0.025
+MISS = 0.05
 #: A mesh that is further off is being held back, and more epochs would only make it jitter.
 ON_COURSE = 0.13
 #: A nodal value that changes by this share of the field's range calls for an epoch at once.

@@ -11,8 +11,8 @@ ROUGH_EPOCHS = 15
 #: By dimension: the multigrid cycles in each step of a rough solve, and its quasi-Newton steps. A
 #: second step saves an epoch in four or five. In the plane it costs more than that.
 ROUGH_WORK = {1: (3, 1), 2: (3, 1), 3: (2, 2)}
-#: The cycles of a time step. It starts from the last shift, so the work adds up.
-STEP_CYCLES = 2
+#: The cycles of a time step. Two give a rougher target, which takes a third more epochs to follow.
+STEP_CYCLES = 3
 
 
 @dataclass(frozen=True)
