@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 import tracemesh
 from tracemesh import parallel
+from tracemesh.exchange import Exchange
 from tracemesh.geometry import ghosts as ghost_exchange
 from tracemesh.progress import say
 
@@ -21,8 +22,8 @@ COMM = MPI.COMM_WORLD
 
 def count_traffic(counts: Counter) -> None:
     """Count what tracemesh sends. PETSc counts its own."""
-    reduce, swap, update = parallel._reduce, parallel.Exchange._swap, ghost_exchange.Ghosts.update
-    start, address = ghost_exchange.Ghosts.__init__, parallel.Exchange.__init__
+    reduce, swap, update = parallel._reduce, Exchange._swap, ghost_exchange.Ghosts.update
+    start, address = ghost_exchange.Ghosts.__init__, Exchange.__init__
 
     def reducing(*arguments: Any) -> Any:
         counts["collectives"] += 1
@@ -32,9 +33,7 @@ def count_traffic(counts: Counter) -> None:
         counts["collectives"] += 1
         address(*arguments)
 
-    def swapping(
-        exchange: parallel.Exchange, sent: np.ndarray, out: np.ndarray, back: np.ndarray
-    ) -> Any:
+    def swapping(exchange: Exchange, sent: np.ndarray, out: np.ndarray, back: np.ndarray) -> Any:
         others = np.delete(out, COMM.rank)
         size = int(others.sum() * sent.itemsize * np.prod(sent.shape[1:]))
         counts.update(collectives=1, messages=int(np.count_nonzero(others)), bytes=size)
@@ -51,8 +50,8 @@ def count_traffic(counts: Counter) -> None:
             counts.update(messages=int(np.count_nonzero(route)), bytes=size)
         return update(ghosts, values, add)
 
-    parallel._reduce, parallel.Exchange._swap = reducing, swapping
-    parallel.Exchange.__init__ = addressing
+    parallel._reduce, Exchange._swap = reducing, swapping
+    Exchange.__init__ = addressing
     ghost_exchange.Ghosts.__init__, ghost_exchange.Ghosts.update = starting, updating
 
 

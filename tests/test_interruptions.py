@@ -15,6 +15,17 @@ from tracemesh import HessianMetric, InputError, MeshMover, jit
 from tracemesh.io import checkpoint
 
 SINE = ["-m", "tracemesh", "run", "sine", "--set", "mesh.n=6", "--no-plot"]
+BURGERS = [
+    "-m",
+    "tracemesh",
+    "run",
+    "burgers",
+    "--set",
+    "mesh.n=6",
+    "--set",
+    "time.end=0",
+    "--no-plot",
+]
 
 
 def test_ranks_may_collect_garbage_at_different_times():
@@ -79,7 +90,7 @@ def test_a_run_recovers_from_a_compile_that_was_interrupted(folder, number, rank
     slow.chmod(0o755)
     environment = os.environ | {"XDG_CACHE_HOME": str(folder), "CC": str(slow)}
     process = subprocess.Popen(
-        launch(1, *SINE),
+        launch(1, *BURGERS),
         cwd=folder,
         env=environment,
         start_new_session=True,
@@ -89,7 +100,7 @@ def test_a_run_recovers_from_a_compile_that_was_interrupted(folder, number, rank
         time.sleep(0.01)
     os.killpg(process.pid, number)
     assert process.wait(60) != 0 and unfinished()
-    result = execute(ranks, *SINE, cwd=folder, XDG_CACHE_HOME=str(folder))
+    result = execute(ranks, *BURGERS, cwd=folder, XDG_CACHE_HOME=str(folder))
     assert result.returncode == 0 and not unfinished()
 
 

@@ -26,7 +26,7 @@ LAYERS = [
     "flow metrics transfer",
     "geometry",
     "native",
-    "arrays jit petsc parallel progress checks environment errors __version__",
+    "arrays jit petsc parallel exchange progress checks environment errors __version__",
 ]
 
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tracemesh.arrays import Array, Indices, Mask, Reals
+from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError, SolveError
 
 
@@ -89,53 +89,3 @@ def refuse(comm: MPI.Comm, bad: Mask, points: Callable[[], Reals], message: str)
             if bad.any():
                 where = ", ".join(f"{c:.6g}" for c in points()[np.argmax(bad)])
                 raise InputError(message.format(count=count, where=f"({where})"))
-
-
-class Exchange:
-    """An all-to-all exchange: sends rows of arrays to given ranks, and brings replies back.
-
-    Args:
-        destinations: The rank that each row goes to.
-    """
-
-    def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:
-        self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
-
-    @property
-    def senders(self) -> Indices:
-        """The rank that each received row came from."""
-        return np.repeat(np.arange(self._comm.size), self._received)
-
-    def _swap(self, rows: Array, out: Indices, back: Indices) -> Array:
-        width = int(np.prod(rows.shape[1:]))
-        result = np.empty((back.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(rows), out * width], [result, back * width])
-        return result
-
-    def send(self, rows: Array) -> Array:
-        """Deliver one row to each destination."""
-        return self._swap(rows[self._order], self._sent, self._received)
-
-    def reply(self, rows: Array) -> Array:
-        """Return one row for each row received."""
-        answers = self._swap(rows, self._received, self._sent)
-        result = np.empty_like(answers)
-        result[self._order] = answers
-        return result
-
-
-def to_boxes(comm: MPI.Comm, points: Reals, reach: Reals, held: Reals) -> tuple[Exchange, Indices]:
-    """Address points to each rank whose ``held`` points may be within their ``reach``.
-
-    Returns:
-        The exchange, and the point of each of its rows.
-    """
-    box = [held.min(axis=0, initial=np.inf), held.max(axis=0, initial=-np.inf)]
-    low, high = np.array(comm.allgather(box)).transpose(1, 0, 2)[:, :, None]
-    overlaps = (points + reach[:, None] >= low) & (points - reach[:, None] <= high)
-    ranks, rows = np.nonzero(overlaps.all(axis=2))
-    return Exchange(comm, ranks), rows

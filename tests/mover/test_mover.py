@@ -164,7 +164,8 @@ def test_report():
     assert not short.converged and "not settled" in short.reason
     report = mover.move(progress=lambda so_far: seen.append(so_far.epochs))
     assert report.converged and seen == list(range(1, report.epochs + 1))
-    assert len(report.energy) == len(report.min_volume) == report.epochs == report.iterations
+    assert len(report.energy) == len(report.min_volume) == report.epochs == report.tangents
+    assert 0 < report.secant_updates == report.iterations - report.tangents
     assert all(after < before for before, after in report.energy_steps)
     assert report.min_volume[-1] == pytest.approx(
         COMM.allreduce(abs(signed_volumes(mover.mesh)).min(), min)
@@ -294,3 +295,12 @@ def test_constants_in_a_density_are_read_at_each_move():
     assert abs(moved(constants, 0.25) - moved(constants)).max() > 0.01
     with pytest.raises(InputError, match="no Function"):
         moved(lambda mesh: [function(mesh, ("P", 1), front), 1])
+
+
+@pytest.mark.serial
+def test_a_fine_mesh_takes_no_more_epochs_than_a_coarse_one():
+    def crossing(x):
+        return np.tanh(100 * (1 - x[0] - x[1])) - np.tanh(100 * (x[0] - x[1]))
+
+    coarse, fine = (MeshMover(square(n), HessianMetric(crossing)).move() for n in (50, 160))
+    assert fine.converged and fine.epochs <= coarse.epochs + 1

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.spatial import Delaunay
 
 from tracemesh.native.recovery import patch_gradients
+from tracemesh.native.sums import RowSums
 from tracemesh.native.volumes import signed_volumes
 from tracemesh.native.walk import walk
 
@@ -52,3 +54,11 @@ def test_the_walk_finds_the_cells_that_scipy_finds(mesh):
 def test_an_array_of_the_wrong_type_is_refused(mesh):
     with pytest.raises(TypeError, match="int32_t"):
         signed_volumes(cells=mesh.simplices.astype(np.int64), x=mesh.points)
+
+
+@pytest.mark.parametrize("shape", [(), (2,), (3,), (2, 2), (5,), (3, 3), (0,)])
+def test_row_sums(shape):
+    random = np.random.default_rng(2)
+    matrix = scipy.sparse.random_array((30, 20), density=0.2, format="csr", rng=random)
+    rows = random.random((20, *shape))
+    np.testing.assert_allclose(RowSums.of(matrix)(rows), np.tensordot(matrix.toarray(), rows, 1))

@@ -13,6 +13,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.ghosts import Ghosts, ghost_sum
 from tracemesh.geometry.partners import Partners
 from tracemesh.native.assembly import CellInputs, evaluate_on_cells
@@ -20,7 +21,7 @@ from tracemesh.native.kernels import Kernel
 from tracemesh.native.sums import RowSums
 from tracemesh.native.translation import Symbols, reshaped
 from tracemesh.native.volumes import signed_volumes
-from tracemesh.parallel import Exchange, global_any, global_max, global_min, global_sum
+from tracemesh.parallel import global_any, global_max, global_min, global_sum
 
 
 @functools.cache

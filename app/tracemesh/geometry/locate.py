@@ -1,17 +1,19 @@
 """Finds the cells that hold points, by a walk that passes from rank to rank."""
 
 import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.native.sums import RowSums
 from tracemesh.native.walk import walk
-from tracemesh.parallel import Exchange, global_any
+from tracemesh.parallel import global_any
 
 #: A walk that a wall stops further out than this, in cell heights, may be behind a hole.
 FAR = 0.5
@@ -122,21 +124,36 @@ class Locator:
         if not global_any(self.grid.comm, found.weights < -OUTSIDE):
             return found
         places, out = found.places(), np.flatnonzero(found.depths() < -OUTSIDE)
-        steps = inward()
+        first_places, steps = places.copy(), inward()
         for reach in REACHES:
             if not global_any(self.grid.comm, len(out)):
                 break
             probes = self._walk(x, points[out] + reach * steps[out], places[out])
             inside = probes.depths() >= -OUTSIDE
             places[out[inside]], out = probes.places()[inside], out[~inside]
-        return self.within(x, points, places)
+
+        changed = np.flatnonzero(places != first_places)
+        is_local = ~(self._is_away(places[changed]) | np.isin(changed, found._left))
+        if global_any(self.grid.comm, ~is_local):
+            return self.within(x, points, places)
+        found.weights[changed] = self._walled._walk_here(x, points[changed], places[changed], 0)
+        found.cells[changed] = places[changed] - self.grid.first_cell
+        return found
 
     def within(self, x: Reals, points: Reals, places: Indices) -> Located:
         """Take ``points`` to be in the cells ``places``, wherever they are. Collective."""
+        return self._walled._walk(x, points, places)
+
+    @functools.cached_property
+    def _walled(self) -> "Locator":
+        """One whose points never leave their first cells."""
         walled = copy.copy(self)
-        walled._neighbours = np.full_like(self._neighbours, -1)
-        walled._shortcut_from = np.inf
-        return walled._walk(x, points, places)
+        walled._neighbours, walled._shortcut_from = np.full_like(self._neighbours, -1), np.inf
+        return walled
+
+    def _is_away(self, cell_ids: Indices) -> Mask:
+        first = self.grid.first_cell
+        return (cell_ids < first) | (cell_ids >= first + len(self.grid.cells))
 
     def _region_of(self, cell_ids: Indices) -> Indices:
         assert self._regions is not None
@@ -162,11 +179,8 @@ class Locator:
         if comm.size == 1:
             return Located(grid, places, weights, len(places), places[:0], None)
 
-        def is_away(ids: Indices) -> Mask:
-            return (ids < grid.first_cell) | (ids >= grid.first_cell + len(grid.cells))
-
         # Few points leave, so the rest keep their rows. Those that do leave a placeholder.
-        left = np.flatnonzero(is_away(places))
+        left = np.flatnonzero(self._is_away(places))
         going = [points[left], places[left], np.column_stack([np.full(len(left), comm.rank), left])]
         places[left], weights[left] = grid.first_cell, 1 / (grid.dim + 1)
         arrived = [(places, weights, going[2][:0])]
@@ -176,7 +190,7 @@ class Locator:
             exchange = grid.to_cell_owners(going[1])
             arrivals, ends, askers = map(exchange.send, going)
             shares = self._walk_here(x, arrivals, ends, turn % MAX_ROUNDS)
-            away = is_away(ends)
+            away = self._is_away(ends)
             arrived.append((ends[~away], shares[~away], askers[~away]))
             going = [arrivals[away], ends[away], askers[away]]
         cells, weights, askers = (np.concatenate(part) for part in zip(*arrived, strict=True))

@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 
 from tracemesh.arrays import Indices, Reals
-from tracemesh.parallel import Exchange, global_any
+from tracemesh.exchange import Exchange
+from tracemesh.parallel import global_any
 
 
 class Partners:

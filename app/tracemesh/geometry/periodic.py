@@ -10,9 +10,10 @@ from scipy.spatial import KDTree
 
 from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
+from tracemesh.exchange import to_boxes
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
-from tracemesh.parallel import collective_errors, global_any, refuse, to_boxes
+from tracemesh.parallel import collective_errors, global_any, refuse
 
 #: Partners may miss each other by this share of their shortest edge, as after a file's rounding.
 MATCH = 1e-3

@@ -18,8 +18,9 @@ import numpy as np
 
 from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
+from tracemesh.exchange import Exchange
 from tracemesh.io.atomic import PARTIAL
-from tracemesh.parallel import Exchange, collective_errors, on_root
+from tracemesh.parallel import collective_errors, on_root
 
 VERSION = 2
 MAGIC = b"tracemesh checkpoint"

@@ -14,6 +14,7 @@ import numpy as np
 
 from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.periodic import find_periodicity
@@ -23,7 +24,7 @@ from tracemesh.io.cells import NAMES, Kind
 from tracemesh.io.entities import entities, kind_of_cells
 from tracemesh.io.gather import gather_cells, gather_nodes
 from tracemesh.io.roles import Roles
-from tracemesh.parallel import Exchange, collective_errors, on_root
+from tracemesh.parallel import collective_errors, on_root
 
 
 class Domain:

@@ -7,9 +7,9 @@ import meshio
 import numpy as np
 
 from tracemesh.arrays import Array, Indices
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io.cells import Kind
-from tracemesh.parallel import Exchange
 
 
 def _on_root(mesh: dolfinx.mesh.Mesh, places: Indices, rows: Array) -> Array:

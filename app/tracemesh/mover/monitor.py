@@ -74,12 +74,15 @@ def settle(
         max_epochs=max_epochs,
         fixed_epochs=flow.fixed_epochs,
     )
-    run_epoch = flow.start_move()
+    run_epoch, report, problem = flow.start_move(), monitor.report, flow.problem
+    tangents, secant_updates = problem.tangents, problem.secant_updates
     while not monitor.is_over:
         epoch = run_epoch(frame, metric.tensors(frame))
         frame = data.on(epoch.frame)
         monitor.record(epoch, frame)
+        report.tangents = problem.tangents - tangents
+        report.secant_updates = problem.secant_updates - secant_updates
         if progress:
             with collective_errors(frame.grid.comm):
-                progress(monitor.report)
-    return data.on(monitor.conclude(frame)), monitor.report
+                progress(report)
+    return data.on(monitor.conclude(frame)), report

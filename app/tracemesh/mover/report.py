@@ -56,6 +56,8 @@ class Report:
         reason: Why it stopped, in words.
         epochs: How many times the metric was built and the energy lowered.
         iterations: Accepted nonlinear steps in all.
+        tangents: How often the tangent was assembled for them.
+        secant_updates: How many of them corrected it by a secant pair instead.
         energy: For each epoch, its frozen energy at its end.
         energy_steps: For each epoch, that energy at its start and after its accepted steps.
         min_volume: For each epoch, the least cell volume after it.
@@ -81,6 +83,8 @@ class Report:
     q_ali: float = np.nan
     q_geo: float = np.nan
     gain: float | None = None
+    tangents: int = 0
+    secant_updates: int = 0
 
     def record(self, epoch: Epoch, min_volume: float, tolerance: float) -> None:
         """Add an epoch, and judge whether the mesh has settled."""

@@ -8,9 +8,9 @@ from tracemesh.arrays import Reals
 ROUGH_STRAIN = 0.15
 #: Rough solves can keep a hard case circling, so they end after so many epochs.
 ROUGH_EPOCHS = 15
-#: By dimension: the multigrid cycles in each step of a rough solve, and its quasi-Newton steps. A
-#: second step saves an epoch in four or five. In the plane it costs more than that.
-ROUGH_WORK = {1: (3, 1), 2: (3, 1), 3: (2, 2)}
+#: The quasi-Newton steps of a rough solve, and the multigrid cycles of each. Far from rest the
+#: energy is far from quadratic, and a step with a secant pair saves one epoch in five.
+ROUGH_STEPS, ROUGH_CYCLES = 2, 2
 #: The cycles of a time step. Two give a rougher target, which takes a third more epochs to follow.
 STEP_CYCLES = 3
 
@@ -38,5 +38,4 @@ class Budget:
     def for_move(cls, last_shift: Reals, *, epoch: int, last_strain: float) -> "Budget":
         """For an epoch of a move, counted from 1: rough while the mesh is far from rest."""
         is_far = last_strain > ROUGH_STRAIN and epoch <= ROUGH_EPOCHS
-        cycles, steps = ROUGH_WORK[last_shift.shape[1]]
-        return cls(cycles, last_shift, steps) if is_far else cls()
+        return cls(ROUGH_CYCLES, last_shift, ROUGH_STEPS) if is_far else cls()

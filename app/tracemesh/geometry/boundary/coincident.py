@@ -3,9 +3,10 @@
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.boundary.features import mix
 from tracemesh.geometry.grid import Grid
-from tracemesh.parallel import Exchange, global_min
+from tracemesh.parallel import global_min
 
 #: Vertices this close, as a share of the domain's size, are in one place.
 COINCIDENT = 1e-12

@@ -5,6 +5,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.boundary.features import ROUNDED_FLAT
 from tracemesh.geometry.boundary.freedom import Stratum
 from tracemesh.geometry.boundary.layers import WallLayers
@@ -13,7 +14,6 @@ from tracemesh.geometry.boundary.surface import PatchSurface
 from tracemesh.geometry.mesh.bulges import Bulges
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
-from tracemesh.parallel import Exchange
 
 #: A wall node takes along the nodes within this share of its facet's size. That covers the thin
 #: layers, and leaves the edges of ordinary cells straight.

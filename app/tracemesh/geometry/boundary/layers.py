@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from tracemesh.arrays import Indices, Reals
-from tracemesh.parallel import to_boxes
+from tracemesh.exchange import to_boxes
 
 #: A node near a wall goes with at most so many of the wall's nodes: the corners of a few facets.
 NEAREST = 8

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.boundary.features import FLAT, Entities, area_normals, sum_alike, unit
 from tracemesh.geometry.boundary.patches import along_simplices
 from tracemesh.geometry.grid import Grid
-from tracemesh.parallel import Exchange, global_any, global_max
+from tracemesh.parallel import global_any, global_max
 
 #: The closest simplex is sought among so many with the nearest centres.
 CANDIDATES = 16

@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.ghosts import ghost_sum, write_dofs
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh import validity
@@ -15,7 +16,7 @@ from tracemesh.geometry.mesh.jacobians import CellMeasures, measure_cells
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.splitting import Splitting
 from tracemesh.native import library
-from tracemesh.parallel import Exchange, global_min
+from tracemesh.parallel import global_min
 
 #: The tree search takes in points that are this share of the domain's size outside a cell's box.
 SEARCH_PADDING = 1e-3
