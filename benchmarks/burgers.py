@@ -34,7 +34,7 @@ def measure(kind: str, n: int, steps: int = STEPS) -> dict:
 def main() -> None:
     """Print the table, and the ratio at the target."""
     measure("hessian", 4, 1)  # compiles
-    moving = [measure("hessian", n) for n in (20, 30)]
+    moving = [measure("hessian", n) for n in (20, 21, 30)]
     uniform = [measure("none", n) for n in (30, 75, 150)]
     print(rows(moving + uniform))
     curve = np.log([[row["L2 error"], row["seconds"]] for row in reversed(uniform)])

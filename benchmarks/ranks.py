@@ -67,7 +67,7 @@ def measure() -> dict:
     counts.clear()
     with PETSc.Log.Event("move") as event:
         report = mover.move(
-            progress=lambda _: counts.update(iterations=mover._flow.solver.linear_iterations)
+            progress=lambda _: counts.update(iterations=mover._engine.flow.solver.linear_iterations)
         )
     log = event.getPerfInfo()
     counts.update(

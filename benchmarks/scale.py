@@ -45,9 +45,9 @@ def main() -> None:
         turns = [[child(__file__, ranks, name, n) for ranks, n in sizes] for _ in range(REPEATS)]
         runs = [min(same, key=lambda run: run["seconds"]) for same in zip(*turns, strict=True)]
         print(rows(runs))
-        growth = runs[1]["µs/cell/epoch"] / runs[0]["µs/cell/epoch"]
+        growth = runs[1]["seconds"] / runs[1]["cells"] / (runs[0]["seconds"] / runs[0]["cells"])
         gain = runs[1]["seconds"] / runs[2]["seconds"]
-        print(f"time per cell and epoch: {growth:.2f} times; two ranks: {gain:.2f} times faster\n")
+        print(f"time per cell: {growth:.2f} times; two ranks: {gain:.2f} times faster\n")
 
 
 if __name__ == "__main__":

@@ -8,8 +8,11 @@ from typing import TextIO
 
 from tracemesh.environment import rank
 
-#: Seconds between the lines of a batch log, and between redraws on a terminal.
-LOG_INTERVAL, REDRAW_INTERVAL = 10.0, 0.1
+#: Seconds between the lines of a batch log.
+LOG_INTERVAL = 10.0
+#: In tqdm's notation: such a line, and the bar on a terminal.
+LINE = "{percentage:3.0f}%  {desc}  {elapsed} spent, {remaining} left"
+BAR = "|{bar:24}| " + LINE
 
 
 def write(stream: TextIO, text: str) -> None:
@@ -40,33 +43,33 @@ def table(rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _clock(seconds: float) -> str:
-    return f"{int(seconds) // 60}:{int(seconds) % 60:02d}"
-
-
 class Bar:
     """Shows the way from ``start`` to ``end`` with the time left: a bar, or lines in a log."""
 
     def __init__(self, start: float, end: float) -> None:
-        self._start, self._end = start, end
+        from tqdm import tqdm  # late, so that --help stays quick
+
+        self._start, self._end, self._format = start, end, tqdm.format_meter
         self._began, self._shown = time.monotonic(), -LOG_INTERVAL
-        self._terminal = sys.stdout.isatty() and rank() == 0
+        self._bar = None
+        if sys.stdout.isatty() and rank() == 0 and end > start:
+            self._bar = tqdm(total=end, initial=start, file=sys.stdout, bar_format=BAR)
 
     def update(self, value: float, note: str) -> None:
         """Show that ``value`` has been reached."""
-        spent = time.monotonic() - self._began
-        interval = REDRAW_INTERVAL if self._terminal else LOG_INTERVAL
-        if value < self._end and spent - self._shown < interval:
-            return
-        self._shown, share = spent, value / self._end
-        left = spent * (self._end - value) / (value - self._start)
-        line = f"{share:4.0%}  {note}  {_clock(spent)} spent, {_clock(left)} left"
-        if self._terminal:
-            write(sys.stdout, f"\r[{'#' * round(24 * share):24}] {line}\033[K")
-        else:
-            say(line)
+        spent, value = time.monotonic() - self._began, min(value, self._end)
+        if self._bar is not None:
+            self._bar.set_description_str(note, refresh=False)
+            self._bar.update(value - self._bar.n)
+        elif value >= self._end or spent - self._shown >= LOG_INTERVAL:
+            self._shown = spent
+            say(
+                self._format(
+                    value, self._end, spent, prefix=note, bar_format=LINE, initial=self._start
+                )
+            )
 
     def close(self) -> None:
         """End the bar's line."""
-        if self._terminal:
-            say()
+        if self._bar is not None:
+            self._bar.close()

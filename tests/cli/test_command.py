@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -12,6 +13,7 @@ from tracemesh import plotting
 from tracemesh.cli import main
 from tracemesh.cli.parser import STUDIES
 from tracemesh.plotting import canvas
+from tracemesh.progress import Bar
 from tracemesh.studies import report
 
 
@@ -104,3 +106,30 @@ def test_the_quick_reproduction_goes_on_where_it_stopped(folder, capsys):
     assert re.findall("running (woven.*)", capsys.readouterr().out) == ["woven-9-32-trace-log"]
     links = re.findall(r"\]\((.*?)\)", (folder / "report.md").read_text())
     assert len(links) > 15 and all((folder / link).stat().st_size > 100 for link in links)
+
+
+@pytest.mark.serial
+def test_a_static_run_shows_before_and_after_with_the_gain(folder, monkeypatch, capsys):
+    drawn = []
+    monkeypatch.setattr("tracemesh.plotting.results.draw", lambda panels, _: drawn.append(panels))
+    assert main(["run", "sine", "--set", "mesh.n=8", "--out", str(folder)]) == 0
+    assert capsys.readouterr().out.count("1 is best") == 3
+    (before, after), figures = drawn[0], summary(folder)
+    assert np.unique(before.grid.points[:, 0].round(9)).size == 17  # still uniform
+    assert abs(after.grid.points - before.grid.points).max() > 0.05
+    assert after.title.endswith(f"gain {figures['before']['l2_error'] / figures['l2_error']:.3g}")
+    (folder / "mesh_before.vtu").unlink()  # as the first release left it
+    assert main(["plot", str(folder)]) == 0 and len(drawn[1]) == 1
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_is_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, capsys, is_terminal):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: is_terminal)
+    bar = Bar(0.5, 2.0)
+    for t in (1.0, 1.5, 2.0):
+        bar.update(t, f"t = {t}")
+    bar.close()
+    output = capsys.readouterr().out
+    assert "100%  t = 2.0" in output and ("\r" in output) == is_terminal
+    assert output.count("\n") == (1 if is_terminal else 2)

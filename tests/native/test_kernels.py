@@ -30,6 +30,10 @@ FUNCTIONS = {
         lambda a: ufl.max_value(-1, ufl.min_value(a, 3)),
         lambda a: np.fmax(-1, np.fmin(a, 3)),
     ),
+    "permutation": (
+        lambda a: ufl.inner(ufl.classes.PermutationSymbol(2), ufl.as_matrix([[5, 1], [a, 7]])),
+        lambda a: 1 - a,
+    ),
     "conditions": (
         lambda a: ufl.conditional(ufl.Or(a < -1, ufl.Not(ufl.le(a, 2))), 7, a),
         lambda a: np.where((a < -1) | ~(a <= 2), 7, a),

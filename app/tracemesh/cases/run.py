@@ -92,9 +92,9 @@ def run(
 
     if "time" not in case.sections:
         adapt = static.run_woven if case.model == "woven" else static.run_function
-        figures, whole = adapt(mesh, case[case.model], case.adaptivity)
+        figures, meshes = adapt(mesh, case[case.model], case.adaptivity)
         claim()
-        on_root(comm, lambda: static.write(folder, whole))
+        on_root(comm, lambda: static.write(folder, meshes))
         return summarise("stalled" if figures["report"]["stalled"] else "done", figures)
 
     loop = Loop(build_model(case, mesh), case["time"], case["output"], folder, settings)

@@ -20,7 +20,7 @@ from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io import expression
 from tracemesh.io.atomic import replacing
 from tracemesh.io.gather import gather
-from tracemesh.io.names import MESH
+from tracemesh.io.names import FIRST_MESH, MESH
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.models.base import Integrals
 from tracemesh.mover.mover import MeshMover
@@ -29,6 +29,12 @@ from tracemesh.progress import say, table
 from tracemesh_forms.metrics import WOVEN_WIDTH, woven_metric
 
 MEASURES = {"l2_error": "L2 error", "q_eq": "Q_eq", "q_ali": "Q_ali", "q_geo": "Q_geo"}
+MEANINGS = {
+    "l2_error": "of linear interpolation: lower is better",
+    "q_eq": "how far the cells' sizes are from what the metric asks: 1 is best",
+    "q_ali": "how far their shapes are from what it asks: 1 is best",
+    "q_geo": "how stretched they are: 1 is best for solvers, but a front needs more",
+}
 
 
 @dataclass(frozen=True)
@@ -82,7 +88,8 @@ def adapt(
     seconds = time.perf_counter() - began
     after = error() | {key: getattr(report, key) for key in MEASURES if hasattr(report, key)}
     say(f"{report.reason} after {report.epochs} epochs, in {seconds:.2f} s\n")
-    say(table([("", "before", "after"), *((MEASURES[k], before[k], after[k]) for k in after)]))
+    rows = ((MEASURES[key], before[key], after[key], MEANINGS[key]) for key in after)
+    say(table([("", "before", "after", ""), *rows]))
     if report.gain is not None:
         say(f"\npredicted gain {report.gain:.3g} (the error before, over that after)")
     outcome = dataclasses.asdict(report)
@@ -94,25 +101,30 @@ def _gather(mover: MeshMover, nodal: dict[str, Reals], cellwise: dict[str, Reals
     return gather(mover.mesh, nodal, measures | cellwise)
 
 
-def write(folder: Path, whole: meshio.Mesh) -> None:
-    """Write the mesh that a run gave."""
-    with replacing(folder / MESH) as draft:
-        meshio.vtu.write(draft, whole)
+def write(folder: Path, meshes: dict[str, meshio.Mesh]) -> None:
+    """Write the meshes that a run gave, by their files' names."""
+    for name, whole in meshes.items():
+        with replacing(folder / name) as draft:
+            meshio.vtu.write(draft, whole)
 
 
 def run_function(
     mesh: dolfinx.mesh.Mesh, settings: FunctionSettings, adaptivity: Adaptivity
-) -> tuple[dict[str, Any], meshio.Mesh]:
+) -> tuple[dict[str, Any], dict[str, meshio.Mesh]]:
     """Adapt to a formula. Collective."""
     function = expression.parse(settings.expression)
     mover = adaptivity.build(mesh, adaptivity.metric.build(function))
-    figures = adapt(mover, function, **adaptivity.stopping)
-    return figures, _gather(mover, {"u": function(Nodes(mesh).points().T)}, {})
+
+    def whole() -> meshio.Mesh:
+        return _gather(mover, {"u": function(Nodes(mesh).points().T)}, {})
+
+    first, figures = whole(), adapt(mover, function, **adaptivity.stopping)
+    return figures, {FIRST_MESH: first, MESH: whole()}
 
 
 def run_woven(
     mesh: dolfinx.mesh.Mesh, settings: WovenSettings, adaptivity: Adaptivity
-) -> tuple[dict[str, Any], meshio.Mesh]:
+) -> tuple[dict[str, Any], dict[str, meshio.Mesh]]:
     """The woven stress test, with the compression of the junctions' cores. Collective."""
     compression = dolfinx.fem.Constant(mesh, settings.compression)
     M = woven_metric(ufl.SpatialCoordinate(mesh), settings.junctions, compression)
@@ -124,7 +136,7 @@ def run_woven(
     )
     volume = Integrals(line, side=ufl.sqrt(profile[0, 0]) * ufl.dx(degree=8))()["side"] ** 2
     mover = adaptivity.build(mesh, adaptivity.metric.build(M / dolfinx.fem.Constant(mesh, volume)))
-    figures = adapt(mover, None, **adaptivity.stopping)
+    first, figures = _gather(mover, {}, {}), adapt(mover, None, **adaptivity.stopping)
 
     q, slope = mover.compression().T
     nodes = Nodes(mesh)
@@ -136,4 +148,4 @@ def run_woven(
     figures["core"] = {"cells": len(core_q)}
     if len(core_q):
         figures["core"] |= {"q_95": np.percentile(core_q, 95), "median_pi": np.median(core_slope)}
-    return figures, _gather(mover, {}, {"q": q, "pi": slope})
+    return figures, {FIRST_MESH: first, MESH: _gather(mover, {}, {"q": q, "pi": slope})}

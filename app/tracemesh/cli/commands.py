@@ -103,7 +103,9 @@ def adapt(arguments: Namespace) -> None:
         say(f"\nwrote {out}" + f", whose format cannot hold {', '.join(lost)}" * bool(lost))
         if picture:
             panels = []
-            for title, contents in (("before", before), ("after", domain.contents)):
+            for title, contents in zip(
+                results.captions(figures), (before, domain.contents), strict=True
+            ):
                 if function:
                     points = np.pad(contents.points, [(0, 0), (0, 3 - contents.points.shape[1])])
                     contents.point_data["function"] = expression.parse(arguments.function)(points.T)

@@ -97,18 +97,15 @@ class Grid:
         self._ghosts = Ghosts(node_map)
 
         ones = np.ones(cells.size)
-        self._over_corners = RowSums.even(cells, ones)
-        self._over_patches = RowSums.of(self._incidence().T.tocsr())._replace(weights=ones)
+        self._over_corners = RowSums.even(cells, ones, self.size)
+        self._over_patches = RowSums.of(self._over_corners.matrix().T.tocsr())._replace(
+            weights=ones
+        )
         self._in_own_cells = np.bincount(cells.ravel(), minlength=self.size) > 0
         self.has_orphans = global_any(comm, ~self._in_own_cells[: self.owned])
         self.valence = self.patch_sum(np.ones(len(cells)))
         self.neighbours = self.across(self.cell_ids + 1).astype(np.int64) - 1
         self.orientation = np.sign(signed_volumes(cells=cells, x=x))
-
-    def _incidence(self) -> scipy.sparse.csr_array:
-        """A row for each cell, with a 1 at each of its nodes."""
-        arrays = self._over_corners[::-1]
-        return scipy.sparse.csr_array(arrays, shape=(len(self.cells), self.size))
 
     @property
     def cell_ids(self) -> Indices:
@@ -201,17 +198,16 @@ class Grid:
     @functools.cached_property
     def graph(self) -> scipy.sparse.csr_array:
         """How many of this rank's cells each pair of nodes shares."""
-        patches = scipy.sparse.csr_array(self._over_patches[::-1], (self.size, len(self.cells)))
-        graph = patches @ self._incidence()
+        graph = self._over_patches.matrix() @ self._over_corners.matrix()
         graph.sort_indices()
         return graph
 
     @functools.cached_property
     def _sweep(self) -> RowSums:
-        starts, columns, counts = RowSums.of(self.graph)
+        starts, columns, counts, size = RowSums.of(self.graph)
         rows = np.repeat(np.arange(self.size), np.diff(starts))
         weights = counts * (1 + (rows == columns)) / (self.valence * (self.dim + 2))[rows]
-        return RowSums(starts, columns, weights)
+        return RowSums(starts, columns, weights, size)
 
     def periodic_mean(self, nodal: Reals, weights: Reals) -> Reals:
         """Give periodic partners their weighted mean, as if they were one node."""
@@ -233,6 +229,7 @@ class Grid:
     def on_cells(self, formula: Callable[[Expr], Expr], x: Reals, nodal: Reals) -> Reals:
         """A formula of a P1 field, at each cell's centroid."""
         kernel = _cell_kernel(formula, self.dim, nodal.shape[1:]).load(self.comm)
+        assert len(x) == len(nodal) == self.size  # C would read past their ends
         rows, nothing = np.ascontiguousarray(nodal), np.empty(0)
         inputs = CellInputs(cells=self.cells, x=x, nodal=rows, data=nothing, constants=nothing)
         return evaluate_on_cells(kernel, inputs)

@@ -71,7 +71,8 @@ class Located:
         if clip:
             weights = np.maximum(weights, 0)
             weights /= (weights @ np.ones(weights.shape[1]))[:, None]
-        return self.collect(RowSums.even(self.grid.cells.take(self.cells, 0), weights)(nodal))
+        corners = self.grid.cells.take(self.cells, 0)
+        return self.collect(RowSums.even(corners, weights, self.grid.size)(nodal))
 
 
 class Locator:

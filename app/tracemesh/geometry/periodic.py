@@ -79,10 +79,7 @@ class _OuterFacets:
 
     def geometry_nodes(self) -> Indices:
         """The nodes of the mesh's facet that each is, or is part of."""
-        mesh = self._mesh
-        closures = np.array(mesh.cell.element.entity_closure_dofs[-2])
-        local = closures[mesh.splitting.sides()[self.cells, self.sides]]
-        return mesh.cell_nodes[self.cells[:, None] // mesh.splitting.count, local]
+        return self._mesh.facet_nodes(self.cells, self.sides)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,9 @@ from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import global_min
 from tracemesh_forms.metrics import across_cell, intersection, not_flatter
 
+#: Up to this limit, eigenvalues in closed form have digits enough, and are several times quicker.
+MILD_ANISOTROPY = 1e3
+
 
 @dataclass(frozen=True)
 class Sampler:
@@ -142,7 +145,7 @@ class _Limited(Metric):
         plain = self.metric._bind(mesh)
 
         def limited(frame: Frame) -> Reals:
-            if self.size_ratio is None and self.anisotropy is not None:  # which needs no axes
+            if self.size_ratio is None and self.anisotropy and self.anisotropy <= MILD_ANISOTROPY:
                 return pointwise(mesh.comm, not_flatter, plain.tensors(frame), self.anisotropy)
             values, axes = np.linalg.eigh(plain.tensors(frame))
             if self.anisotropy is not None:

@@ -25,8 +25,8 @@ AS_GOOD = 1.05
 #: The error has stopped falling if so many epochs have not lowered it by ``PROGRESS``.
 PATIENCE, PROGRESS = 10, 0.01
 #: A mesh that has gained this much, and is still this strain from rest, is on its way to a better
-#: one. Its error costs a third of an epoch, so that of so many in a row is not found.
-CLEAR_GAIN, PASSING, MOST_UNSEEN = 3.0, 0.3, 3
+#: one. Its error costs a third of an epoch, so it is not found, up to this epoch.
+CLEAR_GAIN, PASSING, LAST_UNSEEN = 3.0, 0.3, 4
 
 
 @dataclass(frozen=True)
@@ -44,17 +44,17 @@ class BestMesh:
     def __init__(self, model: ErrorModel, first: Frame, walls: Walls | None) -> None:
         self._model, self._walls = model, walls
         self._first = self._best = self._last = first
-        self._unseen = 0  # epochs since the last whose error was found
+        self._is_seen = True  # whether the last mesh's error has been found
         self._errors = [model.interpolation_error(first, first)]
 
     def consider(self, frame: Frame, *, strain: float = 0.0) -> None:
         """Look at the mesh of the next epoch, which began so far from rest."""
-        self._last, self._unseen = frame, self._unseen + 1
+        self._last, self._is_seen = frame, False
         is_passing = strain > PASSING and self.last_gain > CLEAR_GAIN
-        if is_passing and self._unseen <= MOST_UNSEEN:
+        if is_passing and len(self._errors) <= LAST_UNSEEN:
             self._errors.append(self._errors[-1])
             return
-        error, self._unseen = self._model.interpolation_error(frame, self._first), 0
+        error, self._is_seen = self._model.interpolation_error(frame, self._first), True
         if error < min(self._errors):
             self._best = frame
         self._errors.append(error)
@@ -80,7 +80,7 @@ class BestMesh:
 
     def verdict(self, *, settled: bool) -> Verdict:
         """The best mesh, if the model is sure enough that it is better than the given one."""
-        if self._unseen:
+        if not self._is_seen:
             self.consider(self._last)
         first, best, gain = self._first, self._best, self.gain
         if settled and first.fresh and self.last_gain > max(gain / AS_GOOD, 1):

@@ -15,8 +15,7 @@ from tracemesh.errors import InputError
 from tracemesh.flow.core.densities import Density, TraceLog
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.flow.settings import FlowSettings
-from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
-from tracemesh.geometry.boundary.displacement import Displacement
+from tracemesh.geometry.boundary.constraints import BoundarySettings
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
 from tracemesh.geometry.mesh.functions import cell_function
@@ -28,13 +27,12 @@ from tracemesh.metrics.fields import Source
 from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.domain import Domain
+from tracemesh.mover.engine import Engine
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas, undone_on_error
-from tracemesh.mover.monitor import settle
 from tracemesh.mover.motion import Motion
-from tracemesh.mover.report import Quality, Report, measure
+from tracemesh.mover.report import Quality, Report
 from tracemesh.mover.state import checked_state, restored_course, stored_course
-from tracemesh.mover.stepping import Relaxer, stepper
 from tracemesh.parallel import global_any
 from tracemesh.petsc import chosen_options
 from tracemesh.transfer.carry import Transfer
@@ -113,8 +111,7 @@ class MeshMover:
         checks.choice("velocity_order", velocity_order, [1, 2])
         if response_time is not None:
             checks.number("response_time", response_time, least=0)
-        self._response_time, self._order = response_time, velocity_order
-        self._flow_settings = FlowSettings(
+        flow_settings = FlowSettings(
             density=TraceLog() if density is None else density,
             schedule=schedule,
             petsc_options=chosen_options(petsc_options),
@@ -145,7 +142,6 @@ class MeshMover:
             uniform=reference == "uniform",
             published=schedule is not None,
         )
-        self._keeps_shapes = metric is None and schedule is None and reference == "initial"
         self._followers = Followers(self._mesh)
         self._domain = Domain(
             self._frame_at(self._motion.end),
@@ -153,7 +149,15 @@ class MeshMover:
             periodicity,
             may_move=schedule is None,
         )
-        self._build(self._domain.original)
+        self._engine = Engine(
+            self._mesh,
+            self._metric,
+            self._domain,
+            flow_settings,
+            keeps_shapes=metric is None and schedule is None and reference == "initial",
+            response_time=response_time,
+            order=velocity_order,
+        )
 
     def move(
         self,
@@ -188,27 +192,19 @@ class MeshMover:
         self._check_open()
         checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
-        transfer = Transfer(self._locator, self._boundary.regions, carry, conserve=conserve)
+        transfer = Transfer(self._locator, self._engine.boundary.regions, carry, conserve=conserve)
         data = Formulas(self._mesh, initial, "initial")
-        warn_of_jumps(self._mesh, transfer.functions, self._boundary.loose)
+        warn_of_jumps(self._mesh, transfer.functions, self._engine.boundary.loose)
         with self._attempt([*data.given, *transfer.functions]) as first:
-            told = self._domain.read(displacement)
-            if self._keeps_shapes:
-                frame, report = self._domain.move(first, told)
-            else:
-                frame = self._domain.extend(first, told) if told else first
-                self._fit_flow()
-                frame, report = settle(
-                    data.on(frame),
-                    self._flow,
-                    self._metric,
-                    self._domain.surfaces.walls,
-                    data=data,
-                    progress=progress,
-                    tolerance=tolerance,
-                    max_epochs=max_epochs,
-                )
-            report.record_quality(self._quality(frame))
+            frame, report = self._engine.move(
+                first,
+                self._domain.read(displacement),
+                data=data,
+                progress=progress,
+                tolerance=tolerance,
+                max_epochs=max_epochs,
+            )
+            report.record_quality(self._engine.quality(frame))
             moved = global_any(self._mesh.comm, frame.nodes != self._mesh.coordinates())
             if frame.differs_from(first):
                 transfer.carry(first, frame)
@@ -217,7 +213,7 @@ class MeshMover:
             self._motion.rest(frame.nodes)
             self._followers.place(frame.nodes)
         self._moved = moved
-        self._stepper.restart(frame)
+        self._engine.stepper.restart(frame)
         return report
 
     def step(self, dt: float, *, displacement: Displacements | None = None) -> bool:
@@ -239,7 +235,7 @@ class MeshMover:
         self._check_open()
         checks.number("dt", dt, above=0)
         with self._attempt([]) as first:
-            frame, has_followed = self._stepped(first, dt, self._domain.read(displacement))
+            frame, has_followed = self._engine.step(first, dt, self._domain.read(displacement))
             is_stopping = not frame.differs_from(first)
             nodes = self._motion.stopping() if is_stopping and has_followed else frame.nodes
             moved = global_any(self._mesh.comm, nodes != self._mesh.coordinates())
@@ -256,7 +252,7 @@ class MeshMover:
                 or a UFL expression, as boundary values and coefficients must be. And submeshes,
                 which move with the mesh.
         """
-        warn_of_jumps(self._mesh, self._followers.add(followers), self._boundary.loose)
+        warn_of_jumps(self._mesh, self._followers.add(followers), self._engine.boundary.loose)
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -266,7 +262,7 @@ class MeshMover:
     @property
     def reference_coordinates(self) -> Reals:
         """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
-        return self._boundary.first_nodes.copy()
+        return self._engine.boundary.first_nodes.copy()
 
     @property
     def velocity(self) -> dolfinx.fem.Function:
@@ -320,7 +316,7 @@ class MeshMover:
 
     def quality(self) -> Quality:
         """Measure the mesh as it is now, under the metric as it is now."""
-        return self._quality(self._frame())
+        return self._engine.quality(self._frame())
 
     def error_indicators(self) -> dolfinx.fem.Function:
         """The modelled L2 error of the metric's field on each cell, as a new DG0 Function.
@@ -340,7 +336,7 @@ class MeshMover:
 
         After a stall of the published schedule, they are those of its last accepted ξ mesh.
         """
-        frame, energy, xi = self._frame(), self._energy, self._flow.stalled_at
+        frame, energy, xi = self._frame(), self._engine.energy, self._engine.flow.stalled_at
         energy.freeze(frame.x, self._metric.tensors(frame), normalise=False)
         simplices = energy.on_cells("compression", energy.reference if xi is None else xi)
         return self._mesh.by_cell(simplices).mean(axis=1)
@@ -365,9 +361,9 @@ class MeshMover:
         if self._domain.shape is not None:
             motion["shape"] = self._domain.shape.copy()
         self._domain.forget_factors()
-        flow = self._flow.get_state()
+        flow = self._engine.flow.get_state()
         flow["shift"] = self._mesh.at_nodes(flow["shift"])
-        return motion | flow | stored_course(self._mesh, self._stepper.course)
+        return motion | flow | stored_course(self._mesh, self._engine.stepper.course)
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
@@ -381,16 +377,18 @@ class MeshMover:
         self._mesh.check(x)
         with self._domain.restored(self._frame_at(x), state.get("shape")):
             self._followers.place(x)
-        self._fit_flow()
+        self._engine.fit_domain()
         self._motion.resume(state["start"], x, state["dt"], state["landing"])
-        self._stepper.restart(Frame(self._locator, x))
-        self._stepper.course = restored_course(self._mesh, state) or self._stepper.course
-        self._flow.set_state(state | {"shift": self._mesh.at_vertices(state["shift"])})
+        self._engine.stepper.restart(Frame(self._locator, x))
+        self._engine.stepper.course = (
+            restored_course(self._mesh, state) or self._engine.stepper.course
+        )
+        self._engine.flow.set_state(state | {"shift": self._mesh.at_vertices(state["shift"])})
 
     def close(self) -> None:
         """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
         self._closed = True
-        self._flow.problem.close()
+        self._engine.flow.problem.close()
         self._domain.close()
 
     def __enter__(self) -> Self:
@@ -409,20 +407,6 @@ class MeshMover:
         if self._is_within_step:
             raise InputError("The mesh stands within its last step: leave the block of at() first.")
 
-    def _build(self, boundary: Boundary) -> None:
-        """Make the parts that depend on the constraints on ξ."""
-        self._boundary = boundary
-        self._energy, self._flow = self._flow_settings.build(self._mesh, boundary)
-        self._metric.keep_fine_at(boundary.curved)
-        self._stepper = stepper(self._flow, self._metric, self._response_time, self._order)
-
-    def _fit_flow(self) -> None:
-        """Give the flow the domain as it is now."""
-        if self._domain.reference is not self._boundary:
-            self._flow.problem.close()
-            self._build(self._domain.reference)
-        self._energy.surfaces = self._domain.surfaces
-
     def _frame_at(self, nodes: Reals) -> Frame:
         return Frame(self._locator, nodes, self._metric.resolution)
 
@@ -435,7 +419,7 @@ class MeshMover:
             last = self._frame_at(self._motion.end)
             frame = self._frame_at(self._domain.adopt(frame, last, repair=repair))
             self._motion.rest(frame.nodes)
-            self._stepper.restart(frame)
+            self._engine.stepper.restart(frame)
         return frame
 
     @contextmanager
@@ -443,33 +427,13 @@ class MeshMover:
         """Gives the mesh as it is now. If the block fails, functions and domain are as before."""
         self._check_not_within_step()
         frame = self._frame(repair=True)
-        shape, course = self._domain.shape, copy.copy(self._stepper.course)
+        shape, course = self._domain.shape, copy.copy(self._engine.stepper.course)
         try:
             with undone_on_error(functions), self._motion.undone_on_error():
                 yield frame
         except BaseException:  # it may be one rank's alone, so nothing here is collective
-            self._domain.shape, self._stepper.course = shape, course
+            self._domain.shape, self._engine.stepper.course = shape, course
             raise
-
-    def _stepped(
-        self, first: Frame, dt: float, displacement: Displacement | None
-    ) -> tuple[Frame, bool]:
-        """The mesh after a time step, and whether it could follow its metric."""
-        if self._keeps_shapes:
-            return self._domain.step(first, displacement), True
-        if displacement is None:
-            self._fit_flow()
-            adapted = self._stepper.step(first, dt)
-            return adapted or first, adapted is not None
-        # The fields ride along, so the metric is read on the displaced mesh.
-        frame = self._frame_at(self._domain.extend(first, displacement).nodes)
-        self._fit_flow()
-        adapted = Relaxer(self._flow, self._metric, self._response_time).step(frame, dt)
-        self._stepper.restart(adapted or frame)
-        return adapted or frame, adapted is not None
-
-    def _quality(self, frame: Frame) -> Quality:
-        return measure(self._energy, frame, self._metric.tensors(frame))
 
 
 def physical_metric(mover: MeshMover) -> Reals:

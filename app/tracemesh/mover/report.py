@@ -38,7 +38,7 @@ def measure(energy: Energy, frame: Frame, metric: Reals) -> Quality:
     """The quality of a mesh under a nodal metric. Collective."""
     energy.freeze(frame.x, metric)
     simplices = energy.on_cells("quality", energy.reference)
-    simplices[:, 0] *= energy.domain_volume
+    simplices[:, 0] *= energy.domain_volume / energy.unit
     squares = global_sum(energy.grid.comm, np.einsum("nq,nq->q", simplices, simplices))
     q_eq, q_ali, q_geo = np.sqrt(squares / energy.grid.cell_count).tolist()
     return Quality(q_eq, q_ali, q_geo, np.sqrt(np.mean(frame.mesh.by_cell(simplices) ** 2, axis=1)))

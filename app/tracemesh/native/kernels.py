@@ -72,16 +72,20 @@ class Kernel:
             self._compiled = self.compile(widest_lanes())
         return self._compiled
 
-    def load(self, comm: MPI.Comm) -> Compiled:
-        """Compile on rank 0, then load everywhere. Collective the first time on a communicator."""
+    def load(self, comm: MPI.Comm, *, remember: bool = True) -> Compiled:
+        """Compile on rank 0, then load everywhere. Collective.
+
+        With ``remember`` the communicator keeps the kernel, so that later calls send nothing.
+        """
         if comm.size > 1:
             loaded: Any = comm.Get_attr(_LOADED)
             if loaded is None:
                 comm.Set_attr(_LOADED, loaded := set())
-            if self not in loaded:
+            if self not in loaded and comm.allreduce(self._compiled is None):
                 on_root(comm, lambda: bool(self._ready()))
                 with collective_errors(comm):
                     self._ready()
+            if remember:
                 loaded.add(self)
         return self._ready()
 

@@ -209,6 +209,8 @@ class _Evaluator:
                 return {(): program.apply(f"all(constants[{place[0]}])")}
             case classes.Identity():
                 return {(): float(place[0] == place[1])}
+            case classes.PermutationSymbol():
+                return {(): float(node[place])}
             case classes.RealValue():
                 return {(): float(node)}
             case classes.Abs():

@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -107,6 +108,34 @@ def file_panel(contents: meshio.Mesh, title: str, field: str | None) -> Panel:
     return Panel(grid, title, choose_field(grid, field) or next(iter(tags), None))
 
 
+def captions(figures: Mapping[str, Any]) -> tuple[str, str]:
+    """The titles of a mesh before and after a move, from the figures of a summary."""
+    before, gain = figures["before"], figures["report"]["gain"]
+    if figures.get("l2_error"):
+        first, last = before["l2_error"], figures["l2_error"]
+        return (
+            f"before: L2 error {first:.2e}",
+            f"after: L2 error {last:.2e}, gain {first / last:.3g}",
+        )
+    if gain is not None:
+        return "before", f"after: predicted gain {gain:.3g}"
+    return f"before: Q_eq {before['q_eq']:.3g}", f"after: Q_eq {figures['q_eq']:.3g} (1 is best)"
+
+
+def _static_panels(folder: Path, field: str | None) -> list[Panel]:
+    """The mesh before and after. A folder of an earlier release has only the second."""
+    try:
+        titles = captions(json.loads((folder / names.SUMMARY).read_text("utf-8")))
+    except (OSError, ValueError, KeyError, TypeError):
+        titles = "before", "after"
+    after = file_panel(meshfile.read(folder / names.MESH), titles[1], field)
+    if not (folder / names.FIRST_MESH).is_file():
+        return [after]
+    first = meshfile.read(folder / names.FIRST_MESH)
+    shared = after.field if after.field in [*first.point_data, *first.cell_data] else None
+    return [file_panel(first, titles[0], shared), after]
+
+
 def pictures(folder: Path, field: str | None, *, movie: bool) -> dict[str, Callable[[Path], None]]:
     """The names of a run's pictures, each with what draws it."""
     if (folder / names.SERIES).is_file():
@@ -123,6 +152,5 @@ def pictures(folder: Path, field: str | None, *, movie: bool) -> dict[str, Calla
             {names.MOVIE: functools.partial(_draw_movie, series, field)} if movie else {}
         )
     if (folder / names.MESH).is_file():
-        panel = file_panel(meshfile.read(folder / names.MESH), "", field)
-        return {names.MESH_PICTURE: functools.partial(draw, [panel])}
+        return {names.MESH_PICTURE: functools.partial(draw, _static_panels(folder, field))}
     raise InputError(f"{folder} holds no results: name a folder that `tracemesh run` wrote.")

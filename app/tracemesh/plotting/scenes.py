@@ -103,7 +103,7 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
         canvas.add_mesh(pyvista.line_segments_from_points(pairs), color="crimson", line_width=2)
     if panel.view is not None:
         _crop(canvas, panel.view)
-    canvas.add_text(panel.title, position="upper_edge", font_size=9, color="black")
+    canvas.add_text(panel.title, position="upper_edge", font_size=11, color="black")
     if not plane:
         canvas.view_vector(normal + 0.35, viewup=np.roll(normal, -1))
         return

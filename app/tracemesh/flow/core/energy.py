@@ -23,7 +23,7 @@ from tracemesh_forms.metrics import inverse_and_volume
 FLAT = 1e-12
 
 
-@functools.cache
+@functools.lru_cache(maxsize=64)  # a user's density may hold on to a mesh
 def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: int) -> Kernel:
     """Constants: zero, the scale of M, a weight, θ, and the density's ``count`` parameters."""
 
@@ -73,6 +73,8 @@ class Energy:
         surfaces: Those on the physical mesh. They are the same until the domain moves.
         reference: The ξ of each node on the reference mesh.
         theta: The target ``θ = (σ/|Ω|)^(-2/d)`` of the frozen metric.
+        unit: The square of the domain's size. In it the tangent is a pure number, as PETSc's test
+            of a secant pair assumes.
     """
 
     def __init__(self, grid: Grid, boundary: Boundary, density: Density) -> None:
@@ -83,6 +85,7 @@ class Energy:
         self.reference = boundary.first_x @ boundary.unstretching
         self.reference_volumes = grid.volumes(self.reference)
         self.domain_volume = global_sum(grid.comm, self.reference_volumes.sum())
+        self.unit = self.domain_volume ** (2 / grid.dim)
         self.theta, self._view = 1.0, "xi"
         # What is frozen: the mesh that is integrated over, and the kernels' other inputs.
         self._x, self._data, self._constants = self.reference, np.empty((0, 0)), np.empty(0)
@@ -93,20 +96,20 @@ class Energy:
         key = (name, self._view)
         if key not in self._loaded:
             kernel = _kernel(*key, self._formula, len(self._parameters()), self.grid.dim)
-            self._loaded[key] = kernel.load(self.grid.comm)
+            self._loaded[key] = kernel.load(self.grid.comm, remember=False)
         return self._loaded[key]
 
     def freeze(self, x: Reals, metric: Reals, *, normalise: bool = True) -> None:
         """Fix the physical mesh and the nodal metric, for the ξ-view.
 
-        ``normalise`` scales the metric to θ = 1, and the energy to unit volume.
+        ``normalise`` scales the metric to θ = 1, and the metric's volume to :attr:`unit`.
         """
         grid, d = self.grid, self.grid.dim
         self._view, self._x = "xi", x @ self.boundary.unstretching
         self._data = grid.on_cells(inverse_and_volume, x, metric)
         sigma = global_sum(grid.comm, grid.volumes(x) @ self._data[:, -1])
         self.theta = (sigma / self.domain_volume) ** (-2 / d)
-        scaling = [1 / self.theta, 1 / sigma, 1] if normalise else [1, 1, self.theta]
+        scaling = [1 / self.theta, self.unit / sigma, 1] if normalise else [1, 1, self.theta]
         self._constants = np.array([0, *scaling, *self._parameters()], float)
 
     def freeze_physical(self, x: Reals, metric: Reals) -> None:

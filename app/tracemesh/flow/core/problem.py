@@ -12,6 +12,8 @@ from tracemesh.flow.core.matrix import VertexMatrix
 from tracemesh.parallel import global_sum
 from tracemesh.petsc import PREFIX, options, weak
 
+OUT_OF_STEPS = PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
+
 
 class Problem:
     """Finds the shift ``u`` of ξ that lowers ``I + Σ (u - anchor)ᵀ k (u - anchor) / 2``.
@@ -103,16 +105,19 @@ class Problem:
             self._point = shift, position if self.energy.is_feasible(position) else None
         return self._point
 
-    def _on_objective(self, snes: PETSc.SNES, vector: PETSc.Vec) -> float:
+    def _on_objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
+        is_known = self.is_default and self.values and vector == self._shift
+        # A search begins where the last one ended.
+        self.values.append(self.values[-1] if is_known else self._objective(vector))
+        return self.values[-1]
+
+    def _objective(self, vector: PETSc.Vec) -> float:
         """The energy with the springs'."""
-        if self.is_default and self.values and vector == self._shift:
-            return self.values[-1]  # a search begins where the last one ended
         shift, position = self._at(vector)
         value = np.inf if position is None else self.energy.value(position)
         if self.springs is not None:
             stretch = np.vdot(self._spring_force(shift), shift - self.anchor)
             value += global_sum(self.energy.grid.comm, stretch) / 2
-        self.values.append(value)
         return value
 
     def _on_residual(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -143,6 +148,13 @@ class Problem:
             self._work.array[:] = np.repeat(self.row_scale, d)
             mat.diagonalScale(self._work)
 
+    def last_value(self) -> float:
+        """The objective where the last solve ended. Collective."""
+        reason = self.snes.getConvergedReason()
+        if self.is_default and self.values and (reason > 0 or reason == OUT_OF_STEPS):
+            return self.values[-1]
+        return self._objective(self._shift)
+
     def newton_shift(self, ksp: PETSc.KSP) -> Reals:
         """The full step from the reference, by a linear solver of the caller's. Collective."""
         self._shift.array[:], self.norms = 0, []
@@ -166,5 +178,5 @@ class Problem:
         steps, kind = self.snes.getIterationNumber(), self.snes.getType()
         if kind in ("qn", "python"):
             self.secant_updates += max(steps - (self.tangents - tangents), 0)
-        self._has_secants = kind == "qn" and self.snes.getTolerances()[3] > 1
+        self._has_secants = kind == "qn" and (self.snes.getTolerances()[3] > 1 or guess is not None)
         return self.shift_of(self._shift)

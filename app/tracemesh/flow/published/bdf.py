@@ -65,8 +65,8 @@ def integrate(
         guesses = (path.shift + share * ratio * advance for share in EXTRAPOLATIONS)
         guess = next((g for g in guesses if energy.is_feasible(problem.position(g))), path.shift)
         shift = problem.solve(guess)
-        solved = problem.snes.getConvergedReason() > 0
-        value = energy.value(problem.position(shift)) if solved else np.inf
+        position, solved = problem.position(shift), problem.snes.getConvergedReason() > 0
+        value = energy.value(position) if solved and energy.is_feasible(position) else np.inf
         if not value <= path.energies[-1] + ENERGY_ROUND_OFF * abs(path.energies[-1]):
             path.rejections, wait = path.rejections + 1, PATIENCE
             if step <= least_step:

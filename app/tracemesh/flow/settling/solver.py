@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
-from tracemesh.flow.core.problem import Problem
+from tracemesh.flow.core.problem import OUT_OF_STEPS, Problem
 from tracemesh.flow.settling.budget import Budget
 from tracemesh.flow.settling.hold import Springs
 from tracemesh.flow.settling.linear import DIRECT, ITERATIVE, ControlSolver, CycleLimit, Multigrid
@@ -156,10 +155,11 @@ class SteadySolver:
             problem.norms[0],
             problem.norms[-1],
         )
-        failed = reason < 0 and reason != PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT
+        failed = reason < 0 and reason != OUT_OF_STEPS
+        ends = [problem.values[0], problem.last_value()] if problem.values else []
         return Descent(
             shift=problem.energy.grid.fill_ghosts(shift),
-            energies=problem.values[:1] + sorted(problem.values)[:1],
+            energies=[value / problem.energy.unit for value in ends],
             iterations=snes.getIterationNumber(),
             progress=1.0 if last_norm <= snes.getTolerances()[1] else 1 - last_norm / first_norm,
             failure=f"SNES ended with {reason_name(reason)}" if failed else "",

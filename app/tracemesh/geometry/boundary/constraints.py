@@ -160,13 +160,9 @@ class Boundary(Projection):
 
     def held_nodes(self) -> Mask:
         """A mask of the constrained vertices, and of the held facets' other nodes. Collective."""
-        mesh, (cells, sides) = self._mesh, self._facets
-        closures = np.array(mesh.cell.element.entity_closure_dofs[-2])
-        local = closures[mesh.splitting.sides()[cells, sides]]
+        mesh = self._mesh
         vertices = mesh.at_vertices(np.arange(len(self.first_nodes)))[self.nodes]
-        return mesh.mark(
-            np.append(mesh.cell_nodes[cells[:, None] // mesh.splitting.count, local], vertices)
-        )
+        return mesh.mark(np.append(mesh.facet_nodes(*self._facets), vertices))
 
     def beside_dragged(self, x: Reals) -> Mask:
         """The vertices of flat sides beside a corner or a ridge that has left them. Collective.

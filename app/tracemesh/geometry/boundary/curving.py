@@ -91,9 +91,8 @@ class Curving:
 
     def _assign(self, strata: list[Stratum], cells: Indices, sides: Indices) -> None:
         mesh, facets = self._mesh, strata[0].entities
-        closures = np.array(mesh.cell.element.entity_closure_dofs[-2])
         own_cells = cells // mesh.splitting.count
-        nodes = mesh.cell_nodes[own_cells[:, None], closures[mesh.splitting.sides()[cells, sides]]]
+        nodes = mesh.facet_nodes(cells, sides)
         found = [(nodes, strata[0].pieces.piece, facets.named)]
         if strata[1:]:
             found.append(_ridge_edges(mesh, strata[1], np.unique(own_cells)))

@@ -93,6 +93,12 @@ class UserMesh:
         width = len(basix.topology(self.cell.type)[-2])
         return links[: width * len(self.own_cells)].reshape(-1, width)
 
+    def facet_nodes(self, simplices: Indices, sides: Indices) -> Indices:
+        """The geometry nodes of the mesh's facet that each of these simplices' sides is part of."""
+        closures = np.array(self.cell.element.entity_closure_dofs[-2])
+        local = closures[self.splitting.sides()[simplices, sides]]
+        return self.cell_nodes[simplices[:, None] // self.splitting.count, local]
+
     def coordinates(self) -> Reals:
         """A copy of the nodes' coordinates as they are now."""
         return self.nodes.coordinates()
