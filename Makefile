@@ -7,7 +7,7 @@ export OPENBLAS_NUM_THREADS := 1
 # With more ranks than cores, a rank that waits should sleep.
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 
-.PHONY: setup demo lint test test-complex test-slow bench docker
+.PHONY: setup demo lint test test-complex test-slow bench docs docker
 
 setup: .venv/ready
 
@@ -49,6 +49,16 @@ test-slow: setup test-complex
 bench: setup
 	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+.venv/docs-ready: .venv/ready
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[docs]"
+	touch $@
+
+docs: .venv/docs-ready
+	tools/gmsh-libraries $(BIN)/python
+	$(BIN)/python docs/site/gather.py build/pages
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site build/pages build/site
+	@echo "open build/site/index.html"
 
 # RUN replaces the image's command, which reproduces the paper into results/paper.
 docker:

@@ -1,5 +1,6 @@
 """The demos, and the code and the names in the README and the docs."""
 
+import ast
 import dataclasses
 import gc
 import inspect
@@ -13,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import tracemesh
-from support import ROOT, is_drawn
+from support import COMM, ROOT, is_drawn
 from tracemesh import plotting
 from tracemesh.cases import case
 from tracemesh.cli import main, parser
@@ -29,18 +30,14 @@ SIZES = {
     "rayleigh_taylor": [5],
     "time_loop": [24],
 }
-#: What the README's three lines take for granted.
-SCRIPT = """
-from mpi4py import MPI
-import dolfinx
-mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
-u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 1)))
-u.interpolate(lambda x: x[0] ** 6)
-"""
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def errors(output):
+    return {label: float(value) for label, value in re.findall(r"(.+): L2 error (\S+)", output)}
 
 
 def commands(page):
@@ -63,12 +60,16 @@ def test_demo(folder, monkeypatch, path):
 
 @pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_in_the_manual(folder, monkeypatch, page):
+def test_python_in_the_manual(folder, monkeypatch, capsys, page):
     monkeypatch.chdir(folder)
-    code = [SCRIPT] * (page.name == "README.md") + blocks(page, "python")
     names = {}
-    exec("\n".join(code), names)
+    exec("\n".join(blocks(page, "python")), names)
+    if COMM.rank == 0:  # the output that the page shows is the real one
+        printed, shown = capsys.readouterr().out, "".join(blocks(page, "text"))
+        assert errors(printed) == pytest.approx(errors(shown), rel=0.25)
     assert tracemesh.MeshMover(names["mesh"], tracemesh.PrescribedMetric(1)).move().converged
+    names.clear()
+    gc.collect()
 
 
 @pytest.mark.serial
@@ -118,3 +119,19 @@ def test_links_lead_somewhere_and_pictures_are_light():
                 heads = re.findall(r"^#+ (.*)", target.read_text(), re.M)
                 assert anchor in [h.lower().replace(" ", "-") for h in heads], (page.name, link)
     assert 0 < sum(path.stat().st_size for path in (ROOT / "docs/pictures").iterdir()) < 3e6
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda p: p.stem)
+def test_the_page_of_a_demo_has_its_title_and_all_its_code(path):
+    page = runpy.run_path(str(ROOT / "docs/site/gather.py"))["as_markdown"](path.read_text())
+    code = "\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S))
+    assert page.startswith("# ") and "\n#" not in page.split("```")[0]
+    assert ast.dump(ast.parse(code)) == ast.dump(ast.parse(path.read_text()))
+
+
+@pytest.mark.serial
+def test_the_site_has_every_page_and_every_public_name():
+    index, api = ((ROOT / "docs/site" / name).read_text() for name in ("index.rst", "api.rst"))
+    assert all(f"docs/{page.stem}\n" in index for page in (ROOT / "docs").glob("*.md"))
+    assert all(re.search(rf"\.{name}\b", api) for name in [*tracemesh.__all__, *plotting.__all__])

@@ -16,3 +16,8 @@ jobs:
           sudo apt-get update && sudo apt-get install -y libegl1 libgl1 libgl1-mesa-dri
           libglu1-mesa libxcursor1 libxft2 libxinerama1
       - run: make test
+      - run: make docs
+      - uses: actions/upload-artifact@v4
+        with:
+          name: site
+          path: build/site
