@@ -17,4 +17,5 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings say in words what each argument may be
 napoleon_use_ivar = True
 html_theme, html_title = "furo", f"tracemesh {release}"
+html_static_path, html_css_files = ["wide.css"], ["wide.css"]
 html_show_sourcelink = html_copy_source = False

@@ -229,8 +229,8 @@ class MeshMover:
                 mesh can follow, this raises ``InputError``, and nothing has changed.
 
         Returns:
-            False if the mesh could not follow its metric: any move would flatten a cell, or the
-            mover's own solver failed. It has followed the displacement all the same.
+            False if the mesh could not follow its metric, since any move would flatten a cell or
+            the mover's own solver failed. It has followed the displacement all the same.
         """
         self._check_open()
         checks.number("dt", dt, above=0)
@@ -266,7 +266,7 @@ class MeshMover:
 
     @property
     def velocity(self) -> dolfinx.fem.Function:
-        """The mesh velocity of the last :meth:`step`: one vector Function, kept up to date.
+        """The mesh velocity of the last :meth:`step`, as one vector Function, kept up to date.
 
         It has the degree of the geometry.
         """
@@ -290,7 +290,9 @@ class MeshMover:
 
         Args:
             v: The test function.
-            u, old, older: The unknown at the end of the step, at its start, and a step before.
+            u: The unknown at the end of the step.
+            old: Its value at the start.
+            older: Its value a step before that.
         """
         levels = [u, old] if older is None else [u, old, older]
         return self._motion.levels.derivative(v, levels)

@@ -64,7 +64,9 @@ class Report:
         change: For each epoch, the root-mean-square strain that the metric still asked for.
         details: For each epoch of the published schedule: ``rejections``, ``last_step``, and the
             ``fraction`` of the shift that the inverse map took.
-        q_eq, q_ali, q_geo: The final mesh's :class:`Quality`.
+        q_eq: The equidistribution of the final mesh, as in :class:`Quality`.
+        q_ali: Its alignment.
+        q_geo: Its stretching.
         gain: The modelled L2 error of the metric's field, before over after. None for a metric
             that has no error model.
     """
