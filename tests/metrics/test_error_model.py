@@ -275,3 +275,9 @@ def test_a_short_wave_is_no_noise():
     u = function(square(12), ("P", 3), lambda x: np.sin(20 * x[0]) * np.sin(20 * x[1]))
     mover = MeshMover(u.function_space.mesh, HessianMetric(u))
     assert integral(mover.error_indicators() * ufl.dx) > 1e-5
+
+
+def test_a_peak_that_hides_between_the_samples_is_no_gain():
+    """Its cells are many times longer than it is wide, and the mesh does not come to rest."""
+    outcome = run(Pair(2, "curved_boxes", "peak", "formula", 0), COMM)
+    assert outcome.gain >= 1 and outcome.report.gain == pytest.approx(outcome.gain, rel=0.15)

@@ -80,7 +80,7 @@ class IndicatedError:
         """What walls add is the estimator's affair."""
         return False
 
-    def squares(self, frame: Frame, *, balanced: bool = True) -> Reals:
+    def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
         """The squared error on each cell, scaled so that the first mesh has the user's total."""
         first = frame.first
         total = first.once(

@@ -1,6 +1,7 @@
 """The error of interpolating a field on each cell: sampled, or from recovered derivatives."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import ufl
 
 from tracemesh import jit
-from tracemesh.arrays import Array, Reals
+from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.jacobians import determinants
 from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule, slopes_at
@@ -21,6 +22,13 @@ from tracemesh.parallel import collective_errors
 BATCH = 4096
 #: A sampled error below this share of the field's value is round-off.
 ROUND_OFF = 1e-12
+#: By dimension, the orders that a close look adds to the quadrature, for up to a thousand points a
+#: cell in P1; or to the element in which a gradient's error is held.
+CLOSER = {"L2": {1: 40, 2: 40, 3: 14}, "H1": {1: 8, 2: 8, 3: 2}}
+#: It takes so many of a rank's cells, those with the most error, so that its cost is bounded. A
+#: cell that hides a peak shows its tail, and so is among them. They are sampled a few at a time.
+CLOSE_CELLS, CLOSE_BATCH = 4096, 64
+type _Cells = slice | Indices
 
 
 def _batches(mesh: UserMesh) -> Iterator[slice]:
@@ -35,11 +43,11 @@ class _SlopeSquares:
         self._mesh, cell = mesh, mesh.cell
         points, weights = mean_rule(cell.type, 2 * degree)
         slopes = slopes_at(lagrange(cell.type, degree), points)
-        self._stiffness = np.einsum("q,qka,qlb->abkl", weights, slopes, slopes)
+        self._stiffness = np.einsum("q,qka,qlb->abkl", weights, slopes, slopes, optimize=True)
         centre = cell.corners.mean(axis=0, keepdims=True)
         self._corner_slopes = slopes_at(lagrange(cell.type, 1), centre)[0]
 
-    def means(self, frame: Frame, batch: slice, nodal: Reals) -> Reals:
+    def means(self, frame: Frame, batch: _Cells, nodal: Reals) -> Reals:
         """From the fields' dofs, with the cells along the last axis."""
         J = frame.x[self._mesh.corners[batch]].transpose(0, 2, 1) @ self._corner_slopes
         inverse = np.linalg.inv(J)
@@ -47,16 +55,16 @@ class _SlopeSquares:
         return np.einsum("cab,cab->c", moments, inverse @ inverse.transpose(0, 2, 1))
 
 
-class SampledError:
-    """The error of a formula, which can be read anywhere: so this is no model, but a measure."""
+class _Sampling:
+    """A formula's error at one set of points in each cell, of ``extra`` orders above the usual."""
 
-    def __init__(self, mesh: UserMesh, formula: Any, degree: int, norm: str) -> None:
+    def __init__(self, mesh: UserMesh, formula: Any, degree: int, norm: str, extra: int) -> None:
         self._mesh, self._formula, element = mesh, formula, lagrange(mesh.cell.type, degree)
         # One order more than the square of the error's leading term needs.
-        self._points, self._weights = mean_rule(mesh.cell.type, 2 * degree + 3)
-        self._slopes = _SlopeSquares(mesh, degree + 2) if norm == "H1" else None
+        self._points, self._weights = mean_rule(mesh.cell.type, 2 * degree + 3 + extra)
+        self._slopes = _SlopeSquares(mesh, degree + 2 + extra) if norm == "H1" else None
         if self._slopes:  # the error is interpolated, and then differentiated
-            self._points = lagrange(mesh.cell.type, degree + 2).points
+            self._points = lagrange(mesh.cell.type, degree + 2 + extra).points
         samples = np.vstack([element.points, self._points])
         self._node_weights = mesh.cell.node_weights(samples).T
         #: Takes the samples on a cell to the error at its quadrature points.
@@ -65,11 +73,12 @@ class SampledError:
         if isinstance(formula, ufl.core.expr.Expr):
             self._expression = jit.expression(mesh.comm, formula, samples)
 
-    def _samples(self, nodes: Reals, batch: slice) -> Array:
+    def _samples(self, nodes: Reals, batch: _Cells) -> Array:
         """Values of shape ``(components, cells, samples)``. For UFL, the mesh must be in place."""
-        mesh, shape = self._mesh, (batch.stop - batch.start, len(self._to_error))
+        mesh, cells = self._mesh, self._mesh.own_cells[batch]
+        shape = len(cells), len(self._to_error)
         if self._expression is not None:
-            values = self._expression.eval(mesh.dolfinx, mesh.own_cells[batch])
+            values = self._expression.eval(mesh.dolfinx, cells)
             return values.reshape(*shape, -1).transpose(2, 0, 1)
         if not callable(self._formula):  # a constant
             return np.zeros((1, *shape))
@@ -81,7 +90,7 @@ class SampledError:
             np.clip(out, along.min(), along.max(), out=out)
         return call(self._formula, points.reshape(3, -1)).reshape(-1, *shape)
 
-    def _means(self, errors: Array, frame: Frame, batch: slice) -> Reals:
+    def _means(self, errors: Array, frame: Frame, batch: _Cells) -> Reals:
         """Each component's mean square over each cell, from its error at the points."""
         if self._slopes:
             return np.array([self._slopes.means(frame, batch, each.T) for each in errors])
@@ -91,13 +100,13 @@ class SampledError:
         sizes = determinants(mesh.cell, nodes.take(mesh.cell_nodes[batch], 0), self._points)
         return (values * sizes) @ self._weights / (sizes @ self._weights)
 
-    def squares(self, frame: Frame, weights: Reals) -> Reals:
-        """The integral over each cell of the weighted components' squared error. Collective."""
+    def squares(self, frame: Frame, weights: Reals, batches: Iterable[_Cells]) -> Reals:
+        """As :meth:`SampledError.squares` on the cells of these batches, and 0 on the others."""
         mesh, means = self._mesh, np.zeros(len(frame.cell_volumes))
         # A callable may read a function on the user's mesh, which must then stand still.
         placed = nullcontext() if self._expression is None else mesh.placed(frame.nodes)
         with placed, collective_errors(mesh.comm), np.errstate(all="ignore"):
-            for batch in _batches(mesh):
+            for batch in batches:
                 samples = self._samples(frame.nodes, batch)
                 errors = samples @ self._to_error
                 squares = self._means(errors, frame, batch)
@@ -106,6 +115,27 @@ class SampledError:
                 counts = np.isfinite(squares) & (sizes > (ROUND_OFF * abs(samples[:, :, 0])) ** 2)
                 means[batch] = np.sum(np.where(counts, squares, 0) * weights[:, None] ** 2, axis=0)
         return means * frame.cell_volumes
+
+
+class SampledError:
+    """The error of a formula, which can be read anywhere: so this is no model, but a measure."""
+
+    def __init__(self, mesh: UserMesh, formula: Any, degree: int, norm: str) -> None:
+        self._mesh, self._norm = mesh, norm
+        self._sampling = functools.cache(functools.partial(_Sampling, mesh, formula, degree, norm))
+
+    def squares(self, frame: Frame, weights: Reals, *, closely: bool = False) -> Reals:
+        """The integral over each cell of the weighted components' squared error. Collective.
+
+        ``closely`` also finds what is far narrower than a cell, at many times the cost.
+        """
+        squares = self._sampling(0).squares(frame, weights, _batches(self._mesh))
+        if closely:
+            worst = np.argsort(squares)[-CLOSE_CELLS:]
+            batches = (worst[i : i + CLOSE_BATCH] for i in range(0, len(worst), CLOSE_BATCH))
+            close = self._sampling(CLOSER[self._norm][self._mesh.dim])
+            squares[worst] = close.squares(frame, weights, batches)[worst]
+        return squares
 
 
 class _AffineTaylor:

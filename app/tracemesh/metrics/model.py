@@ -31,10 +31,11 @@ class ErrorTerm(Protocol):
     def misses_walls(self, frame: Frame) -> bool:
         """Whether curved walls add an error that :meth:`squares` leaves out."""
 
-    def squares(self, frame: Frame, *, balanced: bool = True) -> Reals:
+    def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
         """The integral of the squared error of interpolation over each cell.
 
-        With ``balanced`` the components of a field have their weights.
+        With ``balanced`` the components of a field have their weights. With ``closely`` a formula
+        is sampled at many more points.
         """
 
     def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
@@ -63,7 +64,7 @@ class FieldError:
         """Whether the field is a discrete one."""
         return self.field.lives_on_first_mesh(frame)
 
-    def squares(self, frame: Frame, *, balanced: bool = True) -> Reals:
+    def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
         """The integral of the squared interpolation error over each cell."""
         field, source = self.field, self.field.source
         at = frame.first if field.lives_on_first_mesh(frame) else frame
@@ -78,7 +79,8 @@ class FieldError:
             return self._recovered.squares(frame, ones if balanced else 1 / weights)
         else:
             error = self._sampled
-        return error.squares(frame, (weights if balanced else ones)[:: 1 + field.is_complex])
+        weights = (weights if balanced else ones)[:: 1 + field.is_complex]
+        return error.squares(frame, weights, closely=closely)
 
     def misses_walls(self, frame: Frame) -> bool:
         """Whether the field was solved for, to a higher order than straight facets hold a wall."""
@@ -133,9 +135,10 @@ class ErrorModel:
         """Whether curved walls add an error that the error of interpolation leaves out."""
         return any(error.misses_walls(frame) for _, error in self.terms)
 
-    def squares(self, frame: Frame, first: Frame) -> Reals:
+    def squares(self, frame: Frame, first: Frame, *, closely: bool = False) -> Reals:
         """The integral of the squared interpolation error over each cell."""
-        shares = (factor * error.squares(frame) for factor, error in self._weighted(first))
+        terms = self._weighted(first)
+        shares = (factor * error.squares(frame, closely=closely) for factor, error in terms)
         return sum(shares, np.zeros(len(frame.cell_volumes)))
 
     def indicators(self, frame: Frame) -> Reals:
@@ -149,9 +152,9 @@ class ErrorModel:
         scale = self.terms[0][1].scale(first) if len(self.terms) == 1 else 1.0
         return self.interpolation_error(frame, first) / scale if scale > 0 else 0.0
 
-    def interpolation_error(self, frame: Frame, first: Frame) -> float:
+    def interpolation_error(self, frame: Frame, first: Frame, *, closely: bool = False) -> float:
         """The error of interpolation."""
-        return global_sum(frame.grid.comm, self.squares(frame, first).sum()) ** 0.5
+        return global_sum(frame.grid.comm, self.squares(frame, first, closely=closely).sum()) ** 0.5
 
     def solution_error(self, frame: Frame, first: Frame, walls: Walls | None) -> float:
         """The error of solving for the fields anew. This costs a linear solve for each."""

@@ -1,6 +1,7 @@
 """Keeps the best mesh of a move, and judges whether it is better than the one that was given."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
@@ -88,7 +89,14 @@ class BestMesh:
         if self._errors[0] == 0:
             return Verdict(first, objection="the mesh holds the field already, up to noise")
         estimated = self._model.is_estimate(first)
-        if gain >= (SURE_GAIN if estimated else LEAST_MEASURED_GAIN):
+        is_confirmed = settled and self.last_gain >= gain / AS_GOOD
+        least = SURE_GAIN if estimated else LEAST_MEASURED_GAIN
+        is_restless = any(new > AS_GOOD * old for old, new in pairwise(self._errors))
+        if gain > 1 and is_restless and not (estimated or is_confirmed):
+            closest, true_gain = self._by_a_close_look()
+            if true_gain < gain / AS_GOOD:  # then that look is rough too
+                best, gain, least = closest, true_gain, LEAST_GAIN
+        if gain >= least:
             return Verdict(best, gain)
         candidates = [best] if gain >= LEAST_GAIN else []
         walls = self._walls if self._model.misses_walls(first) else None
@@ -99,6 +107,18 @@ class BestMesh:
         if gain > 1:
             return Verdict(first, objection=f"the best mesh would gain only {gain - 1:.2%}")
         return Verdict(first, objection="no mesh was better than the given one")
+
+    def _by_a_close_look(self) -> tuple[Frame, float]:
+        """The better of the best and the last mesh, and its gain.
+
+        Of many restless meshes, the best may only be one that hides a peak between its samples.
+        """
+        candidates = [self._best] if self._best is self._last else [self._best, self._last]
+        before, *after = (
+            self._model.interpolation_error(frame, self._first, closely=True)
+            for frame in [self._first, *candidates]
+        )
+        return candidates[after.index(min(after))], before / max(min(after), 1e-300)
 
     def _by_solving(self, candidates: list[Frame], walls: Walls | None) -> Verdict:
         first = self._first
