@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from scipy.spatial import Delaunay
 
 from support import (
     COMM,
@@ -180,3 +181,15 @@ def test_a_small_hole_in_a_large_region_keeps_its_shape():
     MeshMover(mesh, HessianMetric(lambda x: np.tanh(100 * (x[0] - 0.025)))).move()
     assert abs(vertices(mesh)[:40] - start).max() > 5e-4
     assert integral(1 * hole) == pytest.approx(before, rel=0.005)
+
+
+def test_every_vertex_within_a_straight_interface_slides():
+    """Now the cell on its one side has the lower number, and now that on the other."""
+    points = np.indices((17, 17)).reshape(2, -1).T / 16
+    is_loose = (points % 1 > 0).all(axis=1) & (points[:, 0] != 0.5)
+    points[is_loose] += np.random.default_rng(0).uniform(-0.015, 0.015, (is_loose.sum(), 2))
+    mesh = from_arrays(points, Delaunay(points).simplices)
+    metric = HessianMetric(lambda x: np.tanh(20 * (x[1] - 0.25 - 0.3 * x[0])))
+    MeshMover(mesh, metric, cell_tags=tags(mesh, 2, lambda x: 1 + (x[0] > 0.5))).move()
+    shifts = (vertices(mesh) - points)[(points[:, 0] == 0.5) & (points[:, 1] % 1 > 0)]
+    assert abs(shifts[:, 0]).max() < 1e-14 and abs(shifts[:, 1]).min() > 1e-4

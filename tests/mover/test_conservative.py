@@ -12,8 +12,8 @@ from payoff import transient
 from payoff.evolutions import PROGRAMS
 
 from cells import block
-from support import COMM, function, integral
-from tracemesh import InputError, MeshMover, PrescribedMetric
+from support import COMM, function, integral, square
+from tracemesh import HessianMetric, InputError, MeshMover, PrescribedMetric
 
 SCHEMES = ["Euler", "Crank-Nicolson", "BDF2"]
 
@@ -95,3 +95,32 @@ def test_levels_of_another_shape_are_refused():
     mover, u = MeshMover(mesh, PrescribedMetric(1)), function(mesh, ("P", 1), lambda x: x[0])
     with pytest.raises(InputError, match="one shape"):
         mover.time_derivative(ufl.TestFunction(u.function_space), u, mover.swept_velocity())
+
+
+@pytest.mark.parametrize(("levels", "renewed"), [(1, [0, 3, 6]), (2, [0, 1, 3, 4, 6, 7])])
+def test_moved_tells_of_every_change_in_the_matrix_of_a_still_mesh(levels, renewed):
+    mesh = square(4)
+    u = function(mesh, ("P", 1), lambda x: x[0])
+    mover = MeshMover(mesh, HessianMetric(u))
+    rate = mover.time_derivative(u, u, *[function(mesh, ("P", 1), lambda x: x[1] ** 2)] * levels)
+    kept, told = integral(rate * ufl.dx), []
+    for step, dt in enumerate([0.1] * 3 + [0.2] * 6):
+        if step == 6:
+            mover.move()
+        mover.step(dt)
+        if mover.moved:
+            kept = integral(rate * ufl.dx)
+            told.append(step)
+        assert integral(rate * ufl.dx) == pytest.approx(kept, rel=1e-13)
+    assert told == renewed
+
+
+def test_moved_tells_that_a_move_has_ended_the_velocity():
+    mesh = square(4)
+    mover = MeshMover(mesh)
+    speed = ufl.inner(mover.velocity, mover.velocity) * ufl.dx
+    mover.step(0.1, displacement=(0.1, 0))
+    assert integral(speed) == pytest.approx(1)
+    mover.move()
+    mover.step(0.1)
+    assert mover.moved and integral(speed) < 1e-20

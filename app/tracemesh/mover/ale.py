@@ -27,6 +27,11 @@ class TimeLevels:
         self._fraction = dolfinx.fem.Constant(mesh.dolfinx, scalar(1))
         #: The weights of the time levels, newest first, in Euler's formula and in BDF2.
         self._weights = [dolfinx.fem.Constant(mesh.dolfinx, np.zeros(n, scalar)) for n in (2, 3)]
+        self._orders: set[int] = set()  # of the formulas that have been handed out
+
+    def weights(self) -> list[list[complex]]:
+        """Those that the user's forms hold."""
+        return [self._weights[order - 1].value.tolist() for order in sorted(self._orders)]
 
     def write(self, last: Reals, dt: float, earlier: Reals, earlier_dt: float) -> None:
         """Take in the steps of the nodes, and their lengths. With no earlier one, BDF2 is Euler."""
@@ -48,6 +53,7 @@ class TimeLevels:
             self._fraction.value = kept
 
     def _formula(self, order: int) -> tuple[list[Expr], list[Expr]]:
+        self._orders.add(order)
         last, fraction = self._last.function, self._fraction
         steps = [(fraction - 1) * last, fraction * last, fraction * last + self._earlier.function]
         return list(self._weights[order - 1]), steps[: order + 1]

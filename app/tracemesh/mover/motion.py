@@ -24,12 +24,14 @@ class Motion:
         dt: Its length, or 0 if the mesh is at rest.
         earlier_start, earlier_dt: The same of the step before.
         landing: How many steps it still takes to come to rest.
+        changes_forms: Whether the step changed a velocity or a weight that the user's forms hold.
     """
 
     def __init__(self, mesh: UserMesh, order: int) -> None:
         self._mesh, self._order = mesh, order
         self._velocity: NodeField | None = None
         self._levels: TimeLevels | None = None
+        self.changes_forms = self._was_under_way = False
         self.rest(mesh.coordinates())
 
     @property
@@ -59,6 +61,9 @@ class Motion:
             steps = self.end - self.start, self.start - self.earlier_start
             self._levels.write(steps[0], self.dt, steps[1], self.earlier_dt)
 
+    def _weights(self) -> list[list[complex]]:
+        return self._levels.weights() if self._levels else []
+
     def rest(self, x: Reals) -> None:
         """Forget the past: the mesh stands at ``x``."""
         self.resume(x, x, 0.0, 0)
@@ -76,10 +81,14 @@ class Motion:
 
     def advance(self, end: Reals, dt: float, *, is_stopping: bool) -> None:
         """Record a step, and set the velocity at its end."""
+        had_velocity, weights = self.landing > 0 or self._was_under_way, self._weights()
         self.landing = max(self.landing - 1, 0) if is_stopping else 2
         self.earlier_start, self.earlier_dt = self.start, self.dt
         self.start, self.end, self.dt = self.end, end, dt
         self._write()
+        self._was_under_way = self.landing > 0  # which outlasts a move that puts the mesh at rest
+        is_used = self._velocity is not None or self._levels is not None
+        self.changes_forms = (is_used and had_velocity) or weights != self._weights()
 
     @contextmanager
     def undone_on_error(self) -> Iterator[None]:

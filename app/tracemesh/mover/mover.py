@@ -241,7 +241,7 @@ class MeshMover:
             moved = global_any(self._mesh.comm, nodes != self._mesh.coordinates())
             self._motion.advance(nodes, dt, is_stopping=is_stopping)
             self._followers.place(nodes)  # their formulas may hold the velocity
-        self._moved = moved
+        self._moved = moved or self._motion.changes_forms
         return has_followed
 
     def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
@@ -276,7 +276,9 @@ class MeshMover:
     def moved(self) -> bool:
         """Whether the last :meth:`move` or :meth:`step` moved any vertex, on any rank.
 
-        If not, a matrix that was assembled after the step before still holds, with its factors.
+        It is also true after a step that changed :attr:`velocity` or the weights within
+        :meth:`time_derivative`, as the first one and one of a new length do. So if it is false,
+        the last matrix that was assembled while it was true still holds, with its factors.
         """
         return self._moved
 

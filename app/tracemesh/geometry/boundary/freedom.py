@@ -53,7 +53,8 @@ def held_facets(
     cells, sides = np.nonzero(outer | (((behind != own) | (marks > 0)) & counted_here))
     nodes, marks = grid.facet_nodes(cells, sides), marks[cells, sides]
     behind = np.where(outer, -1, behind)[cells, sides]
-    labels = mix(mix(marks)) + mix(regions[cells]) + mix(behind + 1)
+    # The same from either side, or a corner would appear wherever the counting cell changes sides.
+    labels = mix(mix(marks)) + mix(regions[cells] + 1) + mix(behind + 1)
     named = (marks[:, None] == named_marks) @ np.arange(1, len(named_marks) + 1)
     if joined is not None:
         labels += mix(mix(mix(joined[cells, sides])))
