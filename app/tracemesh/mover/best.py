@@ -21,7 +21,10 @@ KEPT_POWER = 0.25
 #: in the study of mesh and field pairs, no solution gets worse where so much is promised.
 SURE_GAIN = 5.0
 #: For initial data, the settled mesh is taken if it is this close to the best. The first time
-#: steps would go there anyway, and their motion would disturb the solution.
+#: steps would go there anyway, and their motion would disturb the solution. From a mesh that is
+#: not at rest they also set out late, since a step toward rest seems to gain nothing.
+GOOD_START = 1.25
+#: Errors within this factor count as the same.
 AS_GOOD = 1.05
 #: The error has stopped falling if so many epochs have not lowered it by ``PROGRESS``.
 PATIENCE, PROGRESS = 10, 0.01
@@ -84,7 +87,7 @@ class BestMesh:
         if not self._is_seen:
             self.consider(self._last)
         first, best, gain = self._first, self._best, self.gain
-        if settled and first.fresh and self.last_gain > max(gain / AS_GOOD, 1):
+        if settled and first.fresh and self.last_gain > max(gain / GOOD_START, 1):
             best, gain = self._last, self.last_gain
         if self._errors[0] == 0:
             return Verdict(first, objection="the mesh holds the field already, up to noise")
