@@ -323,7 +323,7 @@ class MeshMover:
         return self._engine.quality(self._frame())
 
     def error_indicators(self) -> dolfinx.fem.Function:
-        """The modelled L2 error of the metric's field on each cell, as a new DG0 Function.
+        """The modelled error of the metric's field on each cell, as a new DG0 Function.
 
         The root of the sum of their squares is the error over the domain.
         """

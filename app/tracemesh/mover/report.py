@@ -67,7 +67,7 @@ class Report:
         q_eq: The equidistribution of the final mesh, as in :class:`Quality`.
         q_ali: Its alignment.
         q_geo: Its stretching.
-        gain: The modelled L2 error of the metric's field, before over after. None for a metric
+        gain: The modelled error of the metric's field, before over after. None for a metric
             that has no error model.
     """
 
