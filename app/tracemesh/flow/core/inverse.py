@@ -83,6 +83,8 @@ def if_sound(
     slivers = evenness < SLIVER
     if global_any(comm, slivers):
         slivers &= evenness < (1 - SLIVER_SLACK) * _evenness(energy, frame)
+        # One that is held while its neighbours grow is not at fault, or it would stop the mesh.
+        slivers &= moved.volumes < (1 - SLIVER_SLACK) * frame.volumes
     return (None if global_any(comm, slivers) else moved), slivers
 
 
