@@ -5,6 +5,7 @@ time. It is interpolated between runs, and extrapolated from the last two where 
 """
 
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Iterable
@@ -106,7 +107,7 @@ def drag_table() -> str:
     return table(rows)
 
 
-def transient_table(names: Iterable[str] = PROGRAMS) -> str:
+def transient_table(names: Iterable[str]) -> str:
     """Errors on the fixed and the moved mesh, those with half the step, and the times."""
     rows = [
         (
@@ -151,7 +152,17 @@ def transient_table(names: Iterable[str] = PROGRAMS) -> str:
     return table(rows)
 
 
+def main(parts: list[str]) -> None:
+    """Each part has a process of its own: in one, the remeshed runs use up MPI's communicators."""
+    tables = {"steady": steady_table, "drag": drag_table}
+    parts = parts or [*tables, "transient"]
+    parts = [name for part in parts for name in (PROGRAMS if part == "transient" else [part])]
+    if len(parts) == 1:
+        say((tables[parts[0]]() if parts[0] in tables else transient_table(parts)) + "\n")
+        return
+    for part in parts:
+        subprocess.run([sys.executable, "-m", "payoff", part], check=True)
+
+
 if __name__ == "__main__":
-    TABLES = {"steady": steady_table, "drag": drag_table, "transient": transient_table}
-    for part in sys.argv[1:] or TABLES:
-        say((TABLES[part]() if part in TABLES else transient_table([part])) + "\n")
+    main(sys.argv[1:])
