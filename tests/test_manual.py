@@ -117,7 +117,8 @@ def test_links_lead_somewhere_and_pictures_are_light():
             assert target.exists(), (page.name, link)
             if anchor:
                 heads = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-                assert anchor in [h.lower().replace(" ", "-") for h in heads], (page.name, link)
+                words = [re.sub(r"[^\w -]", "", head.lower()) for head in heads]
+                assert anchor in [w.replace(" ", "-") for w in words], (page.name, link)
     assert 0 < sum(path.stat().st_size for path in (ROOT / "docs/pictures").iterdir()) < 3e6
 
 
