@@ -101,3 +101,4 @@ for name, solution in SOLUTIONS.items():
 assert max(ratios) < 1.1 and min(ratios) < 1
 
 tracemesh.plotting.plot_mesh(runs[-1].mesh, runs[-1].u, file="refine_and_move.png")
+del runs  # DOLFINx frees solvers collectively, and at exit the ranks may take them in other orders

@@ -9,6 +9,7 @@ import runpy
 import shlex
 import shutil
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -36,6 +37,17 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+@contextmanager
+def program(source, path):
+    """Runs it, and gives its names. DOLFINx frees a solver collectively, so they are then dropped
+    in their own order: the garbage collector's differs from rank to rank."""
+    names = {"__name__": "__main__", "__file__": str(path)}
+    exec(compile(source, path, "exec"), names)
+    yield names
+    names.clear()
+    gc.collect()
+
+
 def errors(output):
     return {label: float(value) for label, value in re.findall(r"(.+): L2 error (\S+)", output)}
 
@@ -52,24 +64,20 @@ def test_demo(folder, monkeypatch, path):
     size = SIZES.get(path.stem.removeprefix("demo_"), [16])
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "argv", [str(path), *map(str, size)])
-    runpy.run_path(str(path))
-    gc.collect()  # DOLFINx frees its solvers collectively, so all ranks must do so at once
-    pictures = list(folder.rglob("*.png"))
-    assert pictures and all(map(is_drawn, pictures))
+    with program(path.read_text(), path):
+        pictures = list(folder.rglob("*.png"))
+        assert pictures and all(map(is_drawn, pictures))
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_in_the_manual(folder, monkeypatch, capsys, page):
     monkeypatch.chdir(folder)
-    names = {}
-    exec("\n".join(blocks(page, "python")), names)
-    if COMM.rank == 0:  # the output that the page shows is the real one
-        printed, shown = capsys.readouterr().out, "".join(blocks(page, "text"))
-        assert errors(printed) == pytest.approx(errors(shown), rel=0.25)
-    assert tracemesh.MeshMover(names["mesh"], tracemesh.PrescribedMetric(1)).move().converged
-    names.clear()
-    gc.collect()
+    with program("\n".join(blocks(page, "python")), page) as names:
+        if COMM.rank == 0:  # the output that the page shows is the real one
+            printed, shown = capsys.readouterr().out, "".join(blocks(page, "text"))
+            assert errors(printed) == pytest.approx(errors(shown), rel=0.25)
+        assert tracemesh.MeshMover(names["mesh"], tracemesh.PrescribedMetric(1)).move().converged
 
 
 @pytest.mark.serial
