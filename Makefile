@@ -27,8 +27,8 @@ lint: setup
 test: lint
 	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q --numprocesses 2 -m "not slow and not complex and (serial or not long)"
-	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
-	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m "not slow and not long and not complex"
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q --one-in 4
+	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q --one-in 4 -m "not slow and not long and not complex"
 
 # The complex build of DOLFINx would overwrite the real one, so it has an environment of its own.
 .venv-complex/ready: pyproject.toml constraints.txt
@@ -44,7 +44,8 @@ test-complex: .venv-complex/ready
 test-slow: setup test-complex
 	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q -m "slow or long"
-	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q -m long
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
+	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q
 
 bench: setup
 	tools/gmsh-libraries $(BIN)/python

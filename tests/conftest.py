@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,14 +18,34 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--one-in", type=int, default=1, help="run one in so many of each test's cases, or one"
+    )
+
+
 def pytest_sessionstart(session):
     if COMM.rank:  # one rank reports; a failure on another shows through the hook below
         session.config.get_terminal_writer()._file = open(os.devnull, "w")
 
 
+def sample(items, stride):
+    """Some cases of every test. The choice depends on the number of ranks alone."""
+    tests, kept = defaultdict(list), set()
+    for item in items:
+        tests[item.function].append(item)
+    for cases in tests.values():
+        # Shuffled, since a stride through a product of parameters would keep one of them fixed.
+        cases.sort(key=lambda case: zlib.crc32(case.nodeid.encode()))
+        kept.update(cases[COMM.size % min(stride, len(cases)) :: stride])
+    return [item for item in items if item in kept or item.get_closest_marker("every_case")]
+
+
+@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
 def pytest_collection_modifyitems(config, items):
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    items[:] = sample(items, config.getoption("--one-in"))
 
 
 def pytest_runtest_logreport(report):

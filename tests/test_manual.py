@@ -59,6 +59,7 @@ def commands(page):
 
 
 @pytest.mark.long
+@pytest.mark.every_case
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda p: p.stem)
 def test_demo(folder, monkeypatch, path):
     size = SIZES.get(path.stem.removeprefix("demo_"), [16])
@@ -70,6 +71,7 @@ def test_demo(folder, monkeypatch, path):
 
 
 @pytest.mark.long
+@pytest.mark.every_case
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_in_the_manual(folder, monkeypatch, capsys, page):
     monkeypatch.chdir(folder)
