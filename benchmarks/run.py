@@ -6,6 +6,7 @@ from pathlib import Path
 
 NAMES = [
     "payoff",
+    "time_steps",
     "interface",
     "deforming",
     "never_worse",

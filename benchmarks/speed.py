@@ -72,16 +72,19 @@ def step(name: str, n: int) -> tuple:
     return f"step, {name}", statistics.mean(ratios), "", error, 1e3 * unit()
 
 
-def wave() -> str:
+def wave(*, is_plain: bool) -> str:
     """Nagumo's wave in 200 BDF2 steps. Both meshes assemble in every step, and use BiCGStab."""
-    program, ratios = replace(PROGRAMS["Nagumo, 2D"], steps=200, keeps_factors=False), []
+    program = replace(
+        PROGRAMS["Nagumo, 2D"], steps=200, samples=1, keeps_factors=False, is_plain=is_plain
+    )
+    ratios = []
     for _ in range(1 + REPEATS):
-        fixed, moved = (transient.run(program, MPI.COMM_WORLD, how, 40) for how in MESHES)
-        ratios.append(moved[1] / fixed[1])
-    errors = [transient.error(program, solver) for solver, _ in (fixed, moved)]
+        fixed, moved = (transient.run(program, MPI.COMM_WORLD, how) for how in MESHES)
+        ratios.append(moved.seconds / fixed.seconds)
     return (
-        f"Nagumo's wave takes {statistics.median(ratios[1:]):.2f} times the fixed mesh's "
-        f"{fixed[1]:.2f} s. Its error falls from {errors[0]:.3g} to {errors[1]:.3g}."
+        f"With {'velocity' if is_plain else 'time_derivative'}, Nagumo's wave takes "
+        f"{statistics.median(ratios[1:]):.2f} times the fixed mesh's {fixed.seconds:.2f} s. "
+        f"Its error falls from {fixed.error:.3g} to {moved.error:.3g}."
     )
 
 
@@ -89,7 +92,7 @@ def main() -> None:
     """Print the tables."""
     head = ("", "yardsticks", "epochs", "L2 error", "yardstick (ms)")
     print(table([head, move("sine"), move("cross"), step("sine", 80), step("sphere", 24)]))
-    print("\n" + wave())
+    print("", wave(is_plain=True), wave(is_plain=False), sep="\n")
     head = ("quadrilaterals", "time over triangles'", "L2 error")
     print("\n" + table([head, quadrilaterals("sine"), quadrilaterals("cross")]))
 

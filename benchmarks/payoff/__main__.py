@@ -1,15 +1,13 @@
-"""An argument picks ``steady``, ``drag``, ``transient`` or a program in time.
+"""An argument picks ``steady``, ``drag`` or ``transient``.
 
 "Sooner" is the time in which the other way reaches the moved mesh's error, over the moved mesh's
-time. It is interpolated between runs, and extrapolated from the last two where it is marked.
+time. It is interpolated between runs. A steady one is extrapolated from two where it is marked.
 """
 
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
-from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -17,8 +15,8 @@ import numpy as np
 from harm.walls import Cylinder
 
 import tracemesh
-from payoff import steady, transient
-from payoff.evolutions import PROGRAMS
+from payoff import steady
+from payoff.curves import transient_table
 from tracemesh.progress import say, table
 
 COMM = MPI.COMM_WORLD
@@ -107,60 +105,15 @@ def drag_table() -> str:
     return table(rows)
 
 
-def transient_table(names: Iterable[str]) -> str:
-    """Errors on the fixed and the moved mesh, those with half the step, and the times."""
-    rows = [
-        (
-            "program",
-            "n",
-            "fixed",
-            "moved",
-            "fixed, dt/2",
-            "moved, dt/2",
-            "seconds",
-            "fixed",
-            "sooner than uniform",
-            "than refined",
-        )
-    ]
-    for name in names:
-        program = PROGRAMS[name]
-        reference = (
-            program.reference and transient.run(program, COMM, "uniform", program.reference)[0]
-        )
-
-        def measured(
-            how: str, n: int, factor: int = 1, program=program, reference=reference
-        ) -> Run:
-            solver, seconds = transient.run(program, COMM, how, n, factor * program.steps)
-            return seconds, transient.error(program, solver, reference or None)
-
-        for how in ("uniform", "moved"):  # compiles
-            transient.run(
-                replace(program, end=program.end / program.steps * 3, steps=3), COMM, how, 8
-            )
-        n = program.size
-        fixed, moved = measured("uniform", n), measured("moved", n)
-        halved = [measured(how, n, 2)[1] for how in ("uniform", "moved")]
-        finer = (measured("uniform", round(n * factor)) for factor in (1.5, 2.3))
-        finer = [fixed, *_until(finer, moved[1], 2 * moved[0])]
-        refined = _until(
-            (measured("refined", round(n * f)) for f in (0.4, 0.6, 0.9)), moved[1], moved[0]
-        )
-        ratios = sooner(moved, finer), sooner(moved, refined)
-        rows.append((name, n, fixed[1], moved[1], *halved, moved[0], fixed[0], *ratios))
-    return table(rows)
-
-
 def main(parts: list[str]) -> None:
-    """Each part has a process of its own: in one, the remeshed runs use up MPI's communicators."""
-    tables = {"steady": steady_table, "drag": drag_table}
-    parts = parts or [*tables, "transient"]
-    parts = [name for part in parts for name in (PROGRAMS if part == "transient" else [part])]
+    """Print the tables."""
+    tables = {"steady": steady_table, "drag": drag_table, "transient": transient_table}
+    if unknown := set(parts) - set(tables):
+        sys.exit(f"There is no table {unknown.pop()}: choose from {', '.join(tables)}.")
     if len(parts) == 1:
-        say((tables[parts[0]]() if parts[0] in tables else transient_table(parts)) + "\n")
+        say(tables[parts[0]]() + "\n")
         return
-    for part in parts:
+    for part in parts or tables:  # each in a process of its own, as refining uses up communicators
         subprocess.run([sys.executable, "-m", "payoff", part], check=True)
 
 

@@ -1,0 +1,77 @@
+"""Does the default step do harm, does skipping epochs cost accuracy, and do errors converge?
+
+Arguments pick the tables ``gains`` and ``halving``, and programs by a part of their names. Nothing
+is timed, so this may share the machine, or run under ``mpirun``.
+"""
+
+import sys
+import warnings
+from dataclasses import replace
+from unittest import mock
+
+from mpi4py import MPI
+
+from common import rows
+from payoff import transient
+from payoff.evolutions import PROGRAMS, TUNING
+from payoff.program import Program
+from payoff.schemes import Scheme
+
+from tracemesh.flow.settling.flow import Settling
+from tracemesh.mover import stepping
+from tracemesh.progress import say
+
+COMM = MPI.COMM_WORLD
+
+
+def _error(program: Program, how: str, reference: Scheme | None) -> float:
+    return transient.run(program, COMM, how, reference=reference).error
+
+
+def gains(program: Program, reference: Scheme | None) -> dict:
+    """For each order: the fixed mesh's error over ours, and ours over that with no skipping."""
+    row = {}
+    for order, scheme in ((2, "BDF2"), (1, "Euler")):
+        program = replace(program, order=order)
+        fixed = _error(program, "uniform", reference)
+        with mock.patch.object(Settling, "step", autospec=True, side_effect=Settling.step) as epoch:
+            moved = _error(program, "moved", reference)
+        with mock.patch.object(stepping, "LONGEST", 1):
+            unskipped = _error(program, "moved", reference)
+        row |= {
+            f"{scheme}: gain": fixed / moved,
+            f"{scheme}: over every step": moved / unskipped,
+            f"{scheme}: epochs a step": epoch.call_count / program.steps,
+        }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        plain = _error(replace(program, is_plain=True), "moved", reference)
+    is_warned = any("time_derivative" in str(each.message) for each in caught)
+    return row | {"plain Euler: gain": fixed / plain, "warned": "yes" if is_warned else "no"}
+
+
+def halving(program: Program, reference: Scheme | None) -> dict:
+    """The error of BDF2 on the moving mesh, as the step is halved twice."""
+    shorter = {factor: replace(program, steps=factor * program.steps) for factor in (1, 2, 4)}
+    return {f"dt/{factor}": _error(each, "moved", reference) for factor, each in shorter.items()}
+
+
+def main(words: list[str]) -> None:
+    """Print the tables."""
+    tables = {"gains": gains, "halving": halving}
+    parts = [word for word in words if word not in tables] or [""]
+    names = [name for name in PROGRAMS if any(part in name for part in parts)]
+    if not names:
+        sys.exit(f"No program has such a name: choose from {'; '.join(PROGRAMS)}.")
+    references = {name: transient.reference_solution(PROGRAMS[name], COMM) for name in names}
+    for table in [word for word in words if word in tables] or tables:
+        entries = [
+            {"program": name, "half": "tuning" if name in TUNING else "held out"}
+            | tables[table](PROGRAMS[name], references[name])
+            for name in names
+        ]
+        say(rows(entries) + "\n")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
