@@ -29,7 +29,8 @@ exact_values = dolfinx.fem.Expression(exact, V.element.interpolation_points)
 mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
 mover.move(initial={u: exact})
 
-# A stage is a backward Euler step of length $\gamma\,\Delta t$ from `known`.
+# A stage is a backward Euler step of length $\gamma\,\Delta t$ from `known`. That is no time
+# level of the mesh, so a Runge-Kutta method takes `mover.velocity` and not `mover.time_derivative`.
 
 v, relative = ufl.TestFunction(V), ufl.as_vector([u, u]) - mover.velocity
 rate = (u - known) / (gamma * dt) + ufl.dot(relative, ufl.grad(u))

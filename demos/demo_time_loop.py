@@ -30,16 +30,18 @@ def simulate(moving: bool) -> float:
     exact = ufl.exp(-(offset**2) / (2 * nu * spread)) / spread
     u.interpolate(dolfinx.fem.Expression(exact, V.element.interpolation_points))
 
-    # `initial` interpolates the data anew as the mesh gathers round them. Dofs ride with the
-    # mesh, so the transport velocity is the one relative to it: the ALE form.
+    new, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    rate = (new - old) / dt * v
+
+    # `initial` interpolates the data anew as the mesh gathers round them. Later the dofs ride with
+    # the vertices, and the mover's time derivative accounts for that.
     if moving:
         mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))  # moving
-        mover.move(initial={u: exact})  # moving
-        b = b - mover.velocity  # moving
+        mover.move(initial={u: exact}, conserve=True)  # moving
+        rate = mover.time_derivative(v, new, old)  # moving
 
-    new, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     slope = ufl.grad(new + old) / 2
-    F = (((new - old) / dt + ufl.dot(b, slope)) * v + nu * ufl.dot(slope, ufl.grad(v))) * ufl.dx
+    F = (rate + ufl.dot(b, slope) * v + nu * ufl.dot(slope, ufl.grad(v))) * ufl.dx
     problem = dolfinx.fem.petsc.LinearProblem(
         *ufl.system(F), u=u, petsc_options_prefix="heat_", petsc_options={"ksp_rtol": 1e-10}
     )

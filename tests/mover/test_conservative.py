@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.fem.petsc import LinearProblem
-from payoff import transient
 from payoff.evolutions import PROGRAMS
+from payoff.program import DIRECT
+from payoff.schemes import scheme as scheme_of
 
 from cells import block
 from support import COMM, function, integral, square
@@ -35,9 +36,7 @@ def transported(mesh, scheme, first, steps, end=0.4, degree=1):
             * ufl.dot(swirl, ufl.grad(v))
             * ufl.dx
         )
-    problem = LinearProblem(
-        *ufl.system(F), u=u, petsc_options_prefix="ale_", petsc_options=transient.DIRECT
-    )
+    problem = LinearProblem(*ufl.system(F), u=u, petsc_options_prefix="ale_", petsc_options=DIRECT)
     masses, farthest = [integral(u * ufl.dx)], 0
     for dt in steps / np.sum(steps) * end:
         older.x.array[:], old.x.array[:] = old.x.array, u.x.array
@@ -80,13 +79,11 @@ def test_the_order_in_time(scheme, order):
 @pytest.mark.long
 def test_cahn_hilliard_keeps_its_mass():
     program = replace(PROGRAMS["Cahn-Hilliard"], end=0.01, steps=30)
-    solver = transient.Solver(
-        program, program.mesh(COMM, 16), program.end / 30, moving=True, response_time=1e-3
-    )
+    solver = scheme_of(program, program.mesh(COMM, 16), moving=True, response_time=1e-3)
     solver.start()
     mass = integral(solver.field * ufl.dx)
     for _ in range(30):
-        solver.step()
+        solver.step(program.end / 30)
         assert solver.mover.moved and abs(integral(solver.field * ufl.dx) - mass) < 1e-12
 
 

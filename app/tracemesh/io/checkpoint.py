@@ -22,7 +22,7 @@ from tracemesh.exchange import Exchange
 from tracemesh.io.atomic import PARTIAL
 from tracemesh.parallel import collective_errors, on_root
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"tracemesh checkpoint"
 
 

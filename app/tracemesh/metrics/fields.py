@@ -222,6 +222,10 @@ class Field:
         """The recovered gradient, of shape ``(nodes, components, d)``."""
         return self._first_order(frame)[1]
 
+    def signal_ranges(self, frame: Frame) -> Reals:
+        """Each component's range; 0 if it is noise, or if all are linear."""
+        return self._first_order(frame)[2]
+
     def signal_range(self, frame: Frame) -> float:
         """The field's range; 0 if it is linear or noise, so that there is nothing to adapt to."""
         return float(self._first_order(frame)[2].max())

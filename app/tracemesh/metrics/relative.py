@@ -23,15 +23,15 @@ class RelativeMetric:
     Attributes:
         resolution: What the metric is to see of that mesh. Frames carry it.
         model: The error that the metric is there to lower, if that is known.
-        advected: The fields that the user's scheme must move through the mesh.
+        unknowns: Its fields that the user may be solving for, whose values ride with the mesh.
     """
 
     def __init__(self, mesh: UserMesh, metric: Metric, *, uniform: bool, published: bool) -> None:
         """With ``uniform`` the first grading is undone; ``published`` keeps the paper's forms."""
         grid, sampler = mesh.grid, metric._bind(mesh)
         self._grid, self._sampler, self.model = grid, sampler, sampler.model
-        self.advected = [field for field in sampler.solutions if field.functions]
-        self._fields = dict.fromkeys([*self.advected, *sampler.solutions, *sampler.data])
+        self.unknowns = [field for field in sampler.solutions if field.functions]
+        self._fields = dict.fromkeys([*sampler.solutions, *sampler.data])
         self._floor: WallFloor | None = None
         self._undone_shapes: Reals | None = None
         self._undone_sizes: Reals | None = None
@@ -56,9 +56,26 @@ class RelativeMetric:
             self._floor = WallFloor(self._grid, curved, self.resolution.sizes)
 
     def values(self, frame: Frame) -> Reals:
-        """The values of the metric's fields at the nodes, with those of ``advected`` first."""
+        """The values of the metric's fields at the nodes."""
         columns = [field.nodal_values(frame) for field in self._fields]
         return columns[0] if len(columns) == 1 else np.hstack([frame.x[:, :0], *columns])
+
+    def has_signal(self, frame: Frame) -> Mask:
+        """For each column of :meth:`values`, whether it is more than a solution's noise."""
+        solutions = self._sampler.solutions
+        columns = [
+            (field.signal_ranges(frame) > 0).tolist()
+            if field in solutions
+            else [True] * field.nodal_values(frame).shape[1]
+            for field in self._fields
+        ]
+        return np.concatenate(columns)
+
+    def is_changed(self, frame: Frame, change: Reals, share: float) -> bool:
+        """Whether :meth:`values` changed by over this share of a column's range, noise aside."""
+        low, high = global_bounds(self._grid.comm, self.values(frame))
+        is_large = global_max(self._grid.comm, abs(change), 0) > share * (high - low)
+        return bool(is_large.any() and (is_large & self.has_signal(frame)).any())
 
     def tensors(self, frame: Frame) -> Reals:
         """The metric at a frame's nodes."""

@@ -1,6 +1,6 @@
-"""What the default time step remembers, and how large a motion is."""
+"""What the time steps remember from one epoch to the next, and how large a motion is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,38 +8,60 @@ from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_sum
 
+#: The drift takes in this share of each miss. All of it would pass the target's jitter on.
+DRIFT_GAIN = 0.5
 
-@dataclass
+
+@dataclass(frozen=True)
 class Course:
-    """All that lasts from one step to the next. Arrays have a row for each vertex.
+    """The prediction that the steps between two epochs go by. Arrays have a row for each vertex.
 
     Attributes:
-        goal: Where the mesh is bound for.
-        origin, target, values: The mesh, its target and the metric's fields at the last epoch.
+        gap: The way from the vertices to their target, as it is expected to be now.
         drift: The target's velocity.
+        velocity: That of the vertices, until the next epoch.
+        values, rates: The nodal values of the metric's fields at the last epoch, and their rates.
         elapsed, remaining: The time since that epoch, and until the next.
-        age: How long the mesh has been following its target; 0 at rest.
-        is_near: Whether it has been adapted, and was near its target.
-        is_still: Whether it stays where it is until the next epoch.
-        is_steady: Whether the fields have stood still all along.
     """
 
-    goal: Reals
-    origin: Reals
-    target: Reals
-    values: Reals
+    gap: Reals
     drift: Reals
+    velocity: Reals
+    values: Reals
+    rates: Reals
     elapsed: float = 0.0
     remaining: float = 0.0
-    age: float = 0.0
-    is_near: bool = False
-    is_still: bool = True
-    is_steady: bool = True
 
     @classmethod
-    def at_rest(cls, x: Reals, *, is_near: bool = False) -> "Course":
-        """That of a mesh with no past."""
-        return cls(x, x, x, x[:, :0], np.zeros_like(x), is_near=is_near)
+    def unknown(cls, x: Reals) -> "Course":
+        """That of a mesh with these vertices and no past."""
+        zero, no_fields = np.zeros_like(x), np.zeros((len(x), 0))
+        return cls(zero, zero, zero, no_fields, no_fields)
+
+    def corrected(self, gap: Reals, values: Reals) -> "Course":
+        """The prediction after an epoch that has found this gap, with these values."""
+        if not self.elapsed:
+            return replace(self.at_rest(values), gap=gap)
+        drift = self.drift + DRIFT_GAIN * (gap - self.gap) / self.elapsed
+        return Course(gap, drift, self.velocity, values, (values - self.values) / self.elapsed)
+
+    def toward(self, way: Reals, duration: float) -> "Course":
+        """The same, with vertices that go this way in this time."""
+        return replace(self, velocity=way / duration, remaining=duration)
+
+    def at_rest(self, values: Reals) -> "Course":
+        """The same gap, where nothing moves and the fields keep these values."""
+        zero = np.zeros_like(self.gap)
+        return Course(self.gap, zero, zero, values, np.zeros_like(values))
+
+    def after(self, dt: float, steps: Reals) -> "Course":
+        """The same a time step later, in which the vertices made these steps."""
+        return replace(
+            self,
+            gap=self.gap + dt * self.drift - steps,
+            elapsed=self.elapsed + dt,
+            remaining=self.remaining - dt,
+        )
 
 
 def deformation(frame: Frame, steps: Reals) -> float:

@@ -12,7 +12,7 @@ from tracemesh.mover.domain import Domain
 from tracemesh.mover.initial import Formulas
 from tracemesh.mover.monitor import settle
 from tracemesh.mover.report import Quality, Report, measure
-from tracemesh.mover.stepping import Relaxer, stepper
+from tracemesh.mover.stepping import Stepper
 
 
 class Engine:
@@ -20,11 +20,11 @@ class Engine:
 
     Args:
         keeps_shapes: There is nothing to adapt to, so the inside only follows the domain.
-        response_time, order: As ``MeshMover`` has them.
+        response_time: As ``MeshMover`` has it.
 
     Attributes:
         boundary: The constraints on ξ. If the domain changes them, these are all made anew:
-        energy, flow, stepper: What is lowered, the schedule, and the rule of the time steps.
+        energy, flow, stepper: What is lowered, the schedule, and its integrator in time.
     """
 
     def __init__(
@@ -36,17 +36,16 @@ class Engine:
         *,
         keeps_shapes: bool,
         response_time: float | None,
-        order: int,
     ) -> None:
         self._mesh, self._metric, self._domain, self._settings = mesh, metric, domain, settings
-        self._keeps_shapes, self._response_time, self._order = keeps_shapes, response_time, order
+        self._keeps_shapes, self._response_time = keeps_shapes, response_time
         self._build(domain.original)
 
     def _build(self, boundary: Boundary) -> None:
         self.boundary = boundary
         self.energy, self.flow = self._settings.build(self._mesh, boundary)
         self._metric.keep_fine_at(boundary.curved)
-        self.stepper = stepper(self.flow, self._metric, self._response_time, self._order)
+        self.stepper = Stepper(self.flow, self._metric, self._response_time)
 
     def fit_domain(self) -> None:
         """Give the flow the domain as it is now."""
@@ -87,16 +86,12 @@ class Engine:
         """The mesh after a time step, and whether it could follow its metric."""
         if self._keeps_shapes:
             return self._domain.step(first, displacement), True
-        if displacement is None:
-            self.fit_domain()
-            adapted = self.stepper.step(first, dt)
-            return adapted or first, adapted is not None
-        # The fields ride along, so the metric is read on the displaced mesh.
-        nodes = self._domain.extend(first, displacement).nodes
-        frame = Frame(first.locator, nodes, first.resolution)
+        frame = first
+        if displacement:  # the fields ride along, so the metric is read on the displaced mesh
+            nodes = self._domain.extend(first, displacement).nodes
+            frame = Frame(first.locator, nodes, first.resolution)
         self.fit_domain()
-        adapted = Relaxer(self.flow, self._metric, self._response_time).step(frame, dt)
-        self.stepper.restart(adapted or frame)
+        adapted = self.stepper.step(frame, dt, is_displaced=displacement is not None)
         return adapted or frame, adapted is not None
 
     def quality(self, frame: Frame) -> Quality:

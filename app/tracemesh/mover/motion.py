@@ -31,7 +31,7 @@ class Motion:
         self._mesh, self._order = mesh, order
         self._velocity: NodeField | None = None
         self._levels: TimeLevels | None = None
-        self.changes_forms = self._was_under_way = False
+        self.changes_forms = self._was_under_way = self._has_stages = False
         self.rest(mesh.coordinates())
 
     @property
@@ -49,6 +49,12 @@ class Motion:
             self._levels = TimeLevels(self._mesh)
             self._write()
         return self._levels
+
+    @property
+    def serves_plain_euler(self) -> bool:
+        """Whether the user's scheme asks for nothing but the velocity, at a step's end."""
+        is_first_order = self._order == 1 and not self._has_stages
+        return is_first_order and self._velocity is not None and self._levels is None
 
     def _write(self) -> None:
         if self._velocity is not None:
@@ -104,6 +110,7 @@ class Motion:
 
     def within(self, fraction: float) -> AbstractContextManager[None]:
         """Tell the time levels, if any are used, that the mesh stands part of the way."""
+        self._has_stages = True
         return self._levels.at(fraction) if self._levels else nullcontext()
 
     def at(self, fraction: float) -> Reals:

@@ -1,6 +1,5 @@
 """The mesh mover."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
@@ -30,6 +29,7 @@ from tracemesh.mover.domain import Domain
 from tracemesh.mover.engine import Engine
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas, undone_on_error
+from tracemesh.mover.lost_integral import LostIntegral
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report
 from tracemesh.mover.state import checked_state, restored_course, stored_course
@@ -72,7 +72,7 @@ class MeshMover:
             area of one such side.
         reference: ``"initial"``, or ``"uniform"`` to let the metric alone decide the sizes.
         response_time: The time in which :meth:`step` closes all but 1/e of the gap to the
-            metric, whatever that gains. By default it keeps up with the metric if that pays.
+            metric. By default it keeps within about two steps of the metric.
         velocity_order: 1, or 2 for the BDF2 :attr:`velocity`.
         schedule: A ``PublishedSchedule``, in place of the default one.
         petsc_options: For the SNES, without a prefix. ``-tracemesh_…`` on the command line or
@@ -156,8 +156,8 @@ class MeshMover:
             flow_settings,
             keeps_shapes=metric is None and schedule is None and reference == "initial",
             response_time=response_time,
-            order=velocity_order,
         )
+        self._lost = LostIntegral(self._metric, self._motion.end)
 
     def move(
         self,
@@ -213,14 +213,15 @@ class MeshMover:
             self._motion.rest(frame.nodes)
             self._followers.place(frame.nodes)
         self._moved = moved
-        self._engine.stepper.restart(frame)
+        self._engine.stepper.restart()
         return report
 
     def step(self, dt: float, *, displacement: Displacements | None = None) -> bool:
         """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
 
-        Functions keep their dof values, as an ALE scheme wants. The mesh stays still where a move
-        would gain too little, or less than the motion adds to the error: see :attr:`moved`.
+        Functions keep their dof values, as an ALE scheme wants. Write its time derivative with
+        :meth:`time_derivative`. The mesh follows its metric, and comes to rest if that stands
+        still: see :attr:`moved`.
 
         Args:
             dt: The length of the step.
@@ -235,6 +236,8 @@ class MeshMover:
         self._check_open()
         checks.number("dt", dt, above=0)
         with self._attempt([]) as first:
+            if self._motion.serves_plain_euler and self._domain.shape is None:
+                self._lost.observe(first, self._mesh.at_vertices(first.nodes - self._motion.start))
             frame, has_followed = self._engine.step(first, dt, self._domain.read(displacement))
             is_stopping = not frame.differs_from(first)
             nodes = self._motion.stopping() if is_stopping and has_followed else frame.nodes
@@ -383,10 +386,8 @@ class MeshMover:
             self._followers.place(x)
         self._engine.fit_domain()
         self._motion.resume(state["start"], x, state["dt"], state["landing"])
-        self._engine.stepper.restart(Frame(self._locator, x))
-        self._engine.stepper.course = (
-            restored_course(self._mesh, state) or self._engine.stepper.course
-        )
+        self._engine.stepper.course = restored_course(self._mesh, state)
+        self._lost.forget_last_step()
         self._engine.flow.set_state(state | {"shift": self._mesh.at_vertices(state["shift"])})
 
     def close(self) -> None:
@@ -423,7 +424,7 @@ class MeshMover:
             last = self._frame_at(self._motion.end)
             frame = self._frame_at(self._domain.adopt(frame, last, repair=repair))
             self._motion.rest(frame.nodes)
-            self._engine.stepper.restart(frame)
+            self._engine.stepper.restart()
         return frame
 
     @contextmanager
@@ -431,7 +432,7 @@ class MeshMover:
         """Gives the mesh as it is now. If the block fails, functions and domain are as before."""
         self._check_not_within_step()
         frame = self._frame(repair=True)
-        shape, course = self._domain.shape, copy.copy(self._engine.stepper.course)
+        shape, course = self._domain.shape, self._engine.stepper.course
         try:
             with undone_on_error(functions), self._motion.undone_on_error():
                 yield frame

@@ -1,7 +1,7 @@
 """The state of ``MeshMover.get_state``, in this release and in earlier ones.
 
-Format 2 added ``landing``, ``shape`` and the entries of the :class:`Course`. Without them, a mesh
-goes on from rest, in its first domain.
+Format 2 added ``landing``, ``shape`` and a course. Without them, a mesh goes on from rest, in its
+first domain. Format 3 has the :class:`Course` as ways and velocities, where format 2 has places.
 """
 
 import dataclasses
@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.mover.course import Course
@@ -20,6 +21,23 @@ from tracemesh.parallel import collective_errors
 #: The entries of format 1 that have a row for each geometry node, in the order of its checkpoints.
 ARRAYS = ("x", "start", "shift")
 COURSE = [field.name for field in dataclasses.fields(Course)]
+#: The entries of a course of format 2 from which today's is made.
+COURSE_OF_FORMAT_2 = ["goal", "target", "drift", "values", "elapsed", "remaining"]
+
+
+def _checked_course(state: Mapping[str, Any], x: Reals) -> dict[str, Reals]:
+    """The entries of the course in today's format, if the state has one."""
+    keys = COURSE_OF_FORMAT_2 if "goal" in state else COURSE
+    course = {key: np.array(state[key], float) for key in keys if key in state}
+    rows = {len(array) for array in course.values() if array.ndim}
+    if course and (len(course) < len(keys) or rows != {len(x)}):
+        raise InputError("The state lacks some of its entries: store all of get_state().")
+    if "goal" in course:
+        course["gap"] = course.pop("target") + course["elapsed"] * course["drift"] - x
+        time_to_goal = course["remaining"] if course["remaining"] > 0 else np.inf
+        course["velocity"] = (course.pop("goal") - x) / time_to_goal
+        course["rates"] = np.zeros_like(course["values"])
+    return course
 
 
 def checked_state(
@@ -37,25 +55,21 @@ def checked_state(
         numbers["landing"] = int(state.get("landing", 0))
         if "shape" in state:  # only a domain that has moved has it
             arrays["shape"] = np.array(state["shape"], float).reshape(shape)
-        course = {key: np.array(state[key], float) for key in COURSE if key in state}
-        rows = {len(array) for array in course.values() if array.ndim}
-        if course and (len(course) < len(COURSE) or rows != {shape[0]}):
-            raise InputError("The state lacks some of its entries: store all of get_state().")
+        course = _checked_course(state, arrays["x"])
     return arrays | numbers | course
 
 
-def stored_course(mesh: UserMesh, course: Course | None) -> dict[str, Any]:
+def stored_course(mesh: UserMesh, course: Course) -> dict[str, Any]:
     """Its entries in a state. Collective."""
-    entries = {} if course is None else vars(course)
-    return {k: mesh.at_nodes(v).copy() if np.ndim(v) else float(v) for k, v in entries.items()}
+    entries = vars(course).items()
+    return {k: mesh.at_nodes(v).copy() if np.ndim(v) else float(v) for k, v in entries}
 
 
-def restored_course(mesh: UserMesh, state: Mapping[str, Any]) -> Course | None:
+def restored_course(mesh: UserMesh, state: Mapping[str, Any]) -> Course:
     """The reverse, from a checked state."""
     if COURSE[0] not in state:
-        return None
+        return Course.unknown(mesh.at_vertices(state["x"]))
     entries: dict[str, Any] = {
         k: mesh.at_vertices(state[k]) if state[k].ndim else float(state[k]) for k in COURSE
     }
-    entries |= {key: bool(entries[key]) for key in ("is_near", "is_still", "is_steady")}
     return Course(**entries)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from tracemesh.arrays import Reals
+from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.problem import Problem
 from tracemesh.geometry.frame import Frame
 
@@ -42,11 +43,13 @@ class Flow(Protocol):
     """A schedule at work on one mesh. Every method is collective.
 
     Attributes:
+        energy: What it lowers.
         problem: Its SNES, which the mover closes.
         fixed_epochs: The epochs of every move, or None for as many as it takes to settle.
         stalled_at: The last accepted ξ of an epoch that did not finish, or None.
     """
 
+    energy: Energy
     problem: Problem
     fixed_epochs: int | None
     stalled_at: Reals | None

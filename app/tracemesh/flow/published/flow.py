@@ -46,7 +46,7 @@ class PublishedFlow:
     ) -> None:
         if schedule.view == "x" and energy.boundary.walls:
             raise InputError("The x-view cannot slide on curved sides: fix them, or use view='xi'.")
-        self._energy, self._schedule, self._volume_tolerance = energy, schedule, volume_tolerance
+        self.energy, self._schedule, self._volume_tolerance = energy, schedule, volume_tolerance
         self.fixed_epochs: int | None = schedule.epochs
         self.stalled_at: Reals | None = None
 
@@ -71,15 +71,15 @@ class PublishedFlow:
 
     def get_state(self) -> dict[str, Any]:
         """Zeros, so that the states of both schedules have the same entries."""
-        state = {"shift": np.zeros_like(self._energy.reference), "tether": 0.0}
-        return state | ({"wall_tether": 0.0} if self._energy.boundary.walls else {})
+        state = {"shift": np.zeros_like(self.energy.reference), "tether": 0.0}
+        return state | ({"wall_tether": 0.0} if self.energy.boundary.walls else {})
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """There is nothing to take over."""
 
     def _epoch(self, frame: Frame, metric: Reals) -> Epoch:
         """Freeze the metric, and follow the flow for one ``duration``."""
-        energy, grid = self._energy, frame.grid
+        energy, grid = self.energy, frame.grid
         energy.freeze(frame.x, metric, normalise=False)
         balance = self._balance(np.linalg.det(metric[: grid.owned]))
         if self._schedule.view == "x":
@@ -104,7 +104,7 @@ class PublishedFlow:
 
     def _balance(self, determinants: Reals) -> Reals:
         """The balancing factor of each owned node, from the determinant of its metric."""
-        energy, schedule, d = self._energy, self._schedule, self._energy.grid.dim
+        energy, schedule, d = self.energy, self._schedule, self.energy.grid.dim
         usual = "huang" if schedule.view == "x" or isinstance(energy.density, Huang) else "paper"
         if (schedule.balance or usual) == "huang":
             return determinants ** ((energy.gamma - 1) / 2)
@@ -127,7 +127,7 @@ class PublishedFlow:
 
     def _integrate_x(self, frame: Frame, metric: Reals, balance: Reals) -> bdf.Path:
         """The x-view: vertices move through the metric as it was interpolated on ``frame``."""
-        energy, grid, locator = self._energy, frame.grid, frame.locator
+        energy, grid, locator = self.energy, frame.grid, frame.locator
 
         def follow(shift: Reals) -> None:
             x = self.problem.position(shift)
@@ -140,14 +140,14 @@ class PublishedFlow:
 
     def _map_back(self, frame: Frame, shift: Reals) -> tuple[Frame, float]:
         """The paper's plain inverse map, unless it inverts a cell."""
-        moved = plain_map(self._energy, frame, self._energy.reference + shift)
+        moved = plain_map(self.energy, frame, self.energy.reference + shift)
         if not moved.is_valid():
-            return safe_map(self._energy, frame, shift, 0.5)
+            return safe_map(self.energy, frame, shift, 0.5)
         return moved, 1.0
 
     def _remaining_strain(self, path: bdf.Path, end: Reals, shift: Reals) -> float:
         """A slow flow moves little however far it has to go, so count the force that is left."""
-        energy, comm = self._energy, self._energy.grid.comm
+        energy, comm = self.energy, self.energy.grid.comm
         before, after = (
             global_norm(comm, energy.boundary.allowed_force(energy.gradient(position)).ravel())
             for position in (end - shift, end)
