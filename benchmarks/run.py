@@ -9,6 +9,7 @@ NAMES = [
     "time_steps",
     "interface",
     "deforming",
+    "deforming.metric",
     "never_worse",
     "speed",
     "scale",

@@ -29,6 +29,7 @@ SIZES = {
     "moving_body": [32],
     "refine_and_move": [],
     "rayleigh_taylor": [5],
+    "stefan": [24],
     "time_loop": [24],
 }
 

@@ -37,7 +37,7 @@ def measure(name: str) -> Curves:
     short = replace(program, end=program.end / program.steps * 3, steps=3, samples=1)
     curves: Curves = {}
     for how, sizes in SIZES[name].items():
-        transient.run(short, comm, how, 8)  # compiles
+        transient.run(short, comm, how, 8, reference)  # compiles
         runs = (transient.run(program, comm, how, n, reference) for n in sizes)
         curves[how] = [(run.seconds, run.error) for run in runs]
     return curves

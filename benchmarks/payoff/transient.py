@@ -79,7 +79,11 @@ def reference_solution(program: Program, comm: MPI.Comm) -> Scheme | None:
     """What stands for the exact solution, if none is known."""
     if not program.reference:
         return None
-    return run(replace(program, reference=0, order=2), comm, "uniform", program.reference).solver
+    solver = scheme(replace(program, order=2), program.mesh(comm, program.reference), moving=False)
+    solver.start()
+    for dt in np.diff(program.times()).tolist():
+        solver.step(dt)
+    return solver
 
 
 def run(

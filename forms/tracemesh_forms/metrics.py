@@ -144,3 +144,12 @@ def inverse_and_volume(M: Expr) -> Expr:
     """All that the energy needs of a metric: the entries of its inverse, then ``rho``."""
     d, inverse = M.ufl_shape[0], inv(M)
     return as_vector([*(inverse[i, j] for i in range(d) for j in range(d)), sqrt(det(M))])
+
+
+def on_base(pair: Expr) -> Expr:
+    """The same for a metric that acts on top of a deformed cell.
+
+    The pair is the metric's inverse and ``F Fᵀ``, where F takes the reference cell to that cell.
+    """
+    d, inverse = pair.ufl_shape[1], across_cell(pair[0, :, :], pair[1, :, :])
+    return as_vector([*(inverse[i, j] for i in range(d) for j in range(d)), det(inverse) ** -0.5])

@@ -22,6 +22,7 @@ from support import (
     annulus_arrays,
     from_arrays,
     function,
+    integral,
     square,
     tags,
     vertices,
@@ -280,3 +281,13 @@ def test_the_velocity_can_be_followed_and_outlasts_a_look_within_the_step():
             mover.step(0.1)
     assert np.array_equal(mover.velocity.x.array, velocity) and COMM.allreduce(velocity.any())
     np.testing.assert_allclose(wall.x.array, velocity, atol=1e-14)
+
+
+@pytest.mark.parametrize("family", ["RT", "N1curl"])
+def test_conserve_keeps_the_integral_of_a_flux_as_the_domain_grows(family):
+    mesh = square(6)
+    u = function(mesh, (family, 1), lambda x: (1 + x[0] + wavy(x), 1 + x[1] ** 2))
+    before = [integral(each * ufl.dx) for each in u]
+    mover = MeshMover(mesh, facet_tags=sides(mesh))
+    mover.move(displacement={TOP: (0, 0.3)}, carry=[u], conserve=True)
+    assert [integral(each * ufl.dx) for each in u] == pytest.approx(before, rel=1e-9)

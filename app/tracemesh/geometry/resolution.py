@@ -88,9 +88,9 @@ class Resolution:
         return cls(np.eye(dim), np.eye(dim))
 
     @classmethod
-    def measure(cls, mesh: UserMesh) -> "Resolution":
-        """That of the mesh as it is now. Collective."""
-        grid, x, comm, d = mesh.grid, mesh.vertex_coordinates(), mesh.comm, mesh.dim
+    def measure(cls, mesh: UserMesh, x: Reals) -> "Resolution":
+        """That of the mesh with these vertices. Collective."""
+        grid, comm, d = mesh.grid, mesh.comm, mesh.dim
 
         def at_nodes(cellwise: Reals) -> Reals:
             return np.ascontiguousarray((grid.patch_sum(cellwise).T / grid.valence).T)

@@ -1,27 +1,33 @@
 """A metric as the flow takes it: relative to the reference mesh."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
+from tracemesh.geometry.base import BaseMesh
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.geometry.resolution import Resolution
+from tracemesh.geometry.resolution import Resolution, symmetric_power
 from tracemesh.metrics.base import Metric, across_cells
 from tracemesh.metrics.floor import WallFloor
 from tracemesh.parallel import global_bounds, global_max
 
 #: A metric that varies by this share of its size is constant, to round-off.
 CONSTANT = 1e-12
+#: At this shear of the base, a metric that is there to lower an error has 1/e of its power left.
+#: Sheared cells serve only while their angles stay small, and adapting them opens those angles.
+FADING_SHEAR = 0.6
 
 
 class RelativeMetric:
-    """Sets a metric against the first mesh. All is collective.
+    """Sets a metric against the first mesh, or a moved domain's base. All is collective.
 
     Attributes:
         resolution: What the metric is to see of that mesh. Frames carry it.
+        base: How the base differs from the first mesh, if there is one.
         model: The error that the metric is there to lower, if that is known.
         unknowns: Its fields that the user may be solving for, whose values ride with the mesh.
     """
@@ -32,28 +38,52 @@ class RelativeMetric:
         self._grid, self._sampler, self.model = grid, sampler, sampler.model
         self.unknowns = [field for field in sampler.solutions if field.functions]
         self._fields = dict.fromkeys([*sampler.solutions, *sampler.data])
+        self._mesh, self._uniform, self._published = mesh, uniform, published
         self._floor: WallFloor | None = None
         self._undone_shapes: Reals | None = None
         self._undone_sizes: Reals | None = None
-        self.resolution, x = Resolution.ignored(grid.dim), mesh.vertex_coordinates()
-        if published:
-            if uniform:
+        self._first_x = mesh.vertex_coordinates()
+        self._measure(self._first_x)
+        self._first_resolution = self.resolution
+        self.base: BaseMesh | None = None
+
+    def build_on(self, x: Reals | None) -> None:
+        """Act on top of the base with these vertices, or with None on top of the first mesh."""
+        self._measure(self._first_x if x is None else x)
+        self.base = None
+        if x is not None:
+            reference = self._first_x @ self._first_resolution.unstretching
+            self.base = BaseMesh.measure(self._grid, reference, x, self.resolution.unstretching)
+
+    @property
+    def power(self) -> float:
+        """The metric is raised to this power, which falls from 1 as the base is sheared."""
+        if self.base is None or self.model is None:
+            return 1.0
+        return math.exp(-((self.base.shear / FADING_SHEAR) ** 2))
+
+    def _measure(self, x: Reals) -> None:
+        """Find what the mesh with these vertices resolves, and what is to be undone of that."""
+        grid, sampler = self._grid, self._sampler
+        self.resolution = Resolution.ignored(grid.dim)
+        if self._published:
+            if self._uniform:
                 sizes = grid.patch_sum(grid.volumes(x)) / grid.valence
                 self._undone_sizes = (sizes / global_max(grid.comm, sizes)) ** (2 / grid.dim)
-        elif sampler.sees_resolution or uniform:
-            measured = Resolution.measure(mesh)
+        elif sampler.sees_resolution or self._uniform:
+            measured = Resolution.measure(self._mesh, x)
             if sampler.sees_resolution:
                 self.resolution = measured
             if sampler.model is None:  # a part has no model, and may state physical directions
                 self.resolution = replace(self.resolution, unstretching=np.eye(grid.dim))
-            if uniform:
+            if self._uniform:
                 self._undone_shapes = measured.shapes
                 self.resolution = replace(self.resolution, sizes=None, shapes=None)
 
     def keep_fine_at(self, curved: Mask) -> None:
         """Ask for no larger cells at these nodes of curved walls, if they were refined."""
-        if self.resolution.sizes is not None:
-            self._floor = WallFloor(self._grid, curved, self.resolution.sizes)
+        if self._first_resolution.sizes is not None:
+            self._floor = WallFloor(self._grid, curved, self._first_resolution.sizes)
 
     def values(self, frame: Frame) -> Reals:
         """The values of the metric's fields at the nodes."""
@@ -89,6 +119,8 @@ class RelativeMetric:
             metric = np.tile(np.eye(grid.dim), (grid.size, 1, 1))
         elif self._floor:
             metric = self._floor.raised(frame, metric)
+        if self.power < 1:
+            metric = symmetric_power(metric, self.power)
         if self._undone_shapes is not None:
             # By size alone, thin cells would be asked to grow and to stay thin, and never settle.
             return across_cells(grid.comm, metric, self._undone_shapes)

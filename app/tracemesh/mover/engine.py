@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
+from tracemesh.arrays import Reals
 from tracemesh.flow.settings import FlowSettings
+from tracemesh.flow.settling.flow import Settling
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.displacement import Displacement
 from tracemesh.geometry.frame import Frame
@@ -39,7 +41,8 @@ class Engine:
     ) -> None:
         self._mesh, self._metric, self._domain, self._settings = mesh, metric, domain, settings
         self._keeps_shapes, self._response_time = keeps_shapes, response_time
-        self._build(domain.original)
+        self._base: Reals | None = None
+        self._build(domain.reference)
 
     def _build(self, boundary: Boundary) -> None:
         self.boundary = boundary
@@ -53,6 +56,42 @@ class Engine:
             self.flow.problem.close()
             self._build(self._domain.reference)
         self.energy.surfaces = self._domain.surfaces
+        self.fit_base()
+
+    def fit_base(self) -> None:
+        """Let the metric and the energy build on the base as it is now."""
+        base = self._domain.shape.base if self._domain.shape else None
+        if base is not self._base:
+            self._metric.build_on(None if base is None else self._domain.base)
+            self._base = base
+        self.energy.base = self._metric.base
+
+    def _displaced(
+        self, first: Frame, displacement: Displacement | None, *, settles: bool
+    ) -> Frame:
+        """The mesh in the displaced domain, with each vertex where it was within the base."""
+        domain, locator, last_base = self._domain, first.locator, self._domain.base
+        last_power = self._metric.power
+        frame = domain.extend(first, displacement) if displacement else first
+        if settles:
+            domain.settle_base()
+        self.fit_domain()
+        if displacement and isinstance(self.flow, Settling):
+            points = first.x[: first.grid.owned]
+            located = locator.locate(last_base, points, locator.node_cells)
+            carried = points + located.interpolate(domain.base - last_base)
+            if self._metric.power < last_power:  # what the metric has done fades with it
+                base = domain.base[: first.grid.owned]
+                carried = base + self._metric.power / last_power * (carried - base)
+            # Very thin cells may not bear that. They keep the shapes that they had.
+            frame = self.flow.reaches(frame, carried) or frame
+        return self._holding_fields(frame)
+
+    def _holding_fields(self, frame: Frame) -> Frame:
+        """The same mesh, as the one that the fields live on, and measured against the base."""
+        if frame.first is frame and frame.resolution is self._metric.resolution:
+            return frame
+        return Frame(frame.locator, frame.nodes, self._metric.resolution)
 
     def move(
         self,
@@ -67,8 +106,9 @@ class Engine:
         """The mesh at rest."""
         if self._keeps_shapes:
             return self._domain.move(first, displacement)
-        frame = self._domain.extend(first, displacement) if displacement else first
-        self.fit_domain()
+        frame = self._displaced(first, displacement, settles=True)
+        if displacement:  # in a move, the fields stay on the mesh that they were given on
+            frame = self._holding_fields(first).moved(frame.nodes)
         return settle(
             data.on(frame),
             self.flow,
@@ -86,11 +126,8 @@ class Engine:
         """The mesh after a time step, and whether it could follow its metric."""
         if self._keeps_shapes:
             return self._domain.step(first, displacement), True
-        frame = first
-        if displacement:  # the fields ride along, so the metric is read on the displaced mesh
-            nodes = self._domain.extend(first, displacement).nodes
-            frame = Frame(first.locator, nodes, first.resolution)
-        self.fit_domain()
+        # The fields ride along, so the metric is read on the displaced mesh.
+        frame = self._displaced(first, displacement, settles=False)
         adapted = self.stepper.step(frame, dt, is_displaced=displacement is not None)
         return adapted or frame, adapted is not None
 

@@ -70,7 +70,10 @@ class LostIntegral:
         passed = np.einsum("nca,na->nc", slopes, last_steps @ frame.resolution.unstretching)
         at_fixed_places = grid.cell_mean((over_range * (change - passed)) ** 2).sum(axis=1)
         in_time = global_sum(grid.comm, frame.volumes @ at_fixed_places) ** 0.5
-        least_error = np.linalg.norm(over_range * self._lost) / grid.volume(frame.x) ** 0.5
+        # Some components may have no time derivative, and lose nothing. So the least loss counts.
+        has_signal = np.concatenate([field.signal_ranges(frame) > 0 for field in fields])
+        least_loss = min(abs(over_range * self._lost)[has_signal], default=0.0)
+        least_error = least_loss / grid.volume(frame.x) ** 0.5
         if least_error <= in_time:
             return False
         assert self._model is not None

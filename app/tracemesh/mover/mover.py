@@ -32,7 +32,13 @@ from tracemesh.mover.initial import Formulas, undone_on_error
 from tracemesh.mover.lost_integral import LostIntegral
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report
-from tracemesh.mover.state import checked_state, restored_course, stored_course
+from tracemesh.mover.state import (
+    checked_state,
+    restored_course,
+    restored_shape,
+    stored_course,
+    stored_shape,
+)
 from tracemesh.parallel import global_any
 from tracemesh.petsc import chosen_options
 from tracemesh.transfer.carry import Transfer
@@ -143,18 +149,20 @@ class MeshMover:
             published=schedule is not None,
         )
         self._followers = Followers(self._mesh)
+        keeps_shapes = metric is None and schedule is None and reference == "initial"
         self._domain = Domain(
             self._frame_at(self._motion.end),
             boundary_settings,
             periodicity,
             may_move=schedule is None,
+            has_metric=not keeps_shapes,
         )
         self._engine = Engine(
             self._mesh,
             self._metric,
             self._domain,
             flow_settings,
-            keeps_shapes=metric is None and schedule is None and reference == "initial",
+            keeps_shapes=keeps_shapes,
             response_time=response_time,
         )
         self._lost = LostIntegral(self._metric, self._motion.end)
@@ -365,12 +373,11 @@ class MeshMover:
             "dt": self._motion.dt,
             "landing": self._motion.landing,
         }
-        if self._domain.shape is not None:
-            motion["shape"] = self._domain.shape.copy()
-        self._domain.forget_factors()
+        self._domain.deformer.forget_factors()
         flow = self._engine.flow.get_state()
         flow["shift"] = self._mesh.at_nodes(flow["shift"])
-        return motion | flow | stored_course(self._mesh, self._engine.stepper.course)
+        course = stored_course(self._mesh, self._engine.stepper.course)
+        return motion | stored_shape(self._domain.shape) | flow | course
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
@@ -382,7 +389,7 @@ class MeshMover:
         state = checked_state(self._mesh.comm, state, self._motion.end.shape)
         x = state["x"]
         self._mesh.check(x)
-        with self._domain.restored(self._frame_at(x), state.get("shape")):
+        with self._domain.restored(self._frame_at(x), restored_shape(self._mesh, state)):
             self._followers.place(x)
         self._engine.fit_domain()
         self._motion.resume(state["start"], x, state["dt"], state["landing"])
@@ -394,7 +401,7 @@ class MeshMover:
         """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
         self._closed = True
         self._engine.flow.problem.close()
-        self._domain.close()
+        self._domain.deformer.close()
 
     def __enter__(self) -> Self:
         return self
@@ -417,15 +424,14 @@ class MeshMover:
 
     def _frame(self, *, repair: bool = False) -> Frame:
         """The mesh as it is now, checked if someone else has moved it."""
-        frame = self._frame_at(self._mesh.coordinates())
-        if not self._is_within_step and global_any(
-            self._mesh.comm, frame.nodes != self._motion.end
-        ):
+        nodes = self._mesh.coordinates()
+        if not self._is_within_step and global_any(self._mesh.comm, nodes != self._motion.end):
             last = self._frame_at(self._motion.end)
-            frame = self._frame_at(self._domain.adopt(frame, last, repair=repair))
-            self._motion.rest(frame.nodes)
+            nodes = self._domain.adopt(self._frame_at(nodes), last, repair=repair)
+            self._motion.rest(nodes)
             self._engine.stepper.restart()
-        return frame
+        self._engine.fit_base()
+        return self._frame_at(nodes)
 
     @contextmanager
     def _attempt(self, functions: Iterable[dolfinx.fem.Function]) -> Iterator[Frame]:
@@ -443,5 +449,5 @@ class MeshMover:
 
 def physical_metric(mover: MeshMover) -> Reals:
     """:meth:`MeshMover.metric_tensors` in the physical coordinates, as a picture needs them."""
-    unstretching = mover._metric.resolution.unstretching
-    return unstretching @ mover.metric_tensors() @ unstretching
+    tensors, unstretching = mover.metric_tensors(), mover._metric.resolution.unstretching
+    return unstretching @ tensors @ unstretching

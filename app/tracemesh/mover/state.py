@@ -1,7 +1,8 @@
 """The state of ``MeshMover.get_state``, in this release and in earlier ones.
 
 Format 2 added ``landing``, ``shape`` and a course. Without them, a mesh goes on from rest, in its
-first domain. Format 3 has the :class:`Course` as ways and velocities, where format 2 has places.
+first domain. Format 3 has the :class:`Course` as ways and velocities, where format 2 has places,
+and all of a :class:`Shape`.
 """
 
 import dataclasses
@@ -16,10 +17,13 @@ from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.mover.course import Course
-from tracemesh.parallel import collective_errors
+from tracemesh.mover.shape import Shape
+from tracemesh.parallel import collective_errors, global_any
 
 #: The entries of format 1 that have a row for each geometry node, in the order of its checkpoints.
 ARRAYS = ("x", "start", "shift")
+#: The entry for each attribute of a :class:`Shape`.
+SHAPE = {"sides": "shape", "walls": "wall_shape", "base": "base"}
 COURSE = [field.name for field in dataclasses.fields(Course)]
 #: The entries of a course of format 2 from which today's is made.
 COURSE_OF_FORMAT_2 = ["goal", "target", "drift", "values", "elapsed", "remaining"]
@@ -53,10 +57,28 @@ def checked_state(
         numbers = {key: float(state[key]) for key in ("dt", "tether")}
         numbers["wall_tether"] = float(state.get("wall_tether", 0.0))  # only curved walls have it
         numbers["landing"] = int(state.get("landing", 0))
-        if "shape" in state:  # only a domain that has moved has it
-            arrays["shape"] = np.array(state["shape"], float).reshape(shape)
+        for key in state.keys() & SHAPE.values():  # only a domain that has moved has them
+            arrays[key] = np.array(state[key], float).reshape(shape)
+        if "shape" in state and "gap" not in state:  # format 2 does not say if the walls have moved
+            arrays["wall_shape"] = arrays["shape"]
         course = _checked_course(state, arrays["x"])
     return arrays | numbers | course
+
+
+def stored_shape(shape: Shape | None) -> dict[str, Reals]:
+    """Its entries in a state."""
+    parts = vars(shape).items() if shape else ()
+    return {SHAPE[name]: nodes.copy() for name, nodes in parts if nodes is not None}
+
+
+def restored_shape(mesh: UserMesh, state: Mapping[str, Any]) -> Shape | None:
+    """The reverse, from a checked state. Collective."""
+    if "shape" not in state:
+        return None
+    sides, walls = state["shape"], state.get("wall_shape")
+    if walls is not None and not global_any(mesh.comm, walls != sides):
+        walls = sides
+    return Shape(sides, walls, state.get("base"))
 
 
 def stored_course(mesh: UserMesh, course: Course) -> dict[str, Any]:

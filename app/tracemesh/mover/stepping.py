@@ -113,11 +113,12 @@ class Stepper:
         # to close the rest of the gap.
         errors = gap - last.gap, gap - dt / share * course.drift
         interval = 1 if is_displaced else self._interval(frame, errors, dt)
+        ahead = self._steps_ahead(share) if is_displaced else 0.0
         for steps in sorted({1, interval}, reverse=True):
             closed = min(1 - (1 - share) ** steps, most)
-            if steps == 1 and closed >= epoch.fraction:
+            if steps == 1 and closed >= epoch.fraction and not ahead:
                 break
-            lead = (steps - closed / share) * dt
+            lead = (steps - closed / share + ahead) * dt
             way = min(closed, epoch.fraction) * gap + lead * course.drift
             if goal := flow.reaches(frame, frame.x + way):
                 self.course = course.toward(goal.x - frame.x, steps * dt)
@@ -131,6 +132,16 @@ class Stepper:
         if self._response_time is None:
             return SHARE
         return -math.expm1(-dt / self._response_time) if self._response_time else 1.0
+
+    def _steps_ahead(self, share: float) -> float:
+        """The lead that makes up for the lag, where a displacement drags the mesh off its target.
+
+        An unknown shows that a step later than a formula, since it is dragged along. As the
+        metric fades, the target comes to move with the base, and no lead is needed.
+        """
+        if self._response_time is not None:
+            return 0.0
+        return self._metric.power * (1.0 if self._metric.unknowns else 1 - share)
 
     def _interval(self, frame: Frame, errors: tuple[Reals, ...], dt: float) -> int:
         """The steps until the next epoch. A linear prediction's miss goes with their square."""
@@ -150,7 +161,9 @@ class Stepper:
         onward /= frame.patches
         if distance < TOLERANCE and global_sum(grid.comm, onward[: grid.owned].sum()) < 0:
             return True
-        change = last.elapsed * new.rates
-        return distance + LONGEST * pace < SETTLED and not self._metric.is_changed(
-            frame, change, STILL
-        )
+        if distance + LONGEST * pace >= SETTLED:
+            return False
+        # Vertices that ride with a front see no change, so what they have passed counts too.
+        passed = np.einsum("nca,na->nc", frame.gradient(new.values), last.velocity @ unstretching)
+        change = last.elapsed * (abs(new.rates) + abs(passed))
+        return not self._metric.is_changed(frame, change, STILL)

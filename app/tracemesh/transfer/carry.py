@@ -81,6 +81,9 @@ class Transfer:
         if isinstance(element, QuadratureElement):  # a fit would smooth data that have not moved
             still = (old.nodes == new.nodes).all(axis=1)[new.mesh.cell_nodes].all(axis=1)
             return [np.where(still[:, None], *pair) for pair in zip(before, after, strict=True)]
+        if not element.is_nodal:  # outside the old mesh, two cells can find two values for one dof
+            sharers = group[0].summed(np.ones(dofs.shape))
+            after = [part.summed(own) / sharers for part, own in zip(group, after, strict=True)]
         if isinstance(element, PolynomialElement) and element.has_divergence:
             points = divergence.sample_points(element)
             cells = np.repeat(new.mesh.own_cells, len(points))

@@ -10,7 +10,7 @@ import numpy as np
 
 from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
-from tracemesh.geometry.ghosts import write_dofs
+from tracemesh.geometry.ghosts import ghost_sum, write_dofs
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.transfer.elements import CellElement, PolynomialElement, QuadratureElement
 
@@ -39,6 +39,13 @@ class Component:
     def read(self) -> Reals:
         """The dof values on each owned cell."""
         return self._entries()[self.dofs]
+
+    def summed(self, by_cell: Reals) -> Reals:
+        """For each dof of each cell, the sum over the cells that share it. Collective."""
+        vector = self.vector
+        sums = np.bincount(self.dofs.ravel(), by_cell.ravel(), len(vector.array)).astype(float)
+        ghost_sum(vector.index_map, sums.reshape(-1, vector.block_size))
+        return sums[self.dofs]
 
     def write(self, values: Reals) -> None:
         """Set them, on every rank that has them. Collective."""

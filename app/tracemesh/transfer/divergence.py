@@ -15,7 +15,6 @@ from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.errors import SolveError
 from tracemesh.geometry import pullback
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.ghosts import ghost_sum
 from tracemesh.geometry.mesh.jacobians import determinants
 from tracemesh.parallel import global_max
 from tracemesh.petsc import shared_communicator
@@ -53,14 +52,6 @@ def _fluxes(element: PolynomialElement, through: Mask) -> Mask:
     mask = np.zeros((len(mesh.own_cells), element.basix.dim), bool)
     mask[simplices[:, None] // mesh.splitting.count, dofs] = True
     return mask
-
-
-def _summed(part: Component, by_cell: Reals) -> Reals:
-    """For each dof of each cell, the sum over the cells that share it. Collective."""
-    vector = part.vector
-    sums = np.bincount(part.dofs.ravel(), by_cell.ravel(), len(vector.array)).astype(float)
-    ghost_sum(vector.index_map, sums.reshape(-1, vector.block_size))
-    return sums[part.dofs]
 
 
 def _global_dofs(part: Component) -> Indices:
@@ -171,6 +162,6 @@ def _with_divergence(
     B = element.oriented(np.broadcast_to(moments, (len(values), *moments.shape))).transpose(0, 2, 1)
     defects = wanted @ tests.T - np.einsum("cmk,ck->cm", B, values)
 
-    freedom = openness / _summed(part, element.integrals(new, power=2).sum(axis=2))
+    freedom = openness / part.summed(element.integrals(new, power=2).sum(axis=2))
     multipliers = _multipliers(part, B * np.sqrt(freedom)[:, None], defects)
-    return values + freedom * _summed(part, np.einsum("cmk,cm->ck", B, multipliers))
+    return values + freedom * part.summed(np.einsum("cmk,cm->ck", B, multipliers))

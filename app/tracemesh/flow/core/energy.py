@@ -10,14 +10,15 @@ from ufl.core.expr import Expr
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.densities import Density, unpack
 from tracemesh.flow.core.matrix import VertexMatrix
+from tracemesh.geometry.base import BaseMesh
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.grid import Grid
 from tracemesh.native.assembly import CellInputs, Compiled, assemble_vector, evaluate_on_cells
-from tracemesh.native.kernels import Kernel
+from tracemesh.native.kernels import Kernel, pointwise
 from tracemesh.native.translation import Symbols
 from tracemesh.parallel import global_any, global_sum
 from tracemesh_forms import densities, functional
-from tracemesh_forms.metrics import inverse_and_volume
+from tracemesh_forms.metrics import inverse_and_volume, on_base
 
 #: A cell that is left with this share of its reference volume is flat, to round-off.
 FLAT = 1e-12
@@ -72,6 +73,7 @@ class Energy:
         boundary: The constraints on ξ, which are those of the first mesh.
         surfaces: Those on the physical mesh. They are the same until the domain moves.
         reference: The ξ of each node on the reference mesh.
+        base: The mesh that a constant metric asks for, if that is not the reference mesh.
         theta: The target ``θ = (σ/|Ω|)^(-2/d)`` of the frozen metric.
         unit: The square of the domain's size. In it the tangent is a pure number, as PETSc's test
             of a secant pair assumes.
@@ -80,6 +82,7 @@ class Energy:
     def __init__(self, grid: Grid, boundary: Boundary, density: Density) -> None:
         self.grid, self.boundary, self.density = grid, boundary, density
         self.surfaces = boundary
+        self.base: BaseMesh | None = None
         self._formula, self._parameters = unpack(density, grid.dim)
         self.gamma = self._parameters()[0]
         self.reference = boundary.first_x @ boundary.unstretching
@@ -104,9 +107,20 @@ class Energy:
 
         ``normalise`` scales the metric to θ = 1, and the metric's volume to :attr:`unit`.
         """
+        self._freeze(x, metric, self.base, normalise)
+
+    def freeze_reference(self) -> None:
+        """Fix the reference mesh and a constant metric, under which it is at rest."""
+        constant = np.tile(np.eye(self.grid.dim), (self.grid.size, 1, 1))
+        self._freeze(self.boundary.first_x, constant, None, True)
+
+    def _freeze(self, x: Reals, metric: Reals, base: BaseMesh | None, normalise: bool) -> None:
         grid, d = self.grid, self.grid.dim
-        self._view, self._x = "xi", x @ self.boundary.unstretching
+        self._view, self._x = "xi", x @ (base or self.boundary).unstretching
         self._data = grid.on_cells(inverse_and_volume, x, metric)
+        if base:
+            pairs = np.stack([self._data[:, :-1].reshape(-1, d, d), base.stretches], axis=1)
+            self._data = pointwise(grid.comm, on_base, pairs)
         sigma = global_sum(grid.comm, grid.volumes(x) @ self._data[:, -1])
         self.theta = (sigma / self.domain_volume) ** (-2 / d)
         scaling = [1 / self.theta, self.unit / sigma, 1] if normalise else [1, 1, self.theta]

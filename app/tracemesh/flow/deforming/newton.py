@@ -13,7 +13,7 @@ from tracemesh.geometry.grid import Grid
 from tracemesh.native.assembly import CellInputs, assemble_vector, evaluate_on_cells
 from tracemesh.native.kernels import Kernel
 from tracemesh.native.translation import Symbols
-from tracemesh.parallel import global_sum
+from tracemesh.parallel import global_any, global_sum
 from tracemesh.petsc import options
 from tracemesh_forms import shape
 from tracemesh_forms.functional import dx
@@ -33,6 +33,9 @@ SOLVER = {
 SMALL = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 #: After a solve of more iterations, a new factorisation costs less than it saves.
 STALE_ITERATIONS = 3
+#: Nor do factors serve once a vertex's stiffness has changed by this factor. CG stops by a norm
+#: that the stiffest cells decide, and would leave the others where they are.
+STALE_STIFFNESS = 2.0
 
 
 @functools.cache
@@ -77,6 +80,7 @@ class ShapeNewton:
         self._data = np.zeros((len(grid.cells), 1 + grid.dim**2))
         self._reference, self._volume, self._size = np.empty((0, grid.dim)), 1.0, np.ones(1)
         self._kernel = functools.cache(lambda name: _kernel(name, grid.dim).load(grid.comm))
+        self._factorised = np.empty(0)  # the diagonal of the matrix whose factors are kept
         self.is_stale = True
 
     def close(self) -> None:
@@ -88,8 +92,9 @@ class ShapeNewton:
         """Take the shapes that are to be kept."""
         if reference is not self._reference:
             volumes = self._grid.volumes(reference)
-            self._reference, self._data[:, 0] = reference, 1 / volumes
-            self._volume = global_sum(self._grid.comm, volumes.sum())
+            self._reference, self._volume = reference, global_sum(self._grid.comm, volumes.sum())
+            # In this unit the tangent is a pure number, as PETSc's test of a pivot assumes.
+            self._data[:, 0] = self._volume ** (2 / self._grid.dim) / volumes
 
     def _inputs(self, x: Reals) -> CellInputs:
         return CellInputs(
@@ -120,7 +125,11 @@ class ShapeNewton:
 
     def _solve(self) -> None:
         ksp, pc = self._ksp, self._ksp.getPC()
-        if not self.is_stale:
+        self._matrix.mat.getDiagonal(self._solution)
+        diagonal = self._solution.array_r.real.copy()
+        if not self.is_stale and not global_any(
+            self._grid.comm, abs(np.log(diagonal / self._factorised)) > np.log(STALE_STIFFNESS)
+        ):
             ksp.solve(self._load, self._solution)
             if ksp.getConvergedReason() > 0:
                 self.is_stale = ksp.getIterationNumber() > STALE_ITERATIONS
@@ -129,4 +138,4 @@ class ShapeNewton:
         pc.setUp()
         pc.setReusePreconditioner(True)
         pc.apply(self._load, self._solution)
-        self.is_stale = False
+        self.is_stale, self._factorised = False, diagonal

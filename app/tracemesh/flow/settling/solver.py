@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.problem import OUT_OF_STEPS, Problem
@@ -103,8 +101,7 @@ class SteadySolver:
         if self._coarse_is_reference:
             return
         energy = self.problem.energy
-        constant = np.tile(np.eye(energy.grid.dim), (energy.grid.size, 1, 1))
-        energy.freeze(energy.boundary.first_x, constant)
+        energy.freeze_reference()
         energy.assemble(self.problem.matrix, energy.reference, exact=False)
         if self._stiffness is None:
             self._measure_stiffness()

@@ -74,11 +74,14 @@ class Boundary(Projection):
         *,
         format_1: bool = False,
         original: "Boundary | None" = None,
+        walls_of: "Boundary | None" = None,
     ) -> None:
         """``format_1`` gives the looser constraints that states of that format may need.
 
         With ``original``, these are the constraints of a moving domain, in the shape that it has
         now. What stayed on the original stays, and on its walls vertices slide only straight on.
+        With ``walls_of`` too, those walls are as they were there. Judged anew from cells that a
+        piston has flattened, a smooth wall would seem full of ridges.
         """
         grid = mesh.grid
         self.unstretching, facet_tags = unstretching, settings.facet_tags
@@ -115,8 +118,16 @@ class Boundary(Projection):
             # A side that bends would otherwise gain and lose corners from step to step.
             format_1=format_1 or original is not None,
         )
-        if original and original.walls:
-            freedom.close_bends(original.walls.nodes, unstretching)
+        rulings, on_walls = None, np.zeros(grid.owned, bool)
+        self._all_walls: list[Walls] = []
+        if original and original.walls and walls_of:
+            freedom.take_over(walls_of._freedom, original.walls.touched)
+            if walls_of.walls:
+                self._all_walls.append(walls_of.walls.only_for(original.walls.touched))
+                on_walls[walls_of.walls.nodes] = original.walls.touched[walls_of.walls.nodes]
+        elif original and original.walls:
+            rulings = freedom.close_bends(original.walls.nodes, unstretching)
+        self._freedom: Freedom = freedom
         self.curved, self.is_held = freedom.curved, original is None
         self._fixed: Mask = freedom.constraints == grid.dim
         is_free = grid.fill_ghosts(freedom.constraints)[grid.cells] < grid.dim
@@ -129,11 +140,13 @@ class Boundary(Projection):
         self._facets = cells, sides
 
         self.walls: Walls | None = None
-        on_walls = np.zeros(grid.owned, bool)
         if curves := freedom.curves():
             at_nodes = FacetsAtNodes(grid, facets)
             shapes.check(x, freedom.constraints < grid.dim, at_nodes.lengths)
             self.walls = Walls(grid, x, curves, shapes, at_nodes)
+            self._all_walls.append(self.walls)
+            if rulings is not None:
+                self.walls.extend(rulings)
             on_walls[self.walls.nodes] = True
             self.bending, own_bending = self._bending(freedom, on_walls)
             self.guarded_bending = own_bending * self.walls.guarded[:, None, None]
@@ -203,10 +216,19 @@ class Boundary(Projection):
         shifts = np.einsum("nab,nb->na", self._straight_projectors, points[self._straight] - first)
         return first + shifts
 
+    def snap_to_walls(self, points: Reals) -> None:
+        """Put the owned vertices that slide on curved pieces on those, in place. Collective."""
+        before = points[self._straight]
+        for walls in self._all_walls:
+            walls.snap(points)
+        # The nodes beside a wall are taken along, but must stay on their own planes and lines.
+        taken_along = points[self._straight] - before
+        allowed = np.einsum("nab,nb->na", self._straight_projectors, taken_along)
+        points[self._straight] = before + allowed
+
     def snap(self, points: Reals) -> Reals:
         """All geometry nodes, from owned vertices that are put on their surfaces. Collective."""
-        if self.walls:
-            self.walls.snap(points)
+        self.snap_to_walls(points)
         points[self._straight] = self._straight_places(points)
         if self._grid.periodic:
             self._grid.periodic.align(points)
@@ -223,11 +245,11 @@ class Boundary(Projection):
         """
         gaps = np.zeros(self._grid.owned)
         gaps[self._straight] = abs(self._straight_places(x) - x[self._straight]).max(axis=1)
-        if self.walls:
-            offsets = self.walls.places(x) - x[self.walls.nodes]
-            slack = self.walls.tolerance * (ON_WALL if strictly else 1)
-            has_moved = (x != self.first_x)[self.walls.nodes].any(axis=1)
-            gaps[self.walls.nodes] = has_moved * np.linalg.norm(offsets, axis=1) - slack
+        for walls in self._all_walls:
+            offsets = np.linalg.norm(walls.places(x) - x[walls.nodes], axis=1)
+            slack = walls.tolerance * (ON_WALL if strictly else 1)
+            has_moved = (x != self.first_x)[walls.nodes].any(axis=1)
+            gaps[walls.nodes] = np.maximum(gaps[walls.nodes], has_moved * offsets - slack)
         if self._grid.periodic:
             self._grid.periodic.align(aligned := x[: self._grid.owned].copy())
             gaps = np.maximum(gaps, abs(aligned - x[: self._grid.owned]).max(axis=1))

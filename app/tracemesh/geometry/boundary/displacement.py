@@ -80,17 +80,18 @@ class DisplacementReader:
 
     def at_points(self, displacement: Displacement, frame: Frame, points: Reals) -> Reals:
         """Its steps at points on the displaced sides, one for each given vertex."""
-        grid, given = frame.grid, displacement.given
+        grid, at_vertices = frame.grid, self._mesh.at_vertices
+        given, own_steps = at_vertices(displacement.given), at_vertices(displacement.steps)
         located = frame.locator.locate(frame.x, points[: grid.owned], frame.locator.node_cells)
-        sums = located.interpolate(np.column_stack([displacement.steps, given]), clip=True)
+        sums = located.interpolate(np.column_stack([own_steps, given]), clip=True)
         steps = grid.fill_ghosts(sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300))
         with collective_errors(grid.comm):
-            for field, nodes in displacement.callables:
-                if nodes.any():
+            for field, on_side in displacement.callables:
+                if (nodes := at_vertices(on_side)).any():
                     steps[nodes] = self._called(
                         field, np.pad(points[nodes], [(0, 0), (0, 3 - grid.dim)]).T
                     )
-        return np.where((points == frame.x).all(axis=1, keepdims=True), displacement.steps, steps)
+        return np.where((points == frame.x).all(axis=1, keepdims=True), own_steps, steps)
 
     def _steps(self, field: Any, nodes: Mask) -> Reals:
         """A field at these nodes, and 0 at the others."""

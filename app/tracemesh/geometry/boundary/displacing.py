@@ -3,10 +3,10 @@
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
+from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.curving import REACH
 from tracemesh.geometry.boundary.displacement import Displacement
 from tracemesh.geometry.boundary.layers import WallLayers
-from tracemesh.geometry.boundary.walls import Walls
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.ghosts import ghost_sum
 from tracemesh.geometry.mesh.bulges import Bulges
@@ -18,16 +18,16 @@ class Displacing:
 
     Args:
         start: The mesh before the displacement.
-        walls: Its curved pieces on which other vertices slide.
+        sides: The constraints under which other vertices slide, if any do.
         held: A mask of the nodes on boundaries and interfaces.
         displacement: Where nodes are to go.
     """
 
     def __init__(
-        self, start: Frame, walls: Walls | None, held: Mask, displacement: Displacement
+        self, start: Frame, sides: Boundary | None, held: Mask, displacement: Displacement
     ) -> None:
         mesh = start.mesh
-        self._start, self._walls, self._displacement = start, walls, displacement
+        self._start, self._sides, self._displacement = start, sides, displacement
         if mesh.cell.degree > 1:
             cells, owned = start.nodes[mesh.cell_nodes], mesh.nodes.owned
             self._bulges = Bulges(mesh.cell, cells)
@@ -44,9 +44,9 @@ class Displacing:
         start, mesh, grid = self._start, frame.mesh, frame.grid
         given = self._displacement.given[:, None]
         places = start.nodes + share * self._displacement.steps
-        if self._walls:
+        if self._sides:
             points = np.where(mesh.at_vertices(given), start.x, x)[: grid.owned]
-            self._walls.snap(points)
+            self._sides.snap_to_walls(points)
             x = grid.fill_ghosts(points)
         x = np.where(mesh.at_vertices(given), mesh.at_vertices(places), x)
         if grid.periodic:

@@ -24,6 +24,10 @@ from tracemesh.geometry.partners import Partners
 #: A surface is straight one way if it bends less than this share of the other way, in squares.
 #: The facets of an unstructured cylinder tilt a little along its axis too.
 RULED = 0.2
+#: Sweeps of averaging, which take that tilt out of the direction in which it is straight.
+SWEEPS = 2
+#: The bend of a closed direction. No surface has more, so it comes last among the eigenvalues.
+CLOSED = 1e3
 
 
 def held_facets(
@@ -115,6 +119,7 @@ class Freedom:
         self.physical, self.unstretched, self.bending = np.zeros((3, owned, d, d))
         self.curved = np.zeros(owned, bool)
         self._node_pieces = np.zeros(owned, np.int64)
+        self._taken_over = np.zeros(owned, bool)
         self.strata: list[Stratum] = []
 
         entities = facets
@@ -124,21 +129,39 @@ class Freedom:
         self.constraints[corners | fixed] = d
         self._close_corners()
 
-    def close_bends(self, nodes: Indices, unstretching: Reals) -> None:
-        """Let these owned nodes slide only where their surface is straight, as along a pipe."""
-        d, open_ways = self._grid.dim, self.physical[nodes]
-        bends, axes = np.linalg.eigh(
-            open_ways @ self.bending[nodes] @ open_ways + np.eye(d) - open_ways
-        )
+    def close_bends(self, nodes: Indices, unstretching: Reals) -> Reals:
+        """Let these owned nodes slide only where their surface is straight, as along a pipe.
+
+        Returns that direction at each owned node of a bent surface that has one, and else 0.
+        """
+        grid, d, open_ways = self._grid, self._grid.dim, self.physical[nodes]
         ways = d - self.constraints[nodes]
-        sharpest = bends[np.arange(len(nodes)), np.maximum(ways - 1, 0)]
-        is_bent = (ways > 0) & (sharpest > ROUNDED_FLAT**2)
-        is_ruled = is_bent & (ways > 1) & (bends[:, 0] < RULED * sharpest)
-        ruled, along = nodes[is_ruled], axes[is_ruled, :, 0]
-        self.physical[ruled] = _projectors(along, normal=False)
-        self.unstretched[ruled] = _projectors(along @ unstretching, normal=False)
+
+        def principal(bending: Reals) -> tuple[Reals, Reals, Reals]:
+            """The gentlest and the sharpest bend in the open directions, and the former's axis."""
+            bends, axes = np.linalg.eigh(
+                open_ways @ bending[nodes] @ open_ways + CLOSED * (np.eye(d) - open_ways)
+            )
+            return bends[:, 0], bends[np.arange(len(nodes)), np.maximum(ways - 1, 0)], axes[..., 0]
+
+        is_bent = (ways > 0) & (principal(self.bending)[1] > ROUNDED_FLAT**2)
+        on_surfaces = np.zeros_like(self.bending)
+        on_surfaces[nodes[ways > 1]] = self.bending[nodes[ways > 1]]
+        gentlest, sharpest, along = principal(grid.smooth(grid.fill_ghosts(on_surfaces), SWEEPS))
+        is_ruled = is_bent & (ways > 1) & (gentlest < RULED * sharpest)
+        ruled, rulings = nodes[is_ruled], np.zeros((grid.owned, d))
+        rulings[ruled] = along[is_ruled]
+        self.physical[ruled] = _projectors(rulings[ruled], normal=False)
+        self.unstretched[ruled] = _projectors(rulings[ruled] @ unstretching, normal=False)
         self.constraints[nodes[is_bent & ~is_ruled]] = d
         self._close_corners()
+        return rulings
+
+    def take_over(self, other: "Freedom", nodes: Mask) -> None:
+        """Let these owned nodes slide as they do in ``other``, and leave them out of the curves."""
+        for name in ("constraints", "physical", "unstretched"):
+            getattr(self, name)[nodes] = getattr(other, name)[nodes]
+        self._taken_over = nodes
 
     def _close_corners(self) -> None:
         d, partners = self._grid.dim, self._grid.periodic
@@ -181,7 +204,8 @@ class Freedom:
 
     def _curves(self, stratum: Stratum, constraints: int) -> Curves:
         grid, entities, pieces = self._grid, stratum.entities, stratum.pieces
-        sliding, node_pieces = self.constraints == constraints, self._node_pieces
+        sliding = (self.constraints == constraints) & ~self._taken_over
+        node_pieces = self._node_pieces
         # A node that is flat now may slide onto a bend, so whole pieces count as curved.
         on_true_shape = grid.mask_owned(entities.ids[entities.named > 0].ravel())
         at_bend = sliding & (grid.mask_owned(pieces.bent) | on_true_shape)

@@ -1,5 +1,6 @@
 """Curved sides and interfaces: where their vertices may lie, and what sliding does to them."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from tracemesh.geometry.boundary.features import ROUNDED_FLAT, Entities, area_no
 from tracemesh.geometry.boundary.layers import WallLayers
 from tracemesh.geometry.boundary.shapes import TrueShapes
 from tracemesh.geometry.grid import Grid
-from tracemesh.parallel import global_max, global_sum
+from tracemesh.parallel import global_any, global_max, global_sum
 
 
 def _spans(corners: Reals) -> Reals:
@@ -161,6 +162,7 @@ class Walls:
     Attributes:
         nodes: The owned nodes that slide on them.
         guarded: A mask of the owned nodes of the pieces whose error must not grow.
+        touched: A mask of the owned nodes of all pieces, those that stay included.
         tolerance: How far a node may lie off its surface, and still be on the first facets.
     """
 
@@ -173,15 +175,40 @@ class Walls:
         self.nodes = np.concatenate([each.nodes for each in curves])
         self._lengths, self._barred = facets.lengths[self.nodes], facets.barred(self.nodes)
         self._layers = WallLayers(grid.comm, x[: grid.owned], self.nodes, self._lengths)
+        self._rulings = np.zeros((len(self.nodes), grid.dim))
+        self._comm, self._is_extended = grid.comm, False
+        self._is_kept = np.ones(len(self.nodes), bool)
+        self.touched = grid.mask_owned(np.concatenate([c.entities.ids.ravel() for c in curves]))
         self.guarded = np.zeros(grid.owned, bool)
         for entities in self._curved:
             self.guarded[entities.guarded_nodes] = True
         offset = global_max(grid.comm, np.linalg.norm(self.places(x) - x[self.nodes], axis=1))
         self.tolerance = 2 * (max(entities.sag for entities in self._curved) + max(offset, 0))
 
+    def extend(self, rulings: Reals) -> None:
+        """Let the surfaces go on past their rims, along each owned node's unit vector, or 0."""
+        self._rulings = rulings[self.nodes]
+        self._is_extended = global_any(self._comm, self._rulings)
+
+    def only_for(self, kept: Mask) -> "Walls":
+        """The same surfaces, which hold none but these owned nodes."""
+        part = copy.copy(self)
+        part._is_kept = kept[self.nodes]
+        return part
+
     def places(self, points: Reals) -> Reals:
         """The points of the surfaces that are closest to those of the sliding nodes."""
+        own, rulings = points[self.nodes], self._rulings
         fitted = np.concatenate([entities.project(points) for entities in self._curved])
+        if self._is_extended:
+            # From far past a rim the closest point is ill defined, so it is sought twice.
+            past = rulings * np.nan_to_num(np.einsum("na,na->n", own - fitted, rulings))[:, None]
+            drawn_back = points.copy()
+            drawn_back[self.nodes] -= past
+            fitted = np.concatenate([entities.project(drawn_back) for entities in self._curved])
+            fitted += rulings * np.einsum("na,na->n", own - fitted, rulings)[:, None]
+        is_far_along = rulings.any(axis=1) & np.isnan(fitted).any(axis=1)
+        fitted = np.where((is_far_along | ~self._is_kept)[:, None], own, fitted)
         return self._shapes.project(fitted, self.nodes, self._lengths, self._barred)
 
     def snap(self, points: Reals) -> None:

@@ -1,0 +1,35 @@
+"""The base: the mesh that has kept its shapes in a domain that has moved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.geometry.grid import Grid
+from tracemesh.parallel import global_sum
+
+
+@dataclass(frozen=True)
+class BaseMesh:
+    """How its cells differ from the reference mesh's, each in its own unstretched coordinates.
+
+    Attributes:
+        unstretching: That of the base.
+        stretches: ``F Fᵀ`` for each simplex, where F takes the reference's to the base's.
+        shear: The root mean square of ``tr(F Fᵀ) / (d det F^(2/d)) - 1``. That is 0 for a cell that
+            is only turned and scaled, and 1/4 for a plane one that is twice as long as it was.
+    """
+
+    unstretching: Reals
+    stretches: Reals
+    shear: float
+
+    @classmethod
+    def measure(cls, grid: Grid, reference: Reals, x: Reals, unstretching: Reals) -> "BaseMesh":
+        """That with the vertices ``x``. The reference's are unstretched already. Collective."""
+        F = grid.cell_gradient(reference, x @ unstretching).reshape(-1, grid.dim, grid.dim)
+        stretches = F @ F.transpose(0, 2, 1)
+        sizes = (grid.volumes(x) / grid.volumes(reference)) ** (2 / grid.dim)
+        shears = np.einsum("naa->n", stretches) / (grid.dim * sizes) - 1
+        shear = (global_sum(grid.comm, shears @ shears) / grid.cell_count) ** 0.5
+        return cls(unstretching, stretches, shear)
