@@ -19,9 +19,7 @@ from tracemesh.progress import table
 #: Cells along a side, for each way. A refined mesh has that many before it is refined twice.
 SIZES = {
     "Nagumo, 2D": {"uniform": (40, 80, 160, 280), "refined": (16, 28, 48), "moved": (20, 28, 40)},
-    "Allen-Cahn": {"uniform": (48, 80, 128), "refined": (16, 24, 36), "moved": (32, 48, 64)},
     "rotating hill": {"uniform": (48, 96, 192), "refined": (20, 32, 48), "moved": (24, 34, 48)},
-    "Cahn-Hilliard": {"uniform": (48, 72, 104), "refined": (16, 24), "moved": (32, 48)},
     "porous medium, 2D": {"uniform": (32, 64, 96), "refined": (12, 20, 32), "moved": (32, 48, 64)},
     "spreading Gaussian": {"uniform": (34, 50, 72), "refined": (14, 20, 28), "moved": (24, 34, 50)},
 }
@@ -55,9 +53,9 @@ def sooner(curves: Curves, rival: str) -> float | str:
 
 def draw(results: dict[str, Curves], file: Path) -> None:
     """One chart for each program."""
-    figure = Figure(figsize=(11, 6.2), layout="constrained")
+    figure = Figure(figsize=(9, 6.2), layout="constrained")
     for index, (name, curves) in enumerate(results.items(), 1):
-        axes = figure.add_subplot(2, 3, index, title=name[0].upper() + name[1:])
+        axes = figure.add_subplot(2, 2, index, title=name[0].upper() + name[1:])
         for how, runs in curves.items():
             axes.loglog(*np.transpose(runs), STYLES[how], label=f"{how} mesh")
         for axis in (axes.xaxis, axes.yaxis):
