@@ -87,8 +87,8 @@ class Pair:
         return np.array(errors)
 
 
-def every_pair(seed: int = 0) -> list[Pair]:
-    """Each motion with each kind of field."""
+def every_pair(seed: int = 1) -> list[Pair]:
+    """Each motion with each kind of field. The fading of the metric was chosen on seed 0."""
     return [Pair(name, kind, seed) for name, each in MOTIONS.items() for kind in KINDS[each.dim]]
 
 
