@@ -218,6 +218,8 @@ class Boundary(Projection):
 
     def snap_to_walls(self, points: Reals) -> None:
         """Put the owned vertices that slide on curved pieces on those, in place. Collective."""
+        if not self._all_walls:
+            return
         before = points[self._straight]
         for walls in self._all_walls:
             walls.snap(points)
