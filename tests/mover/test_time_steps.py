@@ -12,7 +12,7 @@ from support import COMM, front, function, square, vertices
 from tracemesh import HessianMetric, InputError, MeshMover
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.flow.settling.flow import Settling
-from tracemesh.mover import stepping
+from tracemesh.mover import course, stepping
 
 WIDTH = 1 / 60
 GAUSSIAN = replace(PROGRAMS["spreading Gaussian"], steps=50, order=1, samples=1)
@@ -98,6 +98,22 @@ def test_a_reaction_front_gains_as_much_with_few_epochs(epochs, monkeypatch):
     assert skipping > 5 and len(epochs) < program.steps / 3
     monkeypatch.setattr(stepping, "LONGEST", 1)
     assert gain(program) < 1.1 * skipping
+
+
+@pytest.mark.long
+@pytest.mark.serial
+def test_an_unknown_that_answers_the_motion_does_not_keep_the_mesh_swinging(monkeypatch):
+    """The metric sees Cahn-Hilliard's chemical potential."""
+    program = replace(PROGRAMS["Cahn-Hilliard"], end=0.015, steps=150, size=32, reference=96)
+    reference = transient.reference_solution(program, COMM)
+
+    def error(how):
+        return transient.run(program, COMM, how, reference=reference).error
+
+    damped = error("moved")
+    assert damped < error("uniform") / 2
+    monkeypatch.setattr(course, "RECOVERY", 2)  # which undoes each halving at once
+    assert error("moved") > 2 * damped
 
 
 def test_a_slow_field_is_followed_without_a_stop():

@@ -10,6 +10,9 @@ from tracemesh.parallel import global_sum
 
 #: The drift takes in this share of each miss. All of it would pass the target's jitter on.
 DRIFT_GAIN = 0.5
+#: The limit on the share is halved at each overshoot, and grows by this in each step. At 1.3 a mesh
+#: that its own motion excites never calms down.
+RECOVERY = 1.1
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Course:
         velocity: That of the vertices, until the next epoch.
         values, rates: The nodal values of the metric's fields at the last epoch, and their rates.
         elapsed, remaining: The time since that epoch, and until the next.
+        share_limit: The greatest share of the gap that a step may close, lest the mesh swing.
     """
 
     gap: Reals
@@ -31,6 +35,7 @@ class Course:
     rates: Reals
     elapsed: float = 0.0
     remaining: float = 0.0
+    share_limit: float = 1.0
 
     @classmethod
     def unknown(cls, x: Reals) -> "Course":
@@ -43,7 +48,8 @@ class Course:
         if not self.elapsed:
             return replace(self.at_rest(values), gap=gap)
         drift = self.drift + DRIFT_GAIN * (gap - self.gap) / self.elapsed
-        return Course(gap, drift, self.velocity, values, (values - self.values) / self.elapsed)
+        rates = (values - self.values) / self.elapsed
+        return Course(gap, drift, self.velocity, values, rates, share_limit=self.share_limit)
 
     def toward(self, way: Reals, duration: float) -> "Course":
         """The same, with vertices that go this way in this time."""
@@ -52,7 +58,9 @@ class Course:
     def at_rest(self, values: Reals) -> "Course":
         """The same gap, where nothing moves and the fields keep these values."""
         zero = np.zeros_like(self.gap)
-        return Course(self.gap, zero, zero, values, np.zeros_like(values))
+        return Course(
+            self.gap, zero, zero, values, np.zeros_like(values), share_limit=self.share_limit
+        )
 
     def after(self, dt: float, steps: Reals) -> "Course":
         """The same a time step later, in which the vertices made these steps."""
@@ -61,6 +69,7 @@ class Course:
             gap=self.gap + dt * self.drift - steps,
             elapsed=self.elapsed + dt,
             remaining=self.remaining - dt,
+            share_limit=min(RECOVERY * self.share_limit, 1.0),
         )
 
 

@@ -31,7 +31,9 @@ COURSE_OF_FORMAT_2 = ["goal", "target", "drift", "values", "elapsed", "remaining
 
 def _checked_course(state: Mapping[str, Any], x: Reals) -> dict[str, Reals]:
     """The entries of the course in today's format, if the state has one."""
-    keys = COURSE_OF_FORMAT_2 if "goal" in state else COURSE
+    keys = (
+        COURSE_OF_FORMAT_2 if "goal" in state else [key for key in COURSE if key != "share_limit"]
+    )
     course = {key: np.array(state[key], float) for key in keys if key in state}
     rows = {len(array) for array in course.values() if array.ndim}
     if course and (len(course) < len(keys) or rows != {len(x)}):
@@ -41,7 +43,7 @@ def _checked_course(state: Mapping[str, Any], x: Reals) -> dict[str, Reals]:
         time_to_goal = course["remaining"] if course["remaining"] > 0 else np.inf
         course["velocity"] = (course.pop("goal") - x) / time_to_goal
         course["rates"] = np.zeros_like(course["values"])
-    return course
+    return course and course | {"share_limit": np.array(state.get("share_limit", 1), float)}
 
 
 def checked_state(

@@ -7,6 +7,7 @@ drifts are measured by :func:`deformation`.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -103,11 +104,19 @@ class Stepper:
         gap = (epoch.frame.x - frame.x) / (epoch.fraction or 1)
         course = last.corrected(gap, values)
         distance, pace = deformation(frame, gap), deformation(frame, dt * course.drift)
-        if self._may_rest(frame, course, distance, pace):
+        turns_back = _are_opposed(frame, gap, last.velocity)
+        # An unknown such as a pressure answers the motion, and can keep the mesh swinging. A
+        # displaced mesh leads its target on purpose.
+        if turns_back and not is_displaced:
+            course = replace(course, share_limit=course.share_limit / 2)
+        # A mesh that would turn back has come as near as the epochs can bring it.
+        if (turns_back and distance < TOLERANCE) or self._is_settled(frame, course, distance, pace):
             self.course = course.at_rest(values)
             return frame
-        if self._response_time is None and share * distance > pace + CATCHING_UP:
-            share = (pace + CATCHING_UP) / distance
+        if self._response_time is None:
+            share = min(share, course.share_limit)
+            if share * distance > pace + CATCHING_UP:
+                share = (pace + CATCHING_UP) / distance
 
         # The flow trails a drifting target by 1/share steps. Skipping keeps that lag, but is slow
         # to close the rest of the gap.
@@ -149,21 +158,20 @@ class Stepper:
         growth = math.sqrt(TOLERANCE / max(miss, TOLERANCE / 4))
         return max(1, min(round(growth * self.course.elapsed / dt), LONGEST))
 
-    def _may_rest(self, frame: Frame, new: Course, distance: float, pace: float) -> bool:
-        """Whether the mesh has reached its target. It then stays until a field changes.
-
-        One that is about to turn back has come as near as the epochs can bring it.
-        """
-        last, grid = self.course, frame.grid
-        unstretching = frame.resolution.unstretching
-        # Small cells count most: they are at the fronts, and a step of any length is most to them.
-        onward = np.einsum("na,na->n", new.gap @ unstretching, last.velocity @ unstretching)
-        onward /= frame.patches
-        if distance < TOLERANCE and global_sum(grid.comm, onward[: grid.owned].sum()) < 0:
-            return True
+    def _is_settled(self, frame: Frame, new: Course, distance: float, pace: float) -> bool:
+        """Whether the mesh has reached its target, and the fields stand still."""
+        last, unstretching = self.course, frame.resolution.unstretching
         if distance + LONGEST * pace >= SETTLED:
             return False
         # Vertices that ride with a front see no change, so what they have passed counts too.
         passed = np.einsum("nca,na->nc", frame.gradient(new.values), last.velocity @ unstretching)
         change = last.elapsed * (abs(new.rates) + abs(passed))
         return not self._metric.is_changed(frame, change, STILL)
+
+
+def _are_opposed(frame: Frame, first: Reals, second: Reals) -> bool:
+    """Whether two motions of the vertices undo each other. Collective."""
+    grid, unstretching = frame.grid, frame.resolution.unstretching
+    # Small cells count most: they are at the fronts, and a step of any length is most to them.
+    overlap = np.einsum("na,na->n", first @ unstretching, second @ unstretching) / frame.patches
+    return bool(global_sum(grid.comm, overlap[: grid.owned].sum()) < 0)
