@@ -89,13 +89,13 @@ def test_a_run_recovers_from_a_compile_that_was_interrupted(folder, number, rank
         return [path for path in folder.rglob("*.c") if not path.with_suffix(".c.cached").exists()]
 
     slow = folder / "cc"
-    slow.write_text('#!/bin/sh\ncase "$*" in *libffcx*) sleep 60;; esac\nexec cc "$@"\n')
+    slow.write_text('#!/bin/sh\ncase "$*" in *libffcx*) sleep $PAUSE;; esac\nexec cc "$@"\n')
     slow.chmod(0o755)
-    environment = os.environ | {"XDG_CACHE_HOME": str(folder), "CC": str(slow)}
+    environment = {"XDG_CACHE_HOME": str(folder), "CC": str(slow)}
     process = subprocess.Popen(
         launch(1, *BURGERS),
         cwd=folder,
-        env=environment,
+        env=os.environ | environment | {"PAUSE": "60"},
         start_new_session=True,
         stderr=subprocess.DEVNULL,
     )
@@ -103,7 +103,7 @@ def test_a_run_recovers_from_a_compile_that_was_interrupted(folder, number, rank
         time.sleep(0.01)
     os.killpg(process.pid, number)
     assert process.wait(60) != 0 and unfinished()
-    result = execute(ranks, *BURGERS, cwd=folder, XDG_CACHE_HOME=str(folder))
+    result = execute(ranks, *BURGERS, cwd=folder, PAUSE="0", **environment)
     assert result.returncode == 0 and not unfinished()
 
 

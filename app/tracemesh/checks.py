@@ -16,8 +16,14 @@ def number(
     below: float | None = None,
     most: float | None = None,
     whole: bool = False,
-) -> None:
-    """Refuse anything but a finite number within the bounds."""
+) -> Any:
+    """Refuse anything but a finite number within the bounds, and return it as Python's own.
+
+    It may be given as a scalar Constant of DOLFINx, or as the value of one.
+    """
+    held = getattr(value, "value", value)
+    if getattr(held, "shape", None) == ():
+        value = held.real.item() if held.dtype.kind == "c" and not held.imag else held.item()
     bounds = {"above": above, "at least": least, "below": below, "at most": most}
     typed: bool = isinstance(value, numbers.Integral if whole else numbers.Real)
     if (
@@ -29,7 +35,7 @@ def number(
         and (below is None or value < below)
         and (most is None or value <= most)
     ):
-        return
+        return value
     limits = " and ".join(f"{word} {b:g}" for word, b in bounds.items() if b is not None)
     kind = "a whole number" if whole else "a number"
     raise InputError(f"{name} must be {f'{kind} {limits}'.strip()}, not {value!r}.")

@@ -7,12 +7,14 @@ ends. When nobody holds it, an unfinished C file is a dead one.
 """
 
 import fcntl
+import hashlib
 import os
 import platform
 import sys
+import sysconfig
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,19 +26,43 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.core.expr import Expr
 
 from tracemesh.arrays import Reals
+from tracemesh.errors import InputError
 from tracemesh.parallel import collective_errors
 
-#: Nothing that ties the code to one processor: a cluster's nodes share the cache.
-FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros"]
-FLAGS += ["-freciprocal-math", "-fassociative-math"]
+#: For our own forms and loops; a user's formula gets DOLFINx's. The first undoes what some
+#: compilers assume by default, such as that no value is NaN. Nothing ties the code to one
+#: processor, since a cluster's nodes share the cache.
+FLAGS = ["-fno-fast-math", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS += ["-fno-signed-zeros", "-freciprocal-math", "-fassociative-math"]
 #: A second program that wants the same form waits this many seconds for the first one's compiler.
 TIMEOUT = 120
 
 
+def compiler() -> str:
+    """The command that compiles C, as cffi chooses it."""
+    return os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+
+
 def directory() -> Path:
-    """Within DOLFINx's cache. Machines of different architectures may share that."""
-    kind = f"{platform.system()}-{platform.machine()}-{sys.implementation.cache_tag}"
-    return Path(dolfinx.jit.get_options()["cache_dir"], f"tracemesh-{kind.lower()}")
+    """Within DOLFINx's cache, which other architectures and compilers may share."""
+    kind = f"{platform.system()}-{platform.machine()}-{sys.implementation.cache_tag}".lower()
+    digest = hashlib.sha1(compiler().encode()).hexdigest()[:8]
+    return Path(dolfinx.jit.get_options()["cache_dir"], f"tracemesh-{kind}-{digest}")
+
+
+def is_writable(folder: Path) -> bool:
+    """Make the folder if it can be made, and say whether files can be made in it."""
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder.is_dir() and os.access(folder, os.W_OK, effective_ids=True)
+
+
+def cannot_compile(folder: Path) -> InputError:
+    """The error for a read-only cache that lacks something."""
+    return InputError(
+        f"The cache {folder} cannot be written, and lacks code that this run needs: run the same "
+        "program once, with the same CC, where it can be written, or set XDG_CACHE_HOME."
+    )
 
 
 def _drop_unfinished(folder: Path, older_than: float) -> None:
@@ -65,13 +91,20 @@ def _announce_compile(lock: IO[str], folder: Path) -> None:
 @contextmanager
 def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
     """Gives the ``jit_options`` for what DOLFINx compiles within the block. Collective."""
-    folder = directory()
+    folder, is_read_only = directory(), False
     with ExitStack() as held:
         with collective_errors(comm):
             if comm.rank == 0:  # the one that DOLFINx lets compile
-                folder.mkdir(parents=True, exist_ok=True)
-                _announce_compile(held.enter_context((folder / "lock").open("a+")), folder)
-        yield {"cffi_extra_compile_args": FLAGS, "timeout": TIMEOUT, "cache_dir": folder}
+                is_read_only = not is_writable(folder)
+                if not is_read_only:
+                    _announce_compile(held.enter_context((folder / "lock").open("a+")), folder)
+        is_read_only = comm.bcast(is_read_only)
+        try:
+            yield {"cffi_extra_compile_args": FLAGS, "timeout": TIMEOUT, "cache_dir": folder}
+        except (OSError, RuntimeError) as error:  # DOLFINx raises the latter on the other ranks
+            if is_read_only:
+                raise cannot_compile(folder) from error
+            raise
 
 
 def scalar_type(formula: Expr) -> Any:
@@ -84,6 +117,7 @@ def expression(comm: MPI.Comm, formula: Expr, points: Reals) -> dolfinx.fem.Expr
     """A formula on a user's mesh, compiled for points of the reference cell. Collective."""
     dtype = scalar_type(formula)
     with compiling(comm) as jit_options:
+        del jit_options["cffi_extra_compile_args"]
         return dolfinx.fem.Expression(formula, points, comm, jit_options=jit_options, dtype=dtype)
 
 

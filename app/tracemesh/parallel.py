@@ -27,13 +27,19 @@ def global_sum(comm: MPI.Comm, value: Any) -> Any:
 
 
 def global_max(comm: MPI.Comm, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
-    """Greatest entry on any rank."""
-    return _reduce(comm, np.asarray(values, float).max(axis, initial=-np.inf), MPI.MAX)
+    """Greatest entry on any rank, or NaN if any is."""
+    own = np.asarray(values, float).max(axis, initial=-np.inf)
+    if comm.size == 1:
+        return _reduce(comm, own, MPI.MAX)
+    # MPI's maximum with a NaN depends on the order of its operands, and so on the rank.
+    greatest, has_nan = _reduce(comm, [np.fmax(own, -np.inf), np.isnan(own)], MPI.MAX)
+    result = np.where(has_nan, np.nan, greatest)
+    return result if result.ndim else float(result)
 
 
 def global_min(comm: MPI.Comm, values: Any, axis: int | None = None) -> Any:
-    """Least entry on any rank."""
-    return _reduce(comm, np.asarray(values, float).min(axis, initial=np.inf), MPI.MIN)
+    """Least entry on any rank, or NaN if any is."""
+    return -global_max(comm, -np.asarray(values, float).min(axis, initial=np.inf)[None], 0)
 
 
 def global_bounds(comm: MPI.Comm, columns: Reals) -> tuple[Reals, Reals]:

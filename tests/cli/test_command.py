@@ -114,7 +114,8 @@ def test_a_static_run_shows_before_and_after_with_the_gain(folder, monkeypatch, 
     drawn = []
     monkeypatch.setattr("tracemesh.plotting.results.draw", lambda panels, _: drawn.append(panels))
     assert main(["run", "sine", "--set", "mesh.n=8", "--out", str(folder)]) == 0
-    assert capsys.readouterr().out.count("1 is best") == 3
+    printed = capsys.readouterr().out
+    assert "L2 error" in printed and "predicted gain" in printed and "Q_eq" not in printed
     (before, after), figures = drawn[0], summary(folder)
     assert np.unique(before.grid.points[:, 0].round(9)).size == 17  # still uniform
     assert abs(after.grid.points - before.grid.points).max() > 0.05

@@ -235,7 +235,7 @@ def test_surface_meshes_and_high_degrees_are_refused_by_name():
     flat = lattice("quadrilateral", 2, 2)
     element = basix.ufl.element("P", "quadrilateral", 1, shape=(3,))
     mine = slice(None if COMM.rank == 0 else 0)
-    points = np.pad(flat.points, [(0, 0), (0, 1)])[mine]
+    points = np.column_stack([flat.points, flat.points[:, 0] ** 2])[mine]
     surface = dolfinx.mesh.create_mesh(COMM, flat.cells[mine].astype(np.int64), element, points)
     prisms = dolfinx.mesh.create_unit_cube(COMM, 2, 2, 2, dolfinx.mesh.CellType.prism)
     for mesh, words in [

@@ -13,6 +13,9 @@ from tracemesh.errors import InputError
 
 DIAGONALS = {"crossed": "crossed", "alternating": "left_right", "right": "right", "none": None}
 
+#: DOLFINx takes a shorter side for none.
+SHORTEST = 1e-15
+
 
 @dataclass(frozen=True)
 class Box:
@@ -26,7 +29,7 @@ class Box:
         checks.number("n", self.n, least=1, most=1e6, whole=True)
         if len(self.size) not in (2, 3):
             raise InputError("size must be a list of two or three lengths.")
-        checks.number("size", min(self.size), least=1e-12 * max(self.size), above=0)
+        checks.number("size", min(self.size), least=max(1e-12 * max(self.size), SHORTEST))
         checks.choice("diagonal", self.diagonal, DIAGONALS)
 
     @property

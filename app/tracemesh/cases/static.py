@@ -33,7 +33,7 @@ MEANINGS = {
     "l2_error": "of linear interpolation: lower is better",
     "q_eq": "how far the cells' sizes are from what the metric asks: 1 is best",
     "q_ali": "how far their shapes are from what it asks: 1 is best",
-    "q_geo": "how stretched they are: 1 is best for solvers, but a front needs more",
+    "q_geo": "how stretched the cells are: 1 is best for solvers, but a front needs more",
 }
 
 
@@ -88,7 +88,11 @@ def adapt(
     seconds = time.perf_counter() - began
     after = error() | {key: getattr(report, key) for key in MEASURES if hasattr(report, key)}
     say(f"{report.reason} after {report.epochs} epochs, in {seconds:.2f} s\n")
-    rows = ((MEASURES[key], before[key], after[key], MEANINGS[key]) for key in after)
+    # A mesh can lower the error while these two get worse, so they are for the paper's tables,
+    # and for a metric that models no error.
+    is_judged_by_error = report.gain is not None and not any(report.details)
+    shown = [key for key in after if not (is_judged_by_error and key in ("q_eq", "q_ali"))]
+    rows = ((MEASURES[key], before[key], after[key], MEANINGS[key]) for key in shown)
     say(table([("", "before", "after", ""), *rows]))
     if report.gain is not None:
         say(f"\npredicted gain {report.gain:.3g} (the error before, over that after)")

@@ -13,7 +13,8 @@ from tracemesh.errors import InputError
 
 STUDIES = ["quality", "woven", "burgers", "rayleigh-taylor", "two-phase-checks"]
 _PETSC = re.compile(r"-(tracemesh_)?(snes|ksp|pc|mg|mat|sub|npc|log|options)_\w+")
-_MESH = "a Gmsh, XDMF, VTU, VTK or Medit file"
+_OUTPUT = "a Gmsh, XDMF, VTU, VTK or Medit file"
+_MESH = "a Gmsh, XDMF, VTU, PVTU, VTK, Medit, Exodus, Abaqus, SU2 or MED file"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -79,7 +80,7 @@ def _build() -> argparse.ArgumentParser:
 
     adapt = command("adapt", "adapt a mesh file to a formula or to one of its fields")
     _add_source(adapt, required=True)
-    adapt.add_argument("-o", "--out", type=Path, required=True, metavar="OUT", help=_MESH)
+    adapt.add_argument("-o", "--out", type=Path, required=True, metavar="OUT", help=_OUTPUT)
     adapt.add_argument(
         "--plot",
         nargs="?",

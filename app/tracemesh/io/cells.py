@@ -37,6 +37,13 @@ _ORDERS = {
         "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0321 0154 0473 1265 2376 4567 01234567",
     },
 }
+#: The corners of each facet, in turn round it.
+_FACETS = {
+    "triangle": ("line", "01 12 20"),
+    "quad": ("line", "01 12 23 30"),
+    "tetra": ("triangle", "021 013 123 203"),
+    "hexahedron": ("quad", "0321 4567 0154 1265 2376 3047"),
+}
 #: DOLFINx's name for each shape, and its plural.
 NAMES = {
     "line": ("interval", "intervals"),
@@ -81,6 +88,16 @@ class Kind:
     def places(self, points: Reals) -> Indices:
         """Where the node at each of these reference points stands in VTK's order."""
         return abs(points[:, None] - self.points()).sum(axis=2).argmin(axis=1)
+
+    def facets(self) -> tuple["Kind", Indices]:
+        """The kind of its facets, and a row for each with the places of that facet's nodes."""
+        shape, facets = _FACETS[self.shape]
+        kind, rows = Kind(shape, self.degree), []
+        for facet in facets.split():
+            corners = self.points()[list(map(int, facet))]
+            axes = corners[[1, -1][: kind.points().shape[1]]] - corners[0]
+            rows.append(self.places(corners[0] + kind.points() @ axes))
+        return kind, np.array(rows)
 
 
 @functools.cache

@@ -151,6 +151,23 @@ def as_rows(values: Array) -> Array:
     return values.reshape(len(values), int(np.prod(values.shape[1:])))
 
 
+def joined_cell_data(parts: Sequence[meshio.Mesh]) -> dict[str, list[Array]]:
+    """The cell data of several meshes, block after block. Where one lacks them, NaN or 0."""
+    joined: dict[str, list[Array]] = {}
+    for name, like in {k: v[0] for part in parts for k, v in part.cell_data.items()}.items():
+        joined[name] = [
+            values
+            for part in parts
+            for values in part.cell_data.get(name) or [blank(len(b), like) for b in part.cells]
+        ]
+    return joined
+
+
+def blank(count: int, like: Array) -> Array:
+    """So many rows that hold no value."""
+    return np.full((count, *like.shape[1:]), np.nan if like.dtype.kind == "f" else 0, like.dtype)
+
+
 def by_block(contents: meshio.Mesh, values: Array) -> list[Array]:
     """Split values for all cells into those of each block."""
     return np.split(values, np.cumsum([len(block) for block in contents.cells])[:-1])

@@ -97,6 +97,8 @@ class File:
         self._order = "" if not binary else ">" if binary[1] == b"\0\0\0\1" else "<"
         if not binary:  # meshio 5.3 with NumPy 2 writes data as np.float64(0.5)
             raw = re.sub(rb"np\.\w+\(([^)\n]*)\)", rb"\1", text.plain(raw))
+        if raw.lstrip().startswith(b"("):
+            raise InputError("is a mesh of Fluent: open it in ParaView, and save it as .vtu")
         self.sections = list(_split(raw))
         version, _, size = self.body("MeshFormat").split()[:3]
         self.version = 2 if version.startswith(b"2") else float(version)

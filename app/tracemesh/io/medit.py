@@ -36,6 +36,7 @@ _LISTS = {
     "RequiredVertices": (15, "Vertices"),
     "RequiredEdges": (16, "Edges"),
     "RequiredTriangles": (17, "Triangles"),
+    "RequiredQuadrilaterals": (18, "Quadrilaterals"),
 }
 _DIMENSION, _VERTICES, _END = 3, 4, 54
 _CODES = {"Vertices": _VERTICES} | {k: entry[0] for k, entry in (_CELLS | _LISTS).items()}
@@ -68,6 +69,10 @@ def _refuse_curved(name: str) -> None:
 def _text_sections(path: Path) -> list[tuple[str, bytes]]:
     """Each keyword with what follows it, up to ``End``."""
     plain = re.sub(rb"#.*", b"", text.plain(path.read_bytes()))
+    if plain.lstrip().startswith(b"MFEM"):
+        raise InputError(
+            "is a mesh of MFEM, and not of Medit: save it as VTK, with MFEM's Mesh::PrintVTK"
+        )
     words = [word for word in _KEYWORD.finditer(plain) if word[1]]
     ends = [word.start() for word in words[1:]] + [len(plain)]
     sections = []
@@ -149,10 +154,9 @@ def read(path: Path) -> meshio.Mesh:
     extras, pinned = common.extras(contents), [np.empty(0, np.int64)]
     nodes["Vertices"] = np.arange(len(points))
     for name in (name for name in tables if name in _LISTS and len(tables[name][0])):
-        listed, entities = (
-            tables[name][0].ravel().astype(np.int64),
-            nodes.get(_LISTS[name][1], np.empty(0)),
-        )
+        listed = tables[name][0].ravel().astype(np.int64)
+        # The entities may be curved, as those of TrianglesP2 are.
+        entities = next((v for k, v in nodes.items() if k.startswith(_LISTS[name][1])), np.empty(0))
         if not 1 <= listed.min() <= listed.max() <= len(entities):
             raise InputError(f"lists in {name} an entity that it lacks: save it again")
         extras.medit_lists[name] = listed

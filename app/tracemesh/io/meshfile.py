@@ -11,8 +11,8 @@ import meshio
 import numpy as np
 
 from tracemesh.errors import InputError
+from tracemesh.io import abaqus, exodus, gmsh, med, medit, pvtu, su2, vtk, xdmf
 from tracemesh.io import contents as common
-from tracemesh.io import gmsh, medit, vtk, xdmf
 from tracemesh.io.atomic import check_writable, replacing
 from tracemesh.io.roles import Roles
 
@@ -25,11 +25,44 @@ FORMATS: dict[str, Any] = {
     ".mesh": medit,
     ".meshb": medit,
 }
+READ_ONLY: dict[str, Any] = {".pvtu": pvtu, ".inp": abaqus, ".su2": su2, ".med": med, ".rmed": med}
+READ_ONLY |= dict.fromkeys([".e", ".exo", ".ex2", ".g", ".gen"], exodus)
+_BY_GMSH = "convert it with gmsh {name} -save -o {stem}.msh"
+_BY_MESHIO = "convert it with meshio convert {name} {stem}.vtu, and check its groups"
+_BY_PARAVIEW = "open it in ParaView, apply Merge Blocks, and save it as .vtu"
+#: Formats that are not read, by their suffixes: the name, and the way to one that is.
+_OTHERS = {
+    ".unv": ("I-DEAS Universal", _BY_GMSH),
+    ".bdf .nas .fem": ("Nastran", _BY_GMSH),
+    ".cgns": ("CGNS", _BY_GMSH),
+    ".neu": ("Gambit neutral", _BY_GMSH),
+    ".vol": ("Netgen", "export it from Netgen in the Gmsh2 format"),
+    ".xml": ("legacy DOLFIN", _BY_MESHIO),
+    ".node .ele": ("TetGen or Triangle", _BY_MESHIO),
+    ".ugrid": ("AFLR UGRID", _BY_MESHIO),
+    ".cas": ("Fluent", _BY_PARAVIEW),
+    ".foam": ("OpenFOAM", _BY_PARAVIEW),
+    ".pvd .vtm .vtkhdf .vts .vtr .vti .vtp .bp": ("ParaView", _BY_PARAVIEW),
+    ".h5": ("HDF5", "name the XDMF file that describes it"),
+    ".geo .step .stp .iges .igs .brep .stl": ("geometry", "mesh it first, as with Gmsh"),
+}
 
 
-def _format(path: Path) -> Any:
+def _reader(path: Path) -> Any:
+    suffix, readers = path.suffix.lower(), FORMATS | READ_ONLY
+    if suffix in readers:
+        return readers[suffix]
+    for suffixes, (name, way) in _OTHERS.items():
+        if suffix in suffixes.split():
+            way = way.format(name=path.name, stem=path.stem)
+            raise InputError(f"{path} is in a format that is not read ({name}): {way}.")
+    raise InputError(f"The format of {path} is unknown: use one of {', '.join(readers)}.")
+
+
+def _writer(path: Path) -> Any:
     if path.suffix.lower() not in FORMATS:
-        raise InputError(f"The format of {path} is unknown: use one of {', '.join(FORMATS)}.")
+        trouble = "is read, but not written" if path.suffix.lower() in READ_ONLY else "is unknown"
+        raise InputError(f"The format of {path} {trouble}: use one of {', '.join(FORMATS)}.")
     return FORMATS[path.suffix.lower()]
 
 
@@ -52,7 +85,7 @@ def read(path: Path) -> meshio.Mesh:
     """All that a file holds."""
     if not path.is_file():
         raise InputError(f"There is no file {path}: check the path.")
-    module = _format(path)
+    module = _reader(path)
     try:
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
             contents = module.read(path)
@@ -74,11 +107,11 @@ def read(path: Path) -> meshio.Mesh:
 
 def check_output(path: Path, source: Path, *, overwrite: bool) -> None:
     """Refuse an output that cannot be written, or that would replace the input unasked."""
-    written = xdmf.companions(path) if _format(path) is xdmf else {path}
+    written = xdmf.companions(path) if _writer(path) is xdmf else {path}
     for file in written:
         check_writable(file)
     inputs = {source}
-    if _format(source) is xdmf:
+    if _reader(source) is xdmf:
         inputs = xdmf.companions(source) | xdmf.heavy_files(source)
     for file in () if overwrite else written:
         if any(file.exists() and kept.exists() and file.samefile(kept) for kept in inputs):
@@ -88,7 +121,7 @@ def check_output(path: Path, source: Path, *, overwrite: bool) -> None:
 def check_cells_fit(path: Path, contents: meshio.Mesh, source: Path) -> None:
     """Refuse an output whose format has no place for a mesh's cells."""
     kind = max((block for block in contents.cells if len(block)), key=lambda block: block.dim).type
-    if _format(path) is not _format(source) and not _format(path).holds(kind):
+    if _writer(path) is not _reader(source) and not _writer(path).holds(kind):
         fitting = ", ".join(suffix for suffix, module in FORMATS.items() if module.holds(kind))
         raise InputError(f"The format of {path} cannot hold {kind} cells: use one of {fitting}.")
 
@@ -100,11 +133,11 @@ def write(
 
     ``tags`` names the cell data that are tags, the most telling first. By default they are guessed.
     """
-    module, extras = _format(path), common.extras(contents)
+    module, extras = _writer(path), common.extras(contents)
     check_cells_fit(path, contents, source)
     contents.point_data.pop(common.PINNED, None)
     suffixes = path.suffix.lower(), source.suffix.lower()
-    copied = module is _format(source) and module is not vtk and ".meshb" not in suffixes
+    copied = module is _reader(source) and module is not vtk and ".meshb" not in suffixes
     with replacing(path) as draft:
         if copied:
             lost = module.rewrite(source, draft, contents)

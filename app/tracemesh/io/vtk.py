@@ -60,7 +60,7 @@ def _legacy_bytes(raw: bytes) -> bytes:
     return raw
 
 
-def _xml_bytes(raw: bytes) -> tuple[bytes, bool]:
+def xml_bytes(raw: bytes) -> tuple[bytes, bool]:
     """A VTU file as VTK takes it, and whether its text had a legacy code page."""
     appended = _APPENDED.search(raw)
     head, tail = (raw[: appended.start()], raw[appended.start() :]) if appended else (raw, b"")
@@ -75,11 +75,14 @@ def _xml_bytes(raw: bytes) -> tuple[bytes, bool]:
     return raw, text.is_legacy(head)
 
 
-def _parse(raw: bytes, suffix: str) -> dict[str, Any]:
+def parse(files: Sequence[bytes], suffix: str) -> list[dict[str, Any]]:
+    """The arrays of each grid that VTK finds in these files."""
     with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder, "mesh" + suffix), Path(folder, "arrays")
-        source.write_bytes(raw)
-        command = [sys.executable, "-P", vtk_process.__file__, str(source), str(target)]
+        target = Path(folder, "arrays")
+        sources = [Path(folder, f"{i}{suffix}") for i in range(len(files))]
+        for source, raw in zip(sources, files, strict=True):
+            source.write_bytes(raw)
+        command = [sys.executable, "-P", vtk_process.__file__, *map(str, [target, *sources])]
         result = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
         if missing := re.search(rb"(?:Import|ModuleNotFound)Error: (.*)", result.stderr):
             raise InputError(f"needs VTK, which does not load ({missing[1].decode()}): install it")
@@ -125,17 +128,22 @@ def _arrays(contents: meshio.Mesh, found: list[Any], count: int | None) -> dict[
     return arrays
 
 
-def read(path: Path) -> meshio.Mesh:
-    """Vertices, cells and data, through VTK itself."""
-    suffix, raw = path.suffix.lower(), path.read_bytes()
-    raw, guessed = (_legacy_bytes(raw), False) if suffix == ".vtk" else _xml_bytes(raw)
-    found = _parse(raw, suffix)
+def as_contents(found: dict[str, Any]) -> meshio.Mesh:
+    """A grid that :func:`parse` gave."""
     blocks = _blocks(found["types"], found["offsets"], found["nodes"])
     contents = meshio.Mesh(found["points"], blocks)
     contents.point_data = _arrays(contents, found["point_data"], len(contents.points))
     contents.field_data = _arrays(contents, found["field_data"], None)
     for name, values in _arrays(contents, found["cell_data"], len(found["types"])).items():
         contents.cell_data[name] = common.by_block(contents, values)
+    return contents
+
+
+def read(path: Path) -> meshio.Mesh:
+    """Vertices, cells and data, through VTK itself."""
+    suffix, raw = path.suffix.lower(), path.read_bytes()
+    raw, guessed = (_legacy_bytes(raw), False) if suffix == ".vtk" else xml_bytes(raw)
+    contents = as_contents(parse([raw], suffix)[0])
     for name in [*contents.point_data, *contents.cell_data, *contents.field_data] * guessed:
         common.note_encoding(contents, name.encode(text.LEGACY, errors="replace"))
     return contents

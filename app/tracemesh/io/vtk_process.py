@@ -1,6 +1,6 @@
-"""A program that reads a file through VTK, and pickles its arrays into another.
+"""A program that reads files through VTK, and pickles its arrays into another.
 
-    python vtk_process.py IN OUT
+    python vtk_process.py OUT IN...
 
 On some damaged files VTK crashes, or never ends, so it gets a process of its own. Any failure is
 an exit status.
@@ -21,14 +21,21 @@ MISCOUNTED = 3
 SECONDS, SECONDS_PER_MEGABYTE = 3, 5
 
 
-def _data_set(path: Path) -> Any:
-    """None if VTK complains."""
+def _listen() -> Any:
+    """Where VTK's complaints go from now on."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-    from vtkmodules.vtkIOLegacy import vtkDataSetReader
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     vtkOutputWindow.SetInstance(complaints := vtkStringOutputWindow())
+    return complaints
+
+
+def _data_set(path: Path) -> Any:
+    """None if VTK complains."""
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    complaints = _listen()
     reader = vtkDataSetReader() if path.suffix == ".vtk" else vtkXMLUnstructuredGridReader()
     if path.suffix == ".vtk":  # else it reads only the first array of each kind
         for kind in ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "Fields"):
@@ -45,8 +52,8 @@ def _has_more_cells(path: Path, count: int) -> bool:
     return bool(changed) and _data_set(path) is not None
 
 
-def main(source: Path, target: Path) -> int:
-    """Each array is a pair of its name (bytes, if that is no UTF-8) and its values, or None."""
+def _arrays(data: Any) -> list[tuple[str | bytes, Any]]:
+    """Each is a pair of its name (bytes, if that is no UTF-8) and its values, or None."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     def values(array: Any) -> Any:
@@ -54,17 +61,14 @@ def main(source: Path, target: Path) -> int:
             return np.array([str(array.GetValue(i)) for i in range(array.GetNumberOfValues())], str)
         return vtk_to_numpy(array) if array.IsA("vtkDataArray") else None
 
-    def arrays(data: Any) -> list[tuple[str | bytes, Any]]:
-        found = map(data.GetAbstractArray, range(data.GetNumberOfArrays()))
-        return [(array.GetName() or "data", values(array)) for array in found]
+    found = map(data.GetAbstractArray, range(data.GetNumberOfArrays()))
+    return [(array.GetName() or "data", values(array)) for array in found]
 
-    allowed = SECONDS + SECONDS_PER_MEGABYTE * source.stat().st_size / 1e6
-    signal.setitimer(signal.ITIMER_PROF, allowed)  # its signal ends the process
-    grid = whole = _data_set(source)
-    if whole is None or not whole.GetNumberOfCells() or not whole.GetNumberOfPoints():
-        return 1
-    if source.suffix == ".vtu" and _has_more_cells(source, whole.GetNumberOfCells()):
-        return MISCOUNTED
+
+def _tables(whole: Any) -> dict[str, Any]:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    grid = whole
     if not whole.IsA("vtkUnstructuredGrid"):
         from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
@@ -76,17 +80,60 @@ def main(source: Path, target: Path) -> int:
         types = grid.GetCellTypes()
     except TypeError:  # before VTK 9.6
         types = grid.GetCellTypesArray()
-    result = {
+    return {
         "points": vtk_to_numpy(grid.GetPoints().GetData()),
         "types": vtk_to_numpy(types),
         "offsets": vtk_to_numpy(grid.GetCells().GetOffsetsArray()),
         "nodes": vtk_to_numpy(grid.GetCells().GetConnectivityArray()),
-        "point_data": arrays(whole.GetPointData()),
-        "cell_data": arrays(whole.GetCellData()),
-        "field_data": arrays(whole.GetFieldData()),
+        "point_data": _arrays(whole.GetPointData()),
+        "cell_data": _arrays(whole.GetCellData()),
+        "field_data": _arrays(whole.GetFieldData()),
     }
-    target.write_bytes(pickle.dumps(result))
-    return 0
+
+
+def _exodus(path: Path) -> list[dict[str, Any]]:
+    """A grid for each block, side set and node set, on all the nodes, with the last time's data."""
+    from vtkmodules.vtkIOExodus import vtkExodusIIReader
+
+    complaints, reader = _listen(), vtkExodusIIReader()
+    reader.SetFileName(str(path))
+    reader.UpdateInformation()
+    # Each kind of set, with its place among the reader's outputs.
+    kinds = {"block": (reader.ELEM_BLOCK, 0), "side": (reader.SIDE_SET, 4)}
+    kinds["node"] = (reader.NODE_SET, 7)
+    for code in (reader.NODAL, reader.ELEM_BLOCK, reader.SIDE_SET_CONN, reader.NODE_SET_CONN):
+        reader.SetAllArrayStatus(code, 1)
+    reader.SetSqueezePoints(False)
+    reader.ApplyDisplacementsOff()
+    reader.GenerateObjectIdCellArrayOff()
+    reader.SetTimeStep(max(reader.GetNumberOfTimeSteps() - 1, 0))
+    reader.Update()
+    grids = []
+    for kind, (code, place) in kinds.items():
+        for i in range(reader.GetNumberOfObjects(code)):
+            grid = reader.GetOutput().GetBlock(place).GetBlock(i)
+            if grid and grid.GetNumberOfCells():
+                label = kind, reader.GetObjectId(code, i), reader.GetObjectName(code, i)
+                grids.append(_tables(grid) | {"set": label})
+    return [] if complaints.GetOutput() else grids
+
+
+def main(target: Path, *sources: Path) -> int:
+    """Write a list of the grids that have cells."""
+    allowed = SECONDS + SECONDS_PER_MEGABYTE * sum(path.stat().st_size for path in sources) / 1e6
+    signal.setitimer(signal.ITIMER_PROF, allowed)  # its signal ends the process
+    grids = []
+    for source in sources:
+        if source.suffix == ".exo":
+            grids += _exodus(source)
+        elif (whole := _data_set(source)) is None:
+            return 1
+        elif whole.GetNumberOfCells() and whole.GetNumberOfPoints():
+            if source.suffix == ".vtu" and _has_more_cells(source, whole.GetNumberOfCells()):
+                return MISCOUNTED
+            grids.append(_tables(whole))
+    target.write_bytes(pickle.dumps(grids))
+    return 0 if grids else 1
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element, SubElement
 import h5py
 import meshio
 import numpy as np
-from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+from meshio.xdmf.common import xdmf_to_meshio_type
 
 from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
@@ -45,6 +45,24 @@ _TYPES = {
     name.lower(): kind for name, kind in xdmf_to_meshio_type.items() if kind != "hexahedron64"
 }
 _TYPES |= {name.lower(): kind for kind, name in _WRITTEN.items()}
+#: The kind and the number of nodes for each code of a Mixed topology.
+_MIXED = {
+    4: ("triangle", 3),
+    5: ("quad", 4),
+    6: ("tetra", 4),
+    7: ("pyramid", 5),
+    8: ("wedge", 6),
+    9: ("hexahedron", 8),
+    34: ("line3", 3),
+    35: ("quad9", 9),
+    36: ("triangle6", 6),
+    37: ("quad8", 8),
+    38: ("tetra10", 10),
+    48: ("hexahedron20", 20),
+    50: ("hexahedron27", 27),
+}
+#: Poly-vertices, polylines and polygons give their number of nodes after the code.
+_COUNTED = {(1, 1): "vertex", (2, 2): "line", (3, 3): "triangle", (3, 4): "quad"}
 _ATTRIBUTES = {1: "Scalar", 2: "Vector", 3: "Vector", 6: "Tensor6", 9: "Tensor"}
 
 
@@ -132,16 +150,55 @@ def _points(geometry: Element, folder: Path) -> Reals:
     return _rows(values, "Geometry", width=width)
 
 
+def _mixed_blocks(values: Indices, base: int) -> list[meshio.CellBlock]:
+    """One block for each run of cells of one kind."""
+    blocks, start = [], 0
+    while start < len(values):
+        code, count = np.append(values[start : start + 2], 0)[:2].tolist()
+        if (code, count) in _COUNTED:
+            head, kind = [code, count], _COUNTED[code, count]
+        elif code in _MIXED:
+            head, (kind, count) = [code], _MIXED[code]
+        else:
+            raise InputError(
+                f"has cells of XDMF type {code}, which are not supported: save it as VTU"
+            )
+        width = len(head) + count
+        rows = values[start : start + (len(values) - start) // width * width].reshape(-1, width)
+        if not len(rows):
+            raise miscounted("Topology")
+        length = 1  # doubled, so that short runs do not each search all that follows
+        while (same := (rows[:length, : len(head)] == head).all(axis=1)).all() and length < len(
+            rows
+        ):
+            length *= 2
+        length = int(np.append(same, False).argmin())
+        blocks.append(meshio.CellBlock(kind, rows[:length, len(head) :] - base))
+        start += length * width
+    return blocks
+
+
+def _ordered(cells: Indices, order: list[str]) -> Indices:
+    """Cells in XDMF's own order of nodes, from those of a topology that states another."""
+    places = np.array(order or range(cells.shape[1]), int)
+    # The standard does not say which way the permutation goes, so it must be its own inverse.
+    if len(places) != cells.shape[1] or not np.array_equal(np.argsort(places), places):
+        raise InputError(f"has the Order {' '.join(order)}, which is ambiguous: save it without")
+    return cells[:, places]
+
+
 def _blocks(topology: Element, folder: Path) -> list[meshio.CellBlock]:
     kind = _word(topology, "TopologyType", "Type")
     if kind != "mixed" and kind not in _TYPES:
         raise InputError(f"has a topology of type {kind!r}: save it as VTU")
-    values = _load(_item(topology), folder).astype(np.int64) - int(topology.get("BaseOffset", 0))
+    values = _load(_item(topology), folder).astype(np.int64)
+    base, order = int(topology.get("BaseOffset", 0)), topology.get("Order", "").split()
     if kind == "mixed":
-        blocks = translate_mixed_cells(values.ravel())
+        blocks = _mixed_blocks(values.ravel(), base)
     else:
         width = meshio._common.num_nodes_per_cell[_TYPES[kind]]
-        blocks = [meshio.CellBlock(_TYPES[kind], _rows(values, "Topology", width=width))]
+        blocks = [meshio.CellBlock(_TYPES[kind], _rows(values - base, "Topology", width=width))]
+    blocks = [meshio.CellBlock(block.type, _ordered(block.data, order)) for block in blocks]
     stated = _word(topology, "NumberOfElements", "Dimensions").split()
     if len(stated) == 1 and int(stated[0]) != sum(map(len, blocks)):
         raise miscounted("Topology")
@@ -214,10 +271,7 @@ def read(path: Path) -> meshio.Mesh:
             contents.point_data[name] = values
             continue
         if name not in cell_data:
-            shape = (sum(map(len, layout.blocks)), *values.shape[1:])
-            cell_data[name] = np.full(
-                shape, np.nan if values.dtype.kind == "f" else 0, values.dtype
-            )
+            cell_data[name] = common.blank(sum(map(len, layout.blocks)), values)
         cell_data[name][places] = values
     contents.cell_data = {k: common.by_block(contents, values) for k, values in cell_data.items()}
     for note in roots[0].iter("Information"):

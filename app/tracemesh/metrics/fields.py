@@ -9,27 +9,13 @@ import numpy as np
 import ufl
 
 from tracemesh import jit
-from tracemesh.arrays import Array, Indices, Mask, Reals
+from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.mesh import functions
+from tracemesh.geometry.mesh import formulas, functions
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import degrees, noise, partials, quadrature
 from tracemesh.parallel import collective_errors, global_max, refuse
-
-type Source = dolfinx.fem.Function | ufl.core.expr.Expr | Callable[[Reals], Reals]
-
-
-def call(formula: Callable[[Reals], Array], points: Reals) -> Array:
-    """A user's callable at points of shape ``(3, n)``, as an array of ``(components, n)``."""
-    count, values = points.shape[1], np.asarray(formula(points))
-    if values.dtype.kind not in "fiubc" or values.shape[-1:] not in ((), (count,)):
-        raise InputError(
-            "The metric's callable must take x of shape (3, n) and return numbers "
-            f"of shape (..., n), but for n = {count} it gave {values.dtype} of "
-            f"shape {values.shape}."
-        )
-    return (values + np.zeros(count)).reshape(-1, count)
 
 
 class Field:
@@ -46,6 +32,7 @@ class Field:
     """
 
     def __init__(self, mesh: UserMesh, source: Any, *, balanced: bool = False) -> None:
+        source = formulas.on_mesh(mesh.dolfinx, source, "The metric's field")
         self._mesh, self._grid, self.source = mesh, mesh.grid, source
         self._balanced, self._quantities = balanced, list[Any]()
         self._reader: functions.VertexReader | None = None
@@ -105,7 +92,7 @@ class Field:
         points = np.zeros((3, len(x)))
         points[: grid.dim] = x.T
         with collective_errors(grid.comm):
-            values = call(self.source, points).T if len(x) else None
+            values = formulas.call(self.source, points).T if len(x) else None
         width, is_complex = global_max(
             grid.comm, [[0, 0] if values is None else [values.shape[1], np.iscomplexobj(values)]], 0
         )

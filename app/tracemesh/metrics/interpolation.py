@@ -11,11 +11,12 @@ import ufl
 from tracemesh import jit
 from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh.formulas import call
 from tracemesh.geometry.mesh.jacobians import determinants
 from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule, slopes_at
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import partials
-from tracemesh.metrics.fields import Field, call
+from tracemesh.metrics.fields import Field
 from tracemesh.parallel import collective_errors
 
 #: Simplices at a time, so that the work stays in the cache and memory does not grow with the mesh.

@@ -4,21 +4,25 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-import ufl
 
 from tracemesh import checks
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh.formulas import Source, is_ufl
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics import degrees
 from tracemesh.metrics.base import Metric
-from tracemesh.metrics.fields import Field, Source
+from tracemesh.metrics.fields import Field
+
+#: So many sweeps spread a feature over some fifty cells each way, and take as long as a move.
+MOST_SWEEPS = 10_000
 
 
 def fields_by_degree(mesh: UserMesh, source: Source, *, balanced: bool = False) -> list[Field]:
     """A field, or the parts of one whose components differ in degree. Collective."""
-    whole, parts = Field(mesh, source, balanced=balanced), degrees.by_degree(source).values()
+    whole = Field(mesh, source, balanced=balanced)
+    parts = degrees.by_degree(whole.source).values()
     return [whole] if len(parts) == 1 else [Field(mesh, part, balanced=balanced) for part in parts]
 
 
@@ -31,13 +35,19 @@ class SmoothedMetric(Metric):
     smoothing: int = 3
 
     def __post_init__(self) -> None:
-        checks.number("smoothing", self.smoothing, least=0, whole=True)
-        numeric = isinstance(self.field, int | float | np.ndarray | list | tuple)
-        numeric = numeric and np.asarray(self.field).dtype.kind in "fiu"
-        if not (numeric or callable(self.field) or isinstance(self.field, ufl.core.expr.Expr)):
+        checks.number("smoothing", self.smoothing, least=0, most=MOST_SWEEPS, whole=True)
+        field, name = self.field, type(self).__name__
+        if callable(field) or is_ufl(field):
+            return
+        if isinstance(field, list | tuple) and any(map(callable, field)):
             raise InputError(
-                f"{type(self).__name__} takes a Function, a UFL expression or a callable of x, "
-                f"not a {type(self.field).__name__}."
+                f"{name} takes one callable: for several, write {name}(f) & {name}(g)."
+            )
+        is_numeric = isinstance(field, int | float | np.ndarray | list | tuple)
+        if not (is_numeric and np.asarray(field).dtype.kind in "fiu"):
+            raise InputError(
+                f"{name} takes a Function, a UFL expression or a callable of x, "
+                f"not a {type(field).__name__}."
             )
 
     def _smoothed(self, tensors: Callable[[Frame], Reals]) -> Callable[[Frame], Reals]:

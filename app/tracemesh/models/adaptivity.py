@@ -9,8 +9,8 @@ import dolfinx
 from tracemesh import checks
 from tracemesh.flow.core.densities import Density, Huang, KolasinskiHuang, TraceLog
 from tracemesh.flow.published.schedule import PublishedSchedule
+from tracemesh.geometry.mesh.formulas import Source
 from tracemesh.metrics.base import Metric
-from tracemesh.metrics.fields import Source
 from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric
 from tracemesh.metrics.hessian import HessianMetric, PublishedHessianMetric
 from tracemesh.metrics.prescribed import PrescribedMetric

@@ -19,7 +19,7 @@ def _parent_nodes(mesh: UserMesh, part: Nodes, first: Reals) -> Indices:
     """The mesh's node that each of a submesh's is. Both keep the numbers of the input."""
     numbers, wanted = mesh.nodes.input_numbers, part.input_numbers
     is_off: list[Any] = [True, True]
-    if part.dim == mesh.dim and np.isin(wanted, numbers).all():
+    if np.isin(wanted, numbers).all():
         order = np.argsort(numbers)
         nodes = order[np.searchsorted(numbers, wanted, sorter=order)]
         # It may have been made before the mesh moved.
@@ -49,7 +49,7 @@ class Followers:
             if isinstance(item, Mapping):
                 given |= item
             elif isinstance(item, dolfinx.mesh.Mesh):
-                part = Nodes(item)
+                part = Nodes(item, self._mesh.dim)
                 submeshes[item.ufl_domain()] = part, _parent_nodes(self._mesh, part, self._first)
             else:
                 raise InputError(

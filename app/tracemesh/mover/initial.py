@@ -1,15 +1,17 @@
 """Functions that are interpolated anew from formulas: initial data, and those that follow."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import dolfinx
-import ufl
 
 from tracemesh import jit
+from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh.formulas import call, is_ufl, on_mesh
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors
 
@@ -29,16 +31,29 @@ def undone_on_error(functions: Iterable[dolfinx.fem.Function]) -> Iterator[None]
 class Formulas:
     """The user's ``{function: formula}``, which was passed as ``name``. All is collective."""
 
-    def __init__(self, mesh: UserMesh, formulas: Mapping[Any, Any] | None, name: str) -> None:
+    def __init__(
+        self,
+        mesh: UserMesh,
+        formulas: Mapping[Any, Any] | None,
+        name: str,
+        placed: Callable[[Reals], AbstractContextManager[None]] | None = None,
+    ) -> None:
+        """``placed`` puts the mesh, and the submeshes that follow it, at some nodes for a while."""
+        self._placed = placed or mesh.placed
         if not isinstance(formulas or {}, Mapping):
             raise InputError(f"{name} must be a dict, such as {{u: lambda x: x[0]}}.")
-        self._mesh, self.given, self._compiled = mesh, dict(formulas or {}), []
-        for function, formula in self.given.items():
-            if not isinstance(function, dolfinx.fem.Function) or not callable(formula):
+        self._mesh, self.given, self._compiled = mesh, dict[Any, Any](), []
+        for function, formula in (formulas or {}).items():
+            is_formula = callable(formula) or is_ufl(formula)
+            if not (isinstance(function, dolfinx.fem.Function) and is_formula):
                 raise InputError(f"{name} must map Functions to callables or UFL expressions.")
-            if isinstance(formula, ufl.core.expr.Expr):
-                points = function.function_space.element.interpolation_points
-                formula = jit.expression(mesh.comm, formula, points)
+            space = function.function_space
+            self.given[function] = on_mesh(space.mesh, formula, f"The formula of '{function.name}'")
+            if not is_ufl(formula):
+                formula = functools.partial(call, formula)
+            elif not isinstance(formula, dolfinx.fem.Expression):
+                points = space.element.interpolation_points
+                formula = jit.expression(mesh.comm, self.given[function], points)
             self._compiled.append((function, formula))
 
     def interpolate(self) -> None:
@@ -58,7 +73,7 @@ class Formulas:
         """Interpolate on a frame, and return the frame on which to sample the metric."""
         if not self.given:
             return frame
-        with self._mesh.placed(frame.nodes):
+        with self._placed(frame.nodes):
             self.interpolate()
         fresh = {function.count(): formula for function, formula in self.given.items()}
         return frame.moved(frame.nodes, fresh=fresh)

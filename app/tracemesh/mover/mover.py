@@ -17,12 +17,12 @@ from tracemesh.flow.settings import FlowSettings
 from tracemesh.geometry.boundary.constraints import BoundarySettings
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
+from tracemesh.geometry.mesh.formulas import Source
 from tracemesh.geometry.mesh.functions import cell_function
 from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.metrics.base import Metric
-from tracemesh.metrics.fields import Source
 from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.domain import Domain
@@ -116,7 +116,7 @@ class MeshMover:
         checks.choice("reference", reference, ["initial", "uniform"])
         checks.choice("velocity_order", velocity_order, [1, 2])
         if response_time is not None:
-            checks.number("response_time", response_time, least=0)
+            response_time = checks.number("response_time", response_time, least=0)
         flow_settings = FlowSettings(
             density=TraceLog() if density is None else density,
             schedule=schedule,
@@ -187,8 +187,8 @@ class MeshMover:
             carry: Functions that shall hold the same fields afterwards. Any
                 other function keeps its dof values, and so is dragged along.
             conserve: Also keep the integral of each component of the carried functions.
-                Initial data get that of their formula. With ``"bounded"``, carried values
-                stay within their old bounds too.
+                Initial data on the mesh itself get that of their formula. With ``"bounded"``,
+                carried values stay within their old bounds too.
             initial: ``{u: formula}``: ``u`` is interpolated anew from a callable or a UFL
                 expression as the mesh moves. This adapts to initial data.
             tolerance: The mesh has settled when the metric asks for less strain than this,
@@ -198,10 +198,10 @@ class MeshMover:
             displacement: First move the domain, as in :meth:`step`.
         """
         self._check_open()
-        checks.number("tolerance", tolerance, least=0)
+        tolerance = checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
         transfer = Transfer(self._locator, self._engine.boundary.regions, carry, conserve=conserve)
-        data = Formulas(self._mesh, initial, "initial")
+        data = Formulas(self._mesh, initial, "initial", self._followers.placed)
         warn_of_jumps(self._mesh, transfer.functions, self._engine.boundary.loose)
         with self._attempt([*data.given, *transfer.functions]) as first:
             frame, report = self._engine.move(
@@ -242,7 +242,7 @@ class MeshMover:
             the mover's own solver failed. It has followed the displacement all the same.
         """
         self._check_open()
-        checks.number("dt", dt, above=0)
+        dt = checks.number("dt", dt, above=0)
         with self._attempt([]) as first:
             if self._motion.serves_plain_euler and self._domain.shape is None:
                 self._lost.observe(first, self._mesh.at_vertices(first.nodes - self._motion.start))
@@ -321,7 +321,7 @@ class MeshMover:
     @contextmanager
     def at(self, fraction: float) -> Iterator[None]:
         """Within a ``with`` block, the mesh is where it was after ``fraction`` of the last step."""
-        checks.number("fraction", fraction, least=0, most=1)
+        fraction = checks.number("fraction", fraction, least=0, most=1)
         was_within, self._is_within_step = self._is_within_step, True
         try:
             with self._followers.placed(self._motion.at(fraction)), self._motion.within(fraction):

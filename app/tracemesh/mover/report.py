@@ -19,10 +19,11 @@ STIRRING = 4
 class Quality:
     """The paper's mesh measures, as root mean squares over the cells.
 
-    Each is 1 for a perfect mesh. Where the reference cells differ in size, ``q_eq`` can be less.
+    Each is 1 for a perfect mesh. None is ever less.
 
     Attributes:
-        q_eq: Equidistribution: a cell's volume in the metric over its share by the reference.
+        q_eq: Equidistribution: a cell's volume in the metric over that of its reference cell, with
+            a mean of 1 over the cells.
         q_ali: Alignment: how far a cell, seen in the metric, is from its reference shape.
         q_geo: The same without the metric: how far the cell has been stretched.
         cells: The three measures on each cell that this rank owns, of shape ``(cells, 3)``.
@@ -38,7 +39,7 @@ def measure(energy: Energy, frame: Frame, metric: Reals) -> Quality:
     """The quality of a mesh under a nodal metric. Collective."""
     energy.freeze(frame.x, metric)
     simplices = energy.on_cells("quality", energy.reference)
-    simplices[:, 0] *= energy.domain_volume / energy.unit
+    simplices[:, 0] /= global_sum(energy.grid.comm, simplices[:, 0].sum()) / energy.grid.cell_count
     squares = global_sum(energy.grid.comm, np.einsum("nq,nq->q", simplices, simplices))
     q_eq, q_ali, q_geo = np.sqrt(squares / energy.grid.cell_count).tolist()
     return Quality(q_eq, q_ali, q_geo, np.sqrt(np.mean(frame.mesh.by_cell(simplices) ** 2, axis=1)))

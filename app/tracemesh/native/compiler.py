@@ -1,11 +1,9 @@
 """Compiles C into shared libraries in the FEniCS cache."""
 
 import hashlib
-import os
 import shlex
 import shutil
 import subprocess
-import sysconfig
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +13,7 @@ from tracemesh.errors import InputError
 
 
 def _compiler() -> list[str]:
-    configured = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    configured = shlex.split(jit.compiler())
     if not shutil.which(configured[0]):
         raise InputError(
             f"FEniCSx compiles forms as it runs, and the C compiler '{configured[0]}' was not "
@@ -30,7 +28,8 @@ def shared_library(source: str, flags: Sequence[str]) -> Path:
     target = jit.directory() / f"libtracemesh_{digest}.so"
     if target.exists():
         return target
-    target.parent.mkdir(parents=True, exist_ok=True)
+    if not jit.is_writable(target.parent):
+        raise jit.cannot_compile(target.parent)
     # Built aside and renamed, so that programs that start together cannot collide.
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         built = Path(folder, target.name)

@@ -17,7 +17,9 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from tracemesh import jit
 from tracemesh.arrays import Reals
+from tracemesh.errors import InputError
 from tracemesh.native import library
 from tracemesh.native.assembly import Compiled, evaluate_at_points
 from tracemesh.native.compiler import joined, shared_library
@@ -26,7 +28,7 @@ from tracemesh.parallel import collective_errors, on_root
 
 _LOOP = joined(*(Path(__file__).parent / "templates" / name for name in ("lanes.h", "kernel.h")))
 #: Nothing may be reordered or fused, so that every processor gives the same bits.
-FLAGS = ["-O2", "-g0", "-ftree-vectorize", "-fno-math-errno", "-ffp-contract=off"]
+FLAGS = ["-fno-fast-math", "-O2", "-g0", "-ftree-vectorize", "-fno-math-errno", "-ffp-contract=off"]
 FLAGS += ["-fno-strict-aliasing"]  # a vector is read as its numbers too
 #: By the number of doubles in a vector.
 INSTRUCTION_SETS: dict[int, list[str]] = {2: []}
@@ -42,6 +44,23 @@ def widest_lanes() -> int:
     lanes = np.zeros(1, np.int32)
     library.call("find_lanes", lanes=lanes)
     return min(int(lanes[0]), max(INSTRUCTION_SETS))
+
+
+@functools.cache
+def _check_arithmetic() -> None:
+    """Refuse a compiler that changes values whatever its flags say. Our exp and ln show that."""
+    x = np.array([1e-3, 0.3, 1.0, 2.5, 40.0])
+    kernel = _pointwise(_exp_and_ln, (), 0).compile(widest_lanes())
+    found = evaluate_at_points(kernel, rows=x, constants=np.empty(0))
+    if not np.allclose(found, np.column_stack([np.exp(x), np.log(x)]), rtol=1e-14, atol=1e-15):
+        raise InputError(
+            f"The C compiler '{jit.compiler()}' reorders arithmetic, so that its results are "
+            "wrong: add its option for exact arithmetic to CC, or name gcc there."
+        )
+
+
+def _exp_and_ln(x: Expr) -> Expr:
+    return ufl.as_vector([ufl.exp(x), ufl.ln(x)])
 
 
 class Kernel:
@@ -69,6 +88,7 @@ class Kernel:
 
     def _ready(self) -> Compiled:
         if self._compiled is None:
+            _check_arithmetic()
             self._compiled = self.compile(widest_lanes())
         return self._compiled
 

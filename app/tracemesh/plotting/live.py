@@ -13,10 +13,11 @@ import numpy as np
 from tracemesh import checks
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
+from tracemesh.geometry.mesh.formulas import Source
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.gather import gather, gather_nodes
-from tracemesh.metrics.fields import Field, Source
+from tracemesh.metrics.fields import Field
 from tracemesh.mover.mover import MeshMover, physical_metric
 from tracemesh.parallel import global_any, on_root
 from tracemesh.plotting.canvas import check_picture

@@ -7,9 +7,11 @@ import numpy as np
 
 from tracemesh import checks
 from tracemesh.arrays import Indices, Reals
+from tracemesh.errors import InputError
 from tracemesh.geometry import pullback
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
+from tracemesh.parallel import global_any
 from tracemesh.transfer import divergence
 from tracemesh.transfer.components import Component, components
 from tracemesh.transfer.conserve import integrals, match_integrals, restore_integrals
@@ -38,6 +40,12 @@ class Transfer:
         listed = functions if isinstance(functions, list | tuple) else [functions]
         self.functions = listed
         self._components = [c for i, f in enumerate(listed) for c in components(locator.mesh, f, i)]
+        for part in self._components if conserve else ():
+            if global_any(locator.mesh.comm, ~np.isfinite(part.read())):
+                raise InputError(
+                    f"{part.name} has no value, or no finite one, on part of the mesh, and so no "
+                    "integral to conserve: fill that part, or leave out conserve."
+                )
 
     def carry(self, old: Frame, new: Frame) -> None:
         """Make the functions hold on ``new`` what they held on ``old``. Collective."""
@@ -61,9 +69,10 @@ class Transfer:
             component.write(values)
 
     def match_integrals(self, formulas: Mapping[Any, Any], frame: Frame) -> None:
-        """With ``conserve``, give each interpolated function its formula's integral. Collective."""
+        """With ``conserve``, give each function on the mesh its formula's integral. Collective."""
         for function, formula in formulas.items() if self._conserve else ():
-            match_integrals(function, formula, frame)
+            if function.function_space.mesh.ufl_domain() is frame.mesh.dolfinx.ufl_domain():
+                match_integrals(function, formula, frame)
 
     def _interpolate(self, group: list[Component], old: Frame, new: Frame) -> list[Reals]:
         """The new dofs of components that have one element."""

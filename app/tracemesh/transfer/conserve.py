@@ -10,6 +10,7 @@ import ufl
 from tracemesh import jit
 from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh.formulas import call
 from tracemesh.geometry.mesh.functions import evaluate
 from tracemesh.geometry.mesh.reference import mean_rule
 from tracemesh.parallel import collective_errors, global_max, global_min, global_sum
@@ -55,7 +56,7 @@ def match_integrals(function: dolfinx.fem.Function, formula: Any, frame: Frame) 
             frame.nodes[mesh.cell_nodes].transpose(2, 0, 1) @ mesh.cell.node_weights(points).T
         )
         with collective_errors(mesh.comm):
-            values = np.asarray(formula(x.reshape(3, -1))).T
+            values = call(formula, x.reshape(3, -1)).T
     values = values.reshape(len(mesh.own_cells), len(points), math.prod(function.ufl_shape))
     exact = np.einsum("cq,cqw->w", point_volumes(frame, points, shares), values)
     if getattr(function.ufl_element(), "is_symmetric", False):  # only these entries are stored

@@ -18,6 +18,9 @@ from tracemesh.errors import InputError
 from tracemesh.native.translation import Symbols
 from tracemesh_forms import densities as forms
 
+#: Higher powers overflow. Useful ones lie between 1 and 2.
+HIGHEST_GAMMA = 100
+
 
 @dataclass(frozen=True)
 class TraceLog:
@@ -26,7 +29,7 @@ class TraceLog:
     gamma: float = 1.25
 
     def __post_init__(self) -> None:
-        checks.number("gamma", self.gamma, above=1)
+        checks.number("gamma", self.gamma, above=1, most=HIGHEST_GAMMA)
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Huang:
     mu: float = 1 / 3
 
     def __post_init__(self) -> None:
-        checks.number("gamma", self.gamma, above=1)
+        checks.number("gamma", self.gamma, above=1, most=HIGHEST_GAMMA)
         checks.number("mu", self.mu, above=0, most=0.5)
 
 
@@ -48,7 +51,7 @@ class KolasinskiHuang:
     gamma: float = 1.25
 
     def __post_init__(self) -> None:
-        checks.number("gamma", self.gamma, least=1)
+        checks.number("gamma", self.gamma, least=1, most=HIGHEST_GAMMA)
 
 
 Density = TraceLog | Huang | KolasinskiHuang | Callable[..., Expr]

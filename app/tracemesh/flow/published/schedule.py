@@ -39,7 +39,7 @@ class PublishedSchedule:
         for name in ("tau", "duration", "least_step"):
             checks.number(name, getattr(self, name), above=0)
         for name in ("epochs", "steps", "attempts"):
-            checks.number(name, getattr(self, name), least=1, whole=True)
+            checks.number(name, getattr(self, name), least=1, most=1e6, whole=True)
         checks.choice("solver", self.solver, ["direct-secant", "qn", "newtonls"])
         checks.choice("balance", self.balance, [None, "paper", "huang"])
         checks.choice("view", self.view, ["xi", "x"])

@@ -11,7 +11,7 @@ from tracemesh import jit
 from tracemesh.arrays import Array, Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.mesh import tags
+from tracemesh.geometry.mesh import formulas, tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors, global_max, refuse
 
@@ -37,7 +37,7 @@ class Displacement:
 
 
 def _callables(fields: list[tuple[Any, Mask]]) -> list[tuple[Any, Mask]]:
-    return [each for each in fields if not isinstance(each[0], ufl.core.expr.Expr)]
+    return [each for each in fields if not formulas.is_ufl(each[0])]
 
 
 class DisplacementReader:
@@ -97,7 +97,7 @@ class DisplacementReader:
         """A field at these nodes, and 0 at the others."""
         mesh, points = self._mesh, self._mesh.nodes.points()
         steps = np.zeros((len(points), mesh.dim))
-        if isinstance(field, ufl.core.expr.Expr):
+        if formulas.is_ufl(field):
             steps[nodes] = self._evaluated(field, nodes)[nodes]
         else:
             with collective_errors(mesh.comm):
@@ -125,7 +125,7 @@ class DisplacementReader:
             values = np.array([np.broadcast_to(np.real(part), count) for part in parts], float)
         except (TypeError, ValueError):
             values = np.empty((0, count))
-        if len(values) not in (d, 3) or values[d:].any():
+        if not d <= len(values) <= 3 or values[d:].any():
             raise InputError(
                 f"The displacement must be a vector of {d} components: a Function, a UFL "
                 f"expression, {d} numbers, or a callable of x that returns shape ({d}, n)."
@@ -134,13 +134,16 @@ class DisplacementReader:
 
     def _evaluated(self, field: Any, nodes: Mask) -> Reals:
         mesh = self._mesh
+        field = formulas.on_mesh(mesh.dolfinx, field, "The displacement")
+        width = int(np.prod(field.ufl_shape))
         if field not in self._expressions:
             if any(d is not mesh.dolfinx.ufl_domain() for d in ufl.domain.extract_domains(field)):
                 raise InputError(
                     "The displacement lives on another mesh: interpolate it into a Function on the "
                     "mesh that moves. Only its values on the sides count."
                 )
-            if np.prod(field.ufl_shape) != mesh.dim or ufl.algorithms.extract_arguments(field):
+            is_vector = width in (mesh.dim, mesh.nodes.ufl_dim)
+            if not is_vector or ufl.algorithms.extract_arguments(field):
                 raise InputError(
                     f"The displacement must be a vector of {mesh.dim} components, with no test or "
                     f"trial function in it, but its shape is {field.ufl_shape}."
@@ -149,4 +152,5 @@ class DisplacementReader:
             self._expressions[field] = jit.expression(mesh.comm, field, mesh.cell.element.points)
         cells = mesh.own_cells[nodes[mesh.cell_nodes].any(axis=1)]
         values = self._expressions[field].eval(mesh.dolfinx, cells).real
-        return mesh.from_cells(values.reshape(*mesh.cell_nodes[cells].shape, mesh.dim), cells)
+        values = values.reshape(*mesh.cell_nodes[cells].shape, width)
+        return mesh.from_cells(values[:, :, : mesh.dim], cells)

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.grid import Grid
-from tracemesh.geometry.mesh import tags
+from tracemesh.geometry.mesh import formulas, tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import collective_errors, global_any, refuse
@@ -45,7 +45,10 @@ def _from_ufl(grid: Grid, tag: int, formula: Expr) -> LevelSet:
     }
 
     def at(point: Expr) -> Expr:
-        return ufl.replace(formula, constants | dict.fromkeys(geometry, point))
+        spare = [0] * (max((x.ufl_shape[0] for x in geometry), default=0) - grid.dim)
+        return ufl.replace(
+            formula, constants | dict.fromkeys(geometry, ufl.as_vector([*point, *spare]))
+        )
 
     return lambda points: pointwise(grid.comm, at, points)
 
@@ -76,6 +79,7 @@ class TrueShapes:
         if not isinstance({} if surfaces is None else surfaces, Mapping):
             raise InputError(usage)
         for tag, formula in (surfaces or {}).items():
+            formula = formulas.on_mesh(mesh.dolfinx, formula, f"surfaces[{tag}]")
             if not isinstance(tag, int | np.integer) or not callable(formula):
                 raise InputError(usage)
             nodes = tags.tagged_nodes(mesh, facet_tags, tag)[: grid.owned]

@@ -84,7 +84,7 @@ class NodeField:
         # Up to degree 2 all variants are one, and the default shares the user's compiled forms.
         variant = {"lagrange_variant": cell.element.lagrange_variant} if cell.degree > 2 else {}
         element = basix.ufl.element(
-            "Lagrange", cell.type, cell.degree, shape=(mesh.dim,), **variant
+            "Lagrange", cell.type, cell.degree, shape=(mesh.nodes.ufl_dim,), **variant
         )
         space = dolfinx.fem.functionspace(mesh.dolfinx, element)
         self.function = dolfinx.fem.Function(space, name=name)
@@ -96,9 +96,12 @@ class NodeField:
     def write(self, vectors: Reals) -> None:
         """Set the function, from a vector at each node."""
         mesh, function = self._mesh, self.function
+        width = mesh.nodes.ufl_dim
+        if width > mesh.dim:
+            vectors = np.pad(vectors, [(0, 0), (0, width - mesh.dim)])
         if self._nodes is not None:
             function.x.array[:] = vectors.take(self._nodes, 0).ravel()
             return
         dofs = function.function_space.dofmap.list[mesh.own_cells]
-        entries = mesh.dim * dofs[:, :, None] + np.arange(mesh.dim)
+        entries = width * dofs[:, :, None] + np.arange(width)
         write_dofs(function.x, entries, vectors[mesh.cell_nodes])

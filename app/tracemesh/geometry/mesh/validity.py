@@ -9,7 +9,7 @@ from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.reference import lagrange
-from tracemesh.parallel import refuse
+from tracemesh.parallel import global_any, refuse
 
 #: A cell whose volume is this share of that of a cube on its longest edge is flat, to round-off.
 DEGENERATE = 1e-14
@@ -31,16 +31,22 @@ def check_supported(mesh: dolfinx.mesh.Mesh) -> None:
             "intervals, triangles, quadrilaterals, tetrahedra and hexahedra."
         )
     geometry = mesh.geometry.cmaps[0]
+    element = mesh.basix_cell(), geometry.degree, geometry.variant
     complete = lagrange(mesh.basix_cell(), geometry.degree).dim == geometry.dim
     if geometry.degree > HIGHEST_DEGREE or not complete:
         raise InputError(
             f"The mesh has {'incomplete ' * (not complete)}geometry of degree {geometry.degree}, "
             f"which is not supported: use Lagrange cells of degree {HIGHEST_DEGREE} at most."
         )
-    if mesh.geometry.dim != dim:
+    if geometry.degree > 1 and not lagrange(*element).interpolation_is_identity:
+        raise InputError(
+            "The mesh's geometry has coefficients that are not points of its cells, which is not "
+            "supported: interpolate it into the default Lagrange element."
+        )
+    if global_any(mesh.comm, mesh.geometry.x[:, dim:]):
         raise InputError(
             f"The mesh is a surface mesh ({names[0]} cells with {mesh.geometry.dim} coordinates), "
-            f"which is not supported: if it is flat, create it with gdim={dim}."
+            f"which is not supported: if it is flat, set {' and '.join('xyz'[dim:])} to 0."
         )
     if mesh.geometry.x.dtype != np.float64 or dolfinx.default_real_type != np.float64:
         raise InputError("Only double precision is supported: use a float64 mesh and PETSc.")
