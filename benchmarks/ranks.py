@@ -66,9 +66,8 @@ def measure() -> dict:
     mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(f))
     counts.clear()
     with PETSc.Log.Event("move") as event:
-        report = mover.move(
-            progress=lambda _: counts.update(iterations=mover._engine.flow.solver.linear_iterations)
-        )
+        report = mover.move()
+    counts.update(iterations=mover._coupling.schedule.problem.snes.getKSP().getIterationNumber())
     log = event.getPerfInfo()
     counts.update(
         messages=log["numMessages"], bytes=log["messageLength"], collectives=log["numReductions"]

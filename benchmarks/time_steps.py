@@ -17,8 +17,8 @@ from payoff.evolutions import PROGRAMS, TUNING
 from payoff.program import Program
 from payoff.schemes import Scheme
 
-from tracemesh.flow.settling.flow import Settling
-from tracemesh.mover import stepping
+from tracemesh.flow.steady.schedule import SteadySchedule
+from tracemesh.mover import integrator
 from tracemesh.progress import say
 
 COMM = MPI.COMM_WORLD
@@ -34,9 +34,11 @@ def gains(program: Program, reference: Scheme | None) -> dict:
     for order, scheme in ((2, "BDF2"), (1, "Euler")):
         program = replace(program, order=order)
         fixed = _error(program, "uniform", reference)
-        with mock.patch.object(Settling, "step", autospec=True, side_effect=Settling.step) as epoch:
+        with mock.patch.object(
+            SteadySchedule, "epoch", autospec=True, side_effect=SteadySchedule.epoch
+        ) as epoch:
             moved = _error(program, "moved", reference)
-        with mock.patch.object(stepping, "LONGEST", 1):
+        with mock.patch.object(integrator, "LONGEST", 1):
             unskipped = _error(program, "moved", reference)
         row |= {
             f"{scheme}: gain": fixed / moved,

@@ -52,9 +52,9 @@ def test_the_forms_import_only_ufl():
 @pytest.mark.serial
 def test_the_schedules_share_only_the_core():
     for folder, others in [
-        ("core", "settling published"),
-        ("settling", "published"),
-        ("published", "settling"),
+        ("core", "steady published"),
+        ("steady", "published"),
+        ("published", "steady"),
     ]:
         used = {name for path in SOURCE.glob(f"flow/{folder}/*.py") for name in imported(path)}
         assert used and not [n for n in used if set(n.split(".")[2:3]) & set(others.split())]

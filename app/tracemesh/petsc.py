@@ -61,11 +61,15 @@ def chosen_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
 
 @contextmanager
 def options(values: Mapping[str, Any], prefix: str = PREFIX) -> Iterator[None]:
-    """Put options in PETSc's database for a while. Some are read only at the first solve."""
+    """Put options in PETSc's database for a while, and report its errors in our terms.
+
+    Those that it has already stay untouched, so that ``-options_left`` tells the truth.
+    """
     database = PETSc.Options(prefix)
-    kept = {key: database.getString(key, "") for key in values if database.hasName(key)}
-    for key, value in values.items():
-        database[key] = value
+    present = database.getAll() if values else {}
+    changed = [key for key in values if (present.get(key, "absent") or None) != values[key]]
+    for key in changed:
+        database[key] = values[key]
     try:
         yield
     except PETSc.Error as error:
@@ -74,10 +78,10 @@ def options(values: Mapping[str, Any], prefix: str = PREFIX) -> Iterator[None]:
         kind = InputError if error.ierr in (56, 62, 63, 75, 86) else SolveError
         raise kind(f"PETSc stopped ({detail or error.ierr}): check the PETSc options.") from error
     finally:
-        for key in values:
+        for key in changed:
             del database[key]
-        for key, value in kept.items():
-            database[key] = value or None
+            if key in present:
+                database[key] = present[key] or None
 
 
 def reason_name(reason: int) -> str:

@@ -76,6 +76,23 @@ def compression(density: Density, A: Expr, theta: Expr, zero: Expr) -> Expr:
     return ufl.as_vector([sqrt(theta**d / det(A)), slope])
 
 
+def strain(corners: Expr) -> Expr:
+    """The gradient of a shift, in the coordinates in which its cell is a regular simplex.
+
+    ``corners[i]`` holds the shift and the place of a corner. In the mesh's own coordinates, a thin
+    cell whose long sides slide by a thousandth of their length would seem strained many times over.
+    """
+    d = corners.ufl_shape[2]
+    # The edges from corner 0, times this, are the axes of the regular simplex.
+    regular = Identity(d) + ((d + 1) ** -0.5 - 1) / d * ufl.as_matrix([[1] * d] * d)
+
+    def axes(part: int) -> Expr:
+        edges = [corners[i + 1, part, :] - corners[0, part, :] for i in range(d)]
+        return ufl.as_tensor(edges).T * regular
+
+    return inv(axes(1)) * axes(0)
+
+
 def quality(xi: Expr, M_inverse: Expr, rho: Expr) -> Expr:
     """Metric volume per reference volume, Q_ali and Q_geo of a cell."""
     J = inv(grad(xi))

@@ -82,6 +82,7 @@ def test_a_run_survives_a_signal(folder, number, ranks):
         "time.end=1.5",
         "output.checkpoint_seconds=" + ("0" if number == signal.SIGKILL else "999"),
     ]
+    settings += ["petsc.pc_type=lu"] * (ranks > 1)  # multigrid depends on the partition
     command = launch(ranks, "-m", "tracemesh", *words("burgers", folder / "parts", *settings))
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
     while process.poll() is None and not (folder / "parts/frames/00005.pvtu").exists():
@@ -92,7 +93,7 @@ def test_a_run_survives_a_signal(folder, number, ranks):
     assert number == signal.SIGKILL or message.count(b"--resume") == 1
     assert run("burgers", folder / "parts", *settings, flags=["--resume"]) == 0
     assert run("burgers", folder / "whole", *settings) == 0
-    assert_same_end(folder / "parts", folder / "whole", 1e-8 if ranks == 1 else 1e-3)
+    assert_same_end(folder / "parts", folder / "whole", 1e-8 if ranks == 1 else 1e-6)
     assert not list(folder.rglob(".partial*"))
 
 

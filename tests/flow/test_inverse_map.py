@@ -7,7 +7,7 @@ import pytest
 
 from support import square
 from tracemesh import MeshMover, PrescribedMetric
-from tracemesh.flow.core.inverse import if_sound
+from tracemesh.flow.core.inverse import cells_at_fault
 
 
 @pytest.mark.parametrize(("width", "is_sound"), [(0.002, True), (0.0015, False)])
@@ -22,4 +22,4 @@ def test_a_sliver_may_not_shrink_but_its_neighbours_may_grow(width, is_sound):
 
     before = with_columns(0, 0.2, 0.202, 0.5, 1)
     after = with_columns(0, 0.2, 0.2 + width, 0.7, 1)
-    assert (if_sound(mover._engine.energy, before, after)[0] is not None) == is_sound
+    assert cells_at_fault(mover._coupling.schedule.energy, before, after).any() != is_sound

@@ -15,8 +15,8 @@ from support import COMM, ROOT, cube, function, integral, square, tags
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cli import main
 from tracemesh.io import meshfile
-from tracemesh.io.domain import Domain
 from tracemesh.io.expression import parse
+from tracemesh.io.loaded import LoadedMesh
 from tracemesh.parallel import on_root
 
 #: Sparse node tags, an unused node, a side in two groups, and a field.
@@ -123,7 +123,7 @@ def test_adapting_to_a_field_in_the_file(folder, capsys, more, share):
     source = write_ring(folder / "ring.msh")
     assert adapt(source, folder / "out.vtu", "--field", "front", *more) == 0
     errors = [
-        interpolation_error(Domain(folder / name, COMM).mesh, lambda x: np.tanh(8 * x[0]))
+        interpolation_error(LoadedMesh(folder / name, COMM).mesh, lambda x: np.tanh(8 * x[0]))
         for name in ("ring.msh", "out.vtu")
     ]
     assert errors[1] < share * errors[0]
@@ -145,7 +145,7 @@ def test_a_surface_is_found_without_tags_and_kept(folder, capsys):
 def test_adapting_an_output_again_does_no_harm(folder, more):
     names = [write_ring(folder / "ring.msh"), folder / "once.vtu", folder / "twice.vtu"]
     assert adapt(*names[:2], *RING_SIDES) == adapt(*names[1:], *more) == 0
-    once, twice = (interpolation_error(Domain(n, COMM).mesh, parse(FRONT)) for n in names[1:])
+    once, twice = (interpolation_error(LoadedMesh(n, COMM).mesh, parse(FRONT)) for n in names[1:])
     assert twice <= 1.001 * once
 
 

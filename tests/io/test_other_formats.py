@@ -13,7 +13,7 @@ from tracemesh.cli import main
 from tracemesh.io import contents as common
 from tracemesh.io import meshfile
 from tracemesh.io.cells import KINDS
-from tracemesh.io.domain import Domain
+from tracemesh.io.loaded import LoadedMesh
 
 FRONT = "tanh(12*(y - 0.3*x - 0.3))"
 serial = pytest.mark.serial
@@ -202,7 +202,7 @@ def test_the_pieces_that_dolfinx_writes_are_one_mesh(folder):
     with dolfinx.io.VTKFile(COMM, folder / "u.pvd", "w") as file:
         file.write_function(function(mesh, ("P", 1), lambda x: x[0] + 2 * x[1]))
     COMM.barrier()
-    domain = Domain(next(folder.glob("*.pvtu")), COMM)
+    domain = LoadedMesh(next(folder.glob("*.pvtu")), COMM)
     assert [domain.mesh.topology.index_map(d).size_global for d in (0, 2)] == [61, 100]
     values = domain.function("f")
     assert np.allclose(values.x.array, values.function_space.tabulate_dof_coordinates() @ [1, 2, 0])

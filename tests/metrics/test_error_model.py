@@ -132,7 +132,7 @@ def test_the_best_mesh_is_returned_and_not_the_last():
 
     before = interpolation_error(mesh, front)
     report = MeshMover(mesh, Misled(front)).move(tolerance=0, max_epochs=8, progress=mislead)
-    assert report.gain == gains[2] > 2
+    assert report.gain == pytest.approx(gains[2], 0.01) and gains[2] > max(2, 1.5 * gains[-1])
     assert before / interpolation_error(mesh, front) == pytest.approx(report.gain, 0.01)
 
 

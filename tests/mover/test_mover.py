@@ -159,13 +159,14 @@ def test_random_metrics_invert_nothing(dim, seed):
 
 def test_report():
     seen = []
-    mover = MeshMover(square(16), HessianMetric(front))
+    mover = MeshMover(square(24), HessianMetric(front))
     short = mover.move(max_epochs=1)
     assert not short.converged and "not settled" in short.reason
+    assert short.secant_updates == 1 and short.iterations == 2
     report = mover.move(progress=lambda so_far: seen.append(so_far.epochs))
     assert report.converged and seen == list(range(1, report.epochs + 1))
     assert len(report.energy) == len(report.min_volume) == report.epochs == report.tangents
-    assert 0 < report.secant_updates == report.iterations - report.tangents
+    assert report.secant_updates == report.iterations - report.tangents
     assert all(after < before for before, after in report.energy_steps)
     assert report.min_volume[-1] == pytest.approx(
         COMM.allreduce(abs(signed_volumes(mover.mesh)).min(), min)

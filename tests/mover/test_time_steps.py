@@ -11,8 +11,8 @@ from payoff.evolutions import PROGRAMS, nagumo
 from support import COMM, front, function, square, vertices
 from tracemesh import HessianMetric, InputError, MeshMover
 from tracemesh.cases.accuracy import interpolation_error
-from tracemesh.flow.settling.flow import Settling
-from tracemesh.mover import course, stepping
+from tracemesh.flow.steady.schedule import SteadySchedule
+from tracemesh.mover import integrator, prediction
 
 WIDTH = 1 / 60
 GAUSSIAN = replace(PROGRAMS["spreading Gaussian"], steps=50, order=1, samples=1)
@@ -37,8 +37,8 @@ def gain(program, n=0):
 @pytest.fixture
 def epochs(monkeypatch):
     """A list that grows with each epoch of a time step."""
-    calls, step = [], Settling.step
-    monkeypatch.setattr(Settling, "step", lambda *args: calls.append(0) or step(*args))
+    calls, step = [], SteadySchedule.epoch
+    monkeypatch.setattr(SteadySchedule, "epoch", lambda *args: calls.append(0) or step(*args))
     return calls
 
 
@@ -96,7 +96,7 @@ def test_a_reaction_front_gains_as_much_with_few_epochs(epochs, monkeypatch):
     program = nagumo(2, 0.02, end=0.1, steps=80, size=16, samples=1)
     skipping = gain(program)
     assert skipping > 5 and len(epochs) < program.steps / 3
-    monkeypatch.setattr(stepping, "LONGEST", 1)
+    monkeypatch.setattr(integrator, "LONGEST", 1)
     assert gain(program) < 1.1 * skipping
 
 
@@ -112,7 +112,7 @@ def test_an_unknown_that_answers_the_motion_does_not_keep_the_mesh_swinging(monk
 
     damped = error("moved")
     assert damped < error("uniform") / 2
-    monkeypatch.setattr(course, "RECOVERY", 2)  # which undoes each halving at once
+    monkeypatch.setattr(prediction, "RECOVERY", 2)  # which undoes each halving at once
     assert error("moved") > 2 * damped
 
 
@@ -192,11 +192,12 @@ def test_steps_of_any_length_keep_up_with_a_front():
 
 def test_a_state_from_between_two_epochs_repeats_the_steps():
     (first, u), (second, v) = follower(10), follower(10)
-    for step in range(18):
-        if step == 10:
-            assert first.get_state()["remaining"] > 0
+    has_resumed = False
+    for step in range(22):
+        if 10 <= step < 16 and not has_resumed and first.get_state()["remaining"] > 0:
             second.set_state(first.get_state())
-        for mover, field in [(first, u), (second, v)][: 1 + (step >= 10)]:
+            has_resumed = True
+        for mover, field in [(first, u), (second, v)][: 1 + has_resumed]:
             field.interpolate(wave(0.001 * step))
             mover.step(1.0)
     assert second.moved

@@ -9,19 +9,19 @@ import numpy as np
 from tracemesh.arrays import Reals
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.cells import NAMES
-from tracemesh.io.domain import Domain
 from tracemesh.io.expression import Formula
+from tracemesh.io.loaded import LoadedMesh
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.mover.mover import MeshMover
 from tracemesh.parallel import global_max, global_min, global_sum
 
 
-def in_file_coordinates(domain: Domain, formula: Formula) -> Callable[[Reals], Reals]:
+def in_file_coordinates(domain: LoadedMesh, formula: Formula) -> Callable[[Reals], Reals]:
     """A formula that sees a plane mesh in its own plane."""
     return lambda x: formula(domain.to_file(x))
 
 
-def build_mover(domain: Domain, source: Any, adaptivity: Adaptivity, **more: Any) -> MeshMover:
+def build_mover(domain: LoadedMesh, source: Any, adaptivity: Adaptivity, **more: Any) -> MeshMover:
     """A mover that honours the file's tags. Collective."""
     tags = {
         "cell_tags": domain.cell_tags,
@@ -44,7 +44,7 @@ def _shapes(mesh: UserMesh, M: Reals) -> tuple[Reals, Reals]:
     return volumes, np.sum(edges @ M * edges, axis=2).mean(axis=1) / (volumes / regular) ** (2 / d)
 
 
-def describe(domain: Domain, mover: MeshMover | None) -> dict[str, Any]:
+def describe(domain: LoadedMesh, mover: MeshMover | None) -> dict[str, Any]:
     """Counts, volumes and shapes; with a mover, under its metric too. Collective.
 
     A file holds no reference mesh, so cells are measured against equal, regular ones.

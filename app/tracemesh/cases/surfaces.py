@@ -11,7 +11,7 @@ from tracemesh.errors import InputError
 from tracemesh.geometry.boundary.features import area_normals, unit
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.io.domain import Domain
+from tracemesh.io.loaded import LoadedMesh
 from tracemesh.parallel import global_any
 
 #: A vertex is on a zero set if it is within this share of its facet's length. That allows for a
@@ -29,7 +29,7 @@ def _lies_on(formula: Callable[[Reals], Reals], corners: Reals) -> Mask:
     return (below * above < 0).all(axis=1)
 
 
-def find(domain: Domain, formulas: Mapping[str, Callable[[Reals], Reals]]) -> dict[str, Any]:
+def find(domain: LoadedMesh, formulas: Mapping[str, Callable[[Reals], Reals]]) -> dict[str, Any]:
     """The mover's ``facet_tags`` and ``surfaces``, for formulas by their text. Collective.
 
     Boundaries, interfaces and tagged facets are searched, so the sides need no tags of their own.

@@ -18,7 +18,7 @@ from tracemesh.cases.run import run as run_case
 from tracemesh.errors import InputError, SolveError
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.io import expression, meshfile
-from tracemesh.io.domain import Domain
+from tracemesh.io.loaded import LoadedMesh
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.parallel import on_root
 from tracemesh.plotting import canvas, results, scenes
@@ -53,13 +53,13 @@ def run(arguments: Namespace) -> None:
     _stalled(summary, folder)
 
 
-def _open(arguments: Namespace, *more: str) -> tuple[Domain, Any, Any, Adaptivity]:
+def _open(arguments: Namespace, *more: str) -> tuple[LoadedMesh, Any, Any, Adaptivity]:
     """The mesh, the formula or None, the metric's field, and the settings."""
     formula = None if arguments.function is None else expression.parse(arguments.function)
     adaptivity = load_adaptivity([*arguments.set, *more], arguments.petsc)
     tags = not getattr(arguments, "ignore_tags", False)
     chosen = {key: getattr(arguments, key, ()) for key in ("as_tags", "as_fields")}
-    domain = Domain(arguments.mesh, COMM, field=arguments.field, tags=tags, **chosen)
+    domain = LoadedMesh(arguments.mesh, COMM, field=arguments.field, tags=tags, **chosen)
     function = formula and files.in_file_coordinates(domain, formula)
     source = function if arguments.field is None else domain.function(arguments.field)
     return domain, function, source, adaptivity

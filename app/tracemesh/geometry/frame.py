@@ -22,7 +22,7 @@ class Frame:
         x: Those of the vertices, which are the grid's nodes.
         volumes: Those of the grid's cells, negative where one has turned over.
         unstretched: The coordinates in which derivatives are taken and metrics are stated.
-        fresh: The functions that have been interpolated anew on this mesh: each one's formula,
+        formulas: The functions that have been interpolated anew on this mesh: each one's formula,
             by its UFL count.
     """
 
@@ -33,15 +33,15 @@ class Frame:
         self.nodes, self.x = nodes, self.mesh.at_vertices(nodes)
         self.resolution = resolution or Resolution.ignored(self.grid.dim)
         self.volumes = self.grid.volumes(self.x)
-        self.fresh: Mapping[int, Any] = {}
+        self.formulas: Mapping[int, Any] = {}
         self._first: Frame | None = None
         self._hints = locator.node_cells
         self._kept: dict[object, Any] = {}
 
-    def moved(self, nodes: Reals, fresh: Mapping[int, Any] | None = None) -> "Frame":
-        """A later frame over the same fields, but for ``fresh`` ones that now live on it."""
+    def moved(self, nodes: Reals, formulas: Mapping[int, Any] | None = None) -> "Frame":
+        """A later frame over the same fields, but for those that these formulas give on it."""
         frame = Frame(self.locator, nodes, self.resolution)
-        frame.fresh, frame._first, frame._hints = fresh or {}, self.first, self._hints
+        frame.formulas, frame._first, frame._hints = formulas or {}, self.first, self._hints
         return frame
 
     @functools.cached_property

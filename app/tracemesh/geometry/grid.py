@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -56,6 +56,10 @@ class Grid:
         facet_map: The distribution of the facets that ranks may share, which are numbered first.
         facet_parts: How many of the grid's facets each of those is.
         x: Coordinates, from which each cell's orientation is taken.
+        periodic: The nodes that periodic sides join, if any.
+        periodic_facets: A mask of each cell's facets that are on those sides.
+        materials: Masks of the cells between which a solution may have a kink, if there are
+            several.
 
     Attributes:
         owned, size: The number of nodes that this rank owns, and that it has.
@@ -64,10 +68,6 @@ class Grid:
         valence: The number of cells round each node.
         neighbours: The global number of the cell behind each facet, or -1.
         orientation: 1 or -1 for each cell.
-        periodic: The nodes that periodic sides join, or None. ``find_periodicity`` sets it.
-        periodic_facets: With it, a mask of each cell's facets that are on those sides.
-        materials: Masks of the cells between which a solution may have a kink, if there are
-            several. ``Boundary`` sets them.
         has_orphans: Whether a rank owns a node but none of its cells, as in a submesh.
     """
 
@@ -81,13 +81,14 @@ class Grid:
         facet_parts: int,
         x: Reals,
         comm: MPI.Comm,
+        periodic: Partners | None = None,
+        periodic_facets: Mask | bool = False,
+        materials: Sequence[Mask] = (),
     ) -> None:
         self.comm, self.dim, self.cells = comm, cells.shape[1] - 1, cells
         self.node_map, self.facets, self._facet_map = node_map, facets, facet_map
         self._facet_parts = facet_parts
-        self.periodic: Partners | None = None
-        self.periodic_facets: Mask | bool = False
-        self.materials: list[Mask] = []
+        self.periodic, self.periodic_facets, self.materials = periodic, periodic_facets, materials
         self.owned: int = node_map.size_local
         self.size: int = self.owned + node_map.num_ghosts
         self.node_ids = node_map.local_to_global(np.arange(self.size, dtype=np.int32))

@@ -87,16 +87,17 @@ class Periodicity:
     """What is periodic in a mesh.
 
     Attributes:
-        nodes: The partners among the geometry nodes. The grid has those among its own.
+        nodes, vertices: The partners among the geometry nodes, and among the grid's.
         labels: For each facet of each simplex, a bit for each translation that joins it.
     """
 
     nodes: Partners
+    vertices: Partners
     labels: Indices
 
 
 def find_periodicity(mesh: UserMesh, periodic: Any) -> Periodicity | None:
-    """Find the partners, and tell the mesh's grid of them. Collective.
+    """Find the partners. Collective.
 
     Refuses a translation that joins no sides, or sides that are meshed unlike.
     """
@@ -114,9 +115,8 @@ def find_periodicity(mesh: UserMesh, periodic: Any) -> Periodicity | None:
             labels[facets.cells[joined], facets.sides[joined]] |= 1 << bit
             pairs.append(found)
     nodes = Partners(mesh.comm, points[: mesh.nodes.owned], np.concatenate(pairs))
-    mesh.grid.periodic = nodes if mesh.cell.degree == 1 else _among_vertices(mesh, nodes)
-    mesh.grid.periodic_facets = labels > 0
-    return Periodicity(nodes, labels)
+    vertices = nodes if mesh.cell.degree == 1 else _among_vertices(mesh, nodes)
+    return Periodicity(nodes, vertices, labels)
 
 
 def _among_vertices(mesh: UserMesh, partners: Partners) -> Partners:

@@ -75,7 +75,7 @@ class Field:
 
     def lives_on_first_mesh(self, frame: Frame) -> bool:
         """Whether the field is known only as it was when the move began."""
-        return bool(self.functions) and self.functions.isdisjoint(frame.fresh)
+        return bool(self.functions) and self.functions.isdisjoint(frame.formulas)
 
     def derived(self, frame: Frame, name: str, compute: Callable[[Frame], Reals]) -> Reals:
         """Something made of the field, at the nodes of any frame.

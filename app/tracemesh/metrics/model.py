@@ -70,8 +70,8 @@ class FieldError:
         at = frame.first if field.lives_on_first_mesh(frame) else frame
         weights = frame.first.once((self, "weights"), lambda: field.weights(at))
         ones = np.ones_like(weights)
-        if isinstance(source, dolfinx.fem.Function) and source.count() in frame.fresh:
-            formula = frame.fresh[source.count()]  # initial data are known between the nodes too
+        if isinstance(source, dolfinx.fem.Function) and source.count() in frame.formulas:
+            formula = frame.formulas[source.count()]  # initial data are known between the nodes too
             error = frame.first.once(
                 self, lambda: SampledError(self._mesh, formula, self._degree, self._norm)
             )

@@ -75,5 +75,5 @@ class Formulas:
             return frame
         with self._placed(frame.nodes):
             self.interpolate()
-        fresh = {function.count(): formula for function, formula in self.given.items()}
-        return frame.moved(frame.nodes, fresh=fresh)
+        formulas = {function.count(): formula for function, formula in self.given.items()}
+        return frame.moved(frame.nodes, formulas=formulas)

@@ -19,24 +19,27 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
 from tracemesh.geometry.mesh.formulas import Source
 from tracemesh.geometry.mesh.functions import cell_function
-from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
+from tracemesh.geometry.mesh.tags import BoundaryRule, Pin, of_cells
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
-from tracemesh.mover.domain import Domain
-from tracemesh.mover.engine import Engine
+from tracemesh.mover.coupling import Coupling
+from tracemesh.mover.domain import edits, no_metric
+from tracemesh.mover.domain.moving import MovingDomain
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas, undone_on_error
+from tracemesh.mover.integrator import Integrator
 from tracemesh.mover.lost_integral import LostIntegral
 from tracemesh.mover.motion import Motion
-from tracemesh.mover.report import Quality, Report
+from tracemesh.mover.report import Quality, Report, measure
+from tracemesh.mover.settle import settle
 from tracemesh.mover.state import (
     checked_state,
-    restored_course,
+    restored_prediction,
     restored_shape,
-    stored_course,
+    stored_prediction,
     stored_shape,
 )
 from tracemesh.parallel import global_any
@@ -138,8 +141,9 @@ class MeshMover:
         self._moved = self._closed = self._is_within_step = False
 
         # The method's parts: the mesh, what it should look like, what must stay, and the flow.
-        self._mesh = UserMesh(mesh)
-        periodicity = find_periodicity(self._mesh, periodic)
+        plain = UserMesh(mesh)
+        periodicity = find_periodicity(plain, periodic)
+        self._mesh = plain.with_interfaces(of_cells(plain, cell_tags), periodicity)
         self._locator = Locator(self._mesh)
         self._motion = Motion(self._mesh, velocity_order)
         self._metric = RelativeMetric(
@@ -149,22 +153,16 @@ class MeshMover:
             published=schedule is not None,
         )
         self._followers = Followers(self._mesh)
-        keeps_shapes = metric is None and schedule is None and reference == "initial"
-        self._domain = Domain(
-            self._frame_at(self._motion.end),
+        first = self._frame_at(self._motion.end)
+        self._domain = MovingDomain(
+            first,
             boundary_settings,
             periodicity,
             may_move=schedule is None,
-            has_metric=not keeps_shapes,
+            has_metric=not (metric is None and schedule is None and reference == "initial"),
         )
-        self._engine = Engine(
-            self._mesh,
-            self._metric,
-            self._domain,
-            flow_settings,
-            keeps_shapes=keeps_shapes,
-            response_time=response_time,
-        )
+        self._coupling = Coupling(self._metric, self._domain, flow_settings)
+        self._integrator = Integrator(self._metric, response_time, first.x)
         self._lost = LostIntegral(self._metric, self._motion.end)
 
     def move(
@@ -200,19 +198,27 @@ class MeshMover:
         self._check_open()
         tolerance = checks.number("tolerance", tolerance, least=0)
         checks.number("max_epochs", max_epochs, least=1, whole=True)
-        transfer = Transfer(self._locator, self._engine.boundary.regions, carry, conserve=conserve)
+        transfer = Transfer(
+            self._locator, self._coupling.boundary.regions, carry, conserve=conserve
+        )
         data = Formulas(self._mesh, initial, "initial", self._followers.placed)
-        warn_of_jumps(self._mesh, transfer.functions, self._engine.boundary.loose)
+        warn_of_jumps(self._mesh, transfer.functions, self._coupling.boundary.loose)
         with self._attempt([*data.given, *transfer.functions]) as first:
-            frame, report = self._engine.move(
-                first,
-                self._domain.read(displacement),
-                data=data,
-                progress=progress,
-                tolerance=tolerance,
-                max_epochs=max_epochs,
-            )
-            report.record_quality(self._engine.quality(frame))
+            displaced = self._domain.read(displacement)
+            if self._domain.has_metric:
+                frame, report = settle(
+                    self._coupling.displace(first, displaced, in_move=True),
+                    self._coupling.schedule,
+                    self._metric,
+                    initial=data,
+                    progress=progress,
+                    tolerance=tolerance,
+                    max_epochs=max_epochs,
+                )
+            else:
+                frame, report = no_metric.move(self._domain, first, displaced)
+            quality = self._quality(frame)
+            report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
             moved = global_any(self._mesh.comm, frame.nodes != self._mesh.coordinates())
             if frame.differs_from(first):
                 transfer.carry(first, frame)
@@ -221,7 +227,7 @@ class MeshMover:
             self._motion.rest(frame.nodes)
             self._followers.place(frame.nodes)
         self._moved = moved
-        self._engine.stepper.restart()
+        self._integrator.restart()
         return report
 
     def step(self, dt: float, *, displacement: Displacements | None = None) -> bool:
@@ -246,7 +252,15 @@ class MeshMover:
         with self._attempt([]) as first:
             if self._motion.serves_plain_euler and self._domain.shape is None:
                 self._lost.observe(first, self._mesh.at_vertices(first.nodes - self._motion.start))
-            frame, has_followed = self._engine.step(first, dt, self._domain.read(displacement))
+            displaced = self._domain.read(displacement)
+            if self._domain.has_metric:
+                start = self._coupling.displace(first, displaced, in_move=False)
+                adapted = self._integrator.advance(
+                    self._coupling.schedule, start, dt, is_displaced=displaced is not None
+                )
+                frame, has_followed = adapted or start, adapted is not None
+            else:
+                frame, has_followed = no_metric.step(self._domain, first, displaced), True
             is_stopping = not frame.differs_from(first)
             nodes = self._motion.stopping() if is_stopping and has_followed else frame.nodes
             moved = global_any(self._mesh.comm, nodes != self._mesh.coordinates())
@@ -263,7 +277,7 @@ class MeshMover:
                 or a UFL expression, as boundary values and coefficients must be. And submeshes,
                 which move with the mesh.
         """
-        warn_of_jumps(self._mesh, self._followers.add(followers), self._engine.boundary.loose)
+        warn_of_jumps(self._mesh, self._followers.add(followers), self._coupling.boundary.loose)
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -273,7 +287,7 @@ class MeshMover:
     @property
     def reference_coordinates(self) -> Reals:
         """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
-        return self._engine.boundary.first_nodes.copy()
+        return self._coupling.boundary.first_nodes.copy()
 
     @property
     def velocity(self) -> dolfinx.fem.Function:
@@ -331,7 +345,7 @@ class MeshMover:
 
     def quality(self) -> Quality:
         """Measure the mesh as it is now, under the metric as it is now."""
-        return self._engine.quality(self._frame())
+        return self._quality(self._frame())
 
     def error_indicators(self) -> dolfinx.fem.Function:
         """The modelled error of the metric's field on each cell, as a new DG0 Function.
@@ -351,7 +365,8 @@ class MeshMover:
 
         After a stall of the published schedule, they are those of its last accepted ξ mesh.
         """
-        frame, energy, xi = self._frame(), self._engine.energy, self._engine.flow.stalled_at
+        frame, schedule = self._frame(), self._coupling.schedule
+        energy, xi = schedule.energy, schedule.stalled_at
         energy.freeze(frame.x, self._metric.tensors(frame), normalise=False)
         simplices = energy.on_cells("compression", energy.reference if xi is None else xi)
         return self._mesh.by_cell(simplices).mean(axis=1)
@@ -374,10 +389,14 @@ class MeshMover:
             "landing": self._motion.landing,
         }
         self._domain.deformer.forget_factors()
-        flow = self._engine.flow.get_state()
-        flow["shift"] = self._mesh.at_nodes(flow["shift"])
-        course = stored_course(self._mesh, self._engine.stepper.course)
-        return motion | stored_shape(self._domain.shape) | flow | course
+        penalty = self._coupling.schedule.penalty
+        flow = {
+            "shift": 0 * motion["x"],
+            "tether": penalty.on_volume,
+            "wall_tether": penalty.on_error,
+        }
+        prediction = stored_prediction(self._mesh, self._integrator.prediction)
+        return motion | stored_shape(self._domain.shape) | flow | prediction
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
@@ -389,18 +408,19 @@ class MeshMover:
         state = checked_state(self._mesh.comm, state, self._motion.end.shape)
         x = state["x"]
         self._mesh.check(x)
-        with self._domain.restored(self._frame_at(x), restored_shape(self._mesh, state)):
+        with edits.restored(self._domain, self._frame_at(x), restored_shape(self._mesh, state)):
             self._followers.place(x)
-        self._engine.fit_domain()
+        self._coupling.fit_domain()
         self._motion.resume(state["start"], x, state["dt"], state["landing"])
-        self._engine.stepper.course = restored_course(self._mesh, state)
+        self._integrator.prediction = restored_prediction(self._mesh, state)
         self._lost.forget_last_step()
-        self._engine.flow.set_state(state | {"shift": self._mesh.at_vertices(state["shift"])})
+        penalty = self._coupling.schedule.penalty
+        penalty.on_volume, penalty.on_error = state["tether"], state["wall_tether"]
 
     def close(self) -> None:
         """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
         self._closed = True
-        self._engine.flow.problem.close()
+        self._coupling.schedule.problem.close()
         self._domain.deformer.close()
 
     def __enter__(self) -> Self:
@@ -419,6 +439,9 @@ class MeshMover:
         if self._is_within_step:
             raise InputError("The mesh stands within its last step: leave the block of at() first.")
 
+    def _quality(self, frame: Frame) -> Quality:
+        return measure(self._coupling.schedule.energy, frame, self._metric.tensors(frame))
+
     def _frame_at(self, nodes: Reals) -> Frame:
         return Frame(self._locator, nodes, self._metric.resolution)
 
@@ -427,10 +450,10 @@ class MeshMover:
         nodes = self._mesh.coordinates()
         if not self._is_within_step and global_any(self._mesh.comm, nodes != self._motion.end):
             last = self._frame_at(self._motion.end)
-            nodes = self._domain.adopt(self._frame_at(nodes), last, repair=repair)
+            nodes = edits.adopt(self._domain, self._frame_at(nodes), last, repair=repair)
             self._motion.rest(nodes)
-            self._engine.stepper.restart()
-        self._engine.fit_base()
+            self._integrator.restart()
+        self._coupling.fit_base()
         return self._frame_at(nodes)
 
     @contextmanager
@@ -438,12 +461,12 @@ class MeshMover:
         """Gives the mesh as it is now. If the block fails, functions and domain are as before."""
         self._check_not_within_step()
         frame = self._frame(repair=True)
-        shape, course = self._domain.shape, self._engine.stepper.course
+        shape, prediction = self._domain.shape, self._integrator.prediction
         try:
             with undone_on_error(functions), self._motion.undone_on_error():
                 yield frame
         except BaseException:  # it may be one rank's alone, so nothing here is collective
-            self._domain.shape, self._engine.stepper.course = shape, course
+            self._domain.shape, self._integrator.prediction = shape, prediction
             raise
 
 

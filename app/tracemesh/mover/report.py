@@ -6,13 +6,8 @@ import numpy as np
 
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
-from tracemesh.flow.core.epoch import Epoch
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_sum
-
-#: A mesh whose error has stopped falling has settled, if it stirs by no more than so many times
-#: the tolerance. Slivers that cannot follow the metric keep the strain up, to no effect.
-STIRRING = 4
 
 
 @dataclass(frozen=True)
@@ -88,41 +83,6 @@ class Report:
     gain: float | None = None
     tangents: int = 0
     secant_updates: int = 0
-
-    def record(self, epoch: Epoch, min_volume: float, tolerance: float) -> None:
-        """Add an epoch, and judge whether the mesh has settled."""
-        self.epochs += 1
-        self.iterations += epoch.iterations
-        self.energy.append(epoch.energies[-1] if epoch.energies else np.nan)
-        self.energy_steps.append(epoch.energies)
-        self.min_volume.append(min_volume)
-        self.change.append(float(epoch.change))
-        self.details.append(epoch.details)
-        self.stalled = bool(epoch.failure)
-        self.converged = bool(epoch.change <= tolerance) and not self.stalled
-        if self.stalled:
-            self.reason = f"stalled ({epoch.failure})"
-        elif self.converged:
-            self.reason = "converged"
-        else:
-            self.reason = f"not settled (the metric asks for a strain of {epoch.change:.2g} more)"
-
-    def level_off(self, tolerance: float, *, in_vain: bool) -> None:
-        """Judge a move whose error has stopped falling, or with ``in_vain`` never fell."""
-        quiet = self.change[-1] <= STIRRING * tolerance
-        if tolerance > 0 and (quiet or in_vain) and not (self.stalled or self.converged):
-            self.converged, self.reason = True, "converged (the error has stopped falling)"
-
-    def conclude(self, gain: float, objection: str) -> None:
-        """Note the final mesh's gain, and why it is the given one, if it is."""
-        self.gain = gain
-        if objection:
-            outcome = "converged" if self.converged else self.reason
-            self.reason = f"{outcome} (nothing moved: {objection})"
-
-    def record_quality(self, quality: Quality) -> None:
-        """Take in the measures of the mesh that the move ends on."""
-        self.q_eq, self.q_ali, self.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
 
     def __str__(self) -> str:
         gain = "" if self.gain is None else f"gain {self.gain:.3g}, "

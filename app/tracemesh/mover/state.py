@@ -1,8 +1,8 @@
 """The state of ``MeshMover.get_state``, in this release and in earlier ones.
 
-Format 2 added ``landing``, ``shape`` and a course. Without them, a mesh goes on from rest, in its
-first domain. Format 3 has the :class:`Course` as ways and velocities, where format 2 has places,
-and all of a :class:`Shape`.
+Format 2 added ``landing``, ``shape`` and a prediction. Without them, a mesh goes on from rest, in
+its first domain. Format 3 has the :class:`Prediction` as ways and velocities, where format 2 has
+places, and all of a :class:`Shape`. ``shift`` was the solver's first guess, and is now 0.
 """
 
 import dataclasses
@@ -16,34 +16,38 @@ import numpy as np
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.mover.course import Course
-from tracemesh.mover.shape import Shape
+from tracemesh.mover.domain.shape import Shape
+from tracemesh.mover.prediction import Prediction
 from tracemesh.parallel import collective_errors, global_any
 
 #: The entries of format 1 that have a row for each geometry node, in the order of its checkpoints.
 ARRAYS = ("x", "start", "shift")
 #: The entry for each attribute of a :class:`Shape`.
 SHAPE = {"sides": "shape", "walls": "wall_shape", "base": "base"}
-COURSE = [field.name for field in dataclasses.fields(Course)]
-#: The entries of a course of format 2 from which today's is made.
-COURSE_OF_FORMAT_2 = ["goal", "target", "drift", "values", "elapsed", "remaining"]
+PREDICTION = [field.name for field in dataclasses.fields(Prediction)]
+#: The entries of a prediction of format 2 from which today's is made.
+PREDICTION_OF_FORMAT_2 = ["goal", "target", "drift", "values", "elapsed", "remaining"]
 
 
-def _checked_course(state: Mapping[str, Any], x: Reals) -> dict[str, Reals]:
-    """The entries of the course in today's format, if the state has one."""
+def _checked_prediction(state: Mapping[str, Any], x: Reals) -> dict[str, Reals]:
+    """The entries of the prediction in today's format, if the state has one."""
     keys = (
-        COURSE_OF_FORMAT_2 if "goal" in state else [key for key in COURSE if key != "share_limit"]
+        PREDICTION_OF_FORMAT_2
+        if "goal" in state
+        else [key for key in PREDICTION if key != "share_limit"]
     )
-    course = {key: np.array(state[key], float) for key in keys if key in state}
-    rows = {len(array) for array in course.values() if array.ndim}
-    if course and (len(course) < len(keys) or rows != {len(x)}):
+    prediction = {key: np.array(state[key], float) for key in keys if key in state}
+    rows = {len(array) for array in prediction.values() if array.ndim}
+    if prediction and (len(prediction) < len(keys) or rows != {len(x)}):
         raise InputError("The state lacks some of its entries: store all of get_state().")
-    if "goal" in course:
-        course["gap"] = course.pop("target") + course["elapsed"] * course["drift"] - x
-        time_to_goal = course["remaining"] if course["remaining"] > 0 else np.inf
-        course["velocity"] = (course.pop("goal") - x) / time_to_goal
-        course["rates"] = np.zeros_like(course["values"])
-    return course and course | {"share_limit": np.array(state.get("share_limit", 1), float)}
+    if "goal" in prediction:
+        prediction["gap"] = (
+            prediction.pop("target") + prediction["elapsed"] * prediction["drift"] - x
+        )
+        time_to_goal = prediction["remaining"] if prediction["remaining"] > 0 else np.inf
+        prediction["velocity"] = (prediction.pop("goal") - x) / time_to_goal
+        prediction["rates"] = np.zeros_like(prediction["values"])
+    return prediction and prediction | {"share_limit": np.array(state.get("share_limit", 1), float)}
 
 
 def checked_state(
@@ -63,8 +67,8 @@ def checked_state(
             arrays[key] = np.array(state[key], float).reshape(shape)
         if "shape" in state and "gap" not in state:  # format 2 does not say if the walls have moved
             arrays["wall_shape"] = arrays["shape"]
-        course = _checked_course(state, arrays["x"])
-    return arrays | numbers | course
+        prediction = _checked_prediction(state, arrays["x"])
+    return arrays | numbers | prediction
 
 
 def stored_shape(shape: Shape | None) -> dict[str, Reals]:
@@ -83,17 +87,17 @@ def restored_shape(mesh: UserMesh, state: Mapping[str, Any]) -> Shape | None:
     return Shape(sides, walls, state.get("base"))
 
 
-def stored_course(mesh: UserMesh, course: Course) -> dict[str, Any]:
+def stored_prediction(mesh: UserMesh, prediction: Prediction) -> dict[str, Any]:
     """Its entries in a state. Collective."""
-    entries = vars(course).items()
+    entries = vars(prediction).items()
     return {k: mesh.at_nodes(v).copy() if np.ndim(v) else float(v) for k, v in entries}
 
 
-def restored_course(mesh: UserMesh, state: Mapping[str, Any]) -> Course:
+def restored_prediction(mesh: UserMesh, state: Mapping[str, Any]) -> Prediction:
     """The reverse, from a checked state."""
-    if COURSE[0] not in state:
-        return Course.unknown(mesh.at_vertices(state["x"]))
+    if PREDICTION[0] not in state:
+        return Prediction.unknown(mesh.at_vertices(state["x"]))
     entries: dict[str, Any] = {
-        k: mesh.at_vertices(state[k]) if state[k].ndim else float(state[k]) for k in COURSE
+        k: mesh.at_vertices(state[k]) if state[k].ndim else float(state[k]) for k in PREDICTION
     }
-    return Course(**entries)
+    return Prediction(**entries)

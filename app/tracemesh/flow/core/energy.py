@@ -172,6 +172,7 @@ class Energy:
         matrix.assemble(self._kernel("tangent" if exact else "seed"), self._inputs(unknown))
 
     def strain(self, shift: Reals) -> Reals:
-        """The cell gradients of a shift, scaled so that their norm is an edge's RMS stretch."""
-        scaled = shift / np.sqrt(self.grid.cell_count * self.grid.dim)
-        return self.grid.cell_gradient(self.reference, scaled).ravel()
+        """Each cell's strain under a shift, scaled so that their norm is an edge's RMS stretch."""
+        grid = self.grid
+        both = np.stack([shift / np.sqrt(grid.cell_count * grid.dim), self.reference], axis=1)
+        return pointwise(grid.comm, functional.strain, both.take(grid.cells, 0)).ravel()

@@ -50,46 +50,44 @@ def _evenness(energy: Energy, frame: Frame) -> Reals:
     return dilation / grid.cell_mean(grid.patch_sum(dilation) / grid.valence)
 
 
-def _attempt(energy: Energy, frame: Frame, shift: Reals, kept: float) -> tuple[Frame | None, Mask]:
-    """The mapped frame if it is sound; else None, and a mask of the cells at fault."""
-    comm, xi = energy.grid.comm, energy.reference + shift
-    growth = energy.grid.volumes(xi) / energy.reference_volumes
-    inverted = ~(growth > 0)
-    if global_any(comm, inverted):
-        return None, inverted
-
-    moved = plain_map(energy, frame, xi)
-    # A ξ cell that grows makes its physical cell shrink as much.
-    return if_sound(energy, frame, moved, kept=kept / np.maximum(growth, 1))
-
-
-def if_sound(
-    energy: Energy, frame: Frame, moved: Frame, *, kept: Reals | float = KEPT_VOLUME
-) -> tuple[Frame | None, Mask]:
-    """``moved``, if no cell is crushed or made a sliver; else None, and those cells. Collective."""
-    comm = energy.grid.comm
+def cells_at_fault(
+    energy: Energy, frame: Frame, moved: Frame, *, kept: Reals | float | None = None
+) -> Mask:
+    """The cells that a move would crush, distort or make slivers. Collective."""
+    kept = KEPT_VOLUME if kept is None else kept
     crushed = ~(moved.volumes > kept * frame.volumes)
-    if global_any(comm, crushed):
-        return None, crushed
+    if global_any(energy.grid.comm, crushed):
+        return crushed
 
     if not frame.mesh.cell.is_affine:
         old, new = frame.measures.margins, moved.measures.margins
         least = np.minimum(LEAST_MARGIN, (1 - SLIVER_SLACK) * old) - ROUND_OFF
         distorted = frame.mesh.by_simplex(~(new >= least))
-        if global_any(comm, distorted):
-            return None, distorted
+        if global_any(energy.grid.comm, distorted):
+            return distorted
 
     evenness = _evenness(energy, moved)
     slivers = evenness < SLIVER
-    if global_any(comm, slivers):
+    if global_any(energy.grid.comm, slivers):
         slivers &= evenness < (1 - SLIVER_SLACK) * _evenness(energy, frame)
         # One that is held while its neighbours grow is not at fault, or it would stop the mesh.
         slivers &= moved.volumes < (1 - SLIVER_SLACK) * frame.volumes
-    return (None if global_any(comm, slivers) else moved), slivers
+    return slivers
+
+
+def _attempt(energy: Energy, frame: Frame, shift: Reals, kept: float) -> tuple[Frame, Mask]:
+    """The mapped frame, and a mask of the cells for whose sake it cannot be taken."""
+    xi = energy.reference + shift
+    growth = energy.grid.volumes(xi) / energy.reference_volumes
+    if global_any(energy.grid.comm, inverted := ~(growth > 0)):
+        return frame, inverted
+    moved = plain_map(energy, frame, xi)
+    # A ξ cell that grows makes its physical cell shrink as much.
+    return moved, cells_at_fault(energy, frame, moved, kept=kept / np.maximum(growth, 1))
 
 
 def safe_map(
-    energy: Energy, frame: Frame, shift: Reals, fraction: float, *, kept: float = KEPT_VOLUME
+    energy: Energy, frame: Frame, shift: Reals, fraction: float, *, in_move: bool = False
 ) -> tuple[Frame, float]:
     """The next frame and the fraction of ``shift`` that it took; 0 if none could be. Collective.
 
@@ -98,13 +96,13 @@ def safe_map(
     fault, so that they do not hold up the whole mesh. Damping the physical move instead leaves
     slivers, on which later epochs stall.
     """
-    grid = energy.grid
+    grid, kept = energy.grid, KEPT_IN_MOVE if in_move else KEPT_VOLUME
     least = fraction * LEAST_FRACTION
     while fraction > least:
         scaled, is_local = fraction * shift, fraction <= LOCAL_FRACTION
         for _ in range(1 + LOCAL_TRIES * is_local):
             moved, at_fault = _attempt(energy, frame, scaled, kept)
-            if moved is not None:
+            if not global_any(grid.comm, at_fault):
                 return moved, fraction
             if is_local:
                 held = grid.mark(grid.cells[at_fault].ravel()).astype(float)

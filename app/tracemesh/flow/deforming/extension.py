@@ -18,20 +18,11 @@ KEPT = 0.4
 HALVINGS = 12
 #: A cell that is left with this share of its first volume or margin is flat.
 FLAT = 1e-5
-#: Newton steps on the way to the given places.
+#: The Newton steps of one run.
 MOST_STEPS = 300
-
-
-@dataclass(frozen=True)
-class Patience:
-    """Once the given nodes are there: until no cell's volume changes by more than ``tolerance``."""
-
-    tolerance: float
-    steps: int
-
-
-#: In a time step, what is left is taken up by the next. A move goes on to rest.
-FOR_STEP, FOR_MOVE = Patience(0.5, 20), Patience(0.01, 200)
+#: A run ends when a step changes no cell's volume by more than this share. In a time step, what is
+#: left is taken up by the next.
+STEP_TOLERANCE, REST_TOLERANCE = 0.5, 0.01
 
 
 @dataclass(frozen=True)
@@ -70,7 +61,7 @@ class Extension:
         given: Mask,
         steps: Reals,
         complete: Callable[[Frame, Reals, float], Frame],
-        patience: Patience,
+        tolerance: float,
     ) -> Extended:
         """Move the ``given`` vertices by their ``steps``, and let the others slide or follow.
 
@@ -78,26 +69,21 @@ class Extension:
         """
         newton, comm = self.newton, frame.grid.comm
         newton.constraints.projectors[:] = boundary.physical * ~given[boundary.nodes, None, None]
-        share, settling = float(not global_any(comm, steps)), 0
-        for count in range(1, MOST_STEPS + patience.steps):
+        share = float(not global_any(comm, steps))
+        for count in range(1, MOST_STEPS + 1):
             direction = newton.step(frame.x, (1 - share) * steps)
             asked = frame.grid.volumes(frame.x + direction) / frame.volumes - 1
-            change, energy = global_max(comm, abs(asked)), None
-            if share == 1:
-                energy, settling = newton.value(frame.x), settling + 1
+            change = global_max(comm, abs(asked))
+            energy = newton.value(frame.x) if share == 1 else np.inf
             for length in 0.5 ** np.arange(HALVINGS):
                 reached = 1 - (1 - length) * (1 - share)
                 moved = complete(frame, frame.x + length * direction, reached)
-                if self._is_sound(frame, moved) and (
-                    energy is None or newton.value(moved.x) < energy
-                ):
+                if self._is_sound(frame, moved) and (share < 1 or newton.value(moved.x) < energy):
                     break
             else:
                 return Extended(frame, share, change, count)
             frame, share = moved, reached
-            if share == 1 and (change < patience.tolerance or settling >= patience.steps):
-                break
-            if share < 1 and count >= MOST_STEPS:
+            if share == 1 and change < tolerance:
                 break
         return Extended(frame, share, change, count)
 

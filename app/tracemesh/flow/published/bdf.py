@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tracemesh.arrays import Reals
-from tracemesh.flow.core.problem import Problem
+from tracemesh.flow.core.problem import Problem, Springs
 
 #: Steps that are accepted after a rejection before the step grows again.
-PATIENCE = 4
+STEPS_BEFORE_GROWTH = 4
 #: Shares of the extrapolated advance that are tried as a stage's guess, until one inverts no cell.
 EXTRAPOLATIONS = (1, 0.5, 0.25)
-#: A relative rise in the energy, and a share of the duration, that are round-off.
-ENERGY_ROUND_OFF, TIME_ROUND_OFF = 1e-10, 1e-9
+#: A relative rise in the energy, or a share of the duration, that is round-off.
+ROUND_OFF = 1e-10
 
 
 @dataclass
@@ -59,29 +59,30 @@ def integrate(
         ratio = step / last_step
         lead = (1 + 2 * ratio) / (1 + ratio)
         advance = path.shift - before
-        problem.anchor = path.shift + ratio**2 / (1 + ratio) / lead * advance
+        anchor = path.shift + ratio**2 / (1 + ratio) / lead * advance
         problem.row_scale = step * mobility
-        problem.springs = np.multiply.outer(lead / problem.row_scale, np.eye(energy.grid.dim))
+        inertia = np.multiply.outer(lead / problem.row_scale, np.eye(energy.grid.dim))
+        problem.springs = Springs(inertia, anchor)
         guesses = (path.shift + share * ratio * advance for share in EXTRAPOLATIONS)
         guess = next((g for g in guesses if energy.is_feasible(problem.position(g))), path.shift)
-        shift = problem.solve(guess)
-        position, solved = problem.position(shift), problem.snes.getConvergedReason() > 0
+        stage = problem.solve(guess)
+        shift, position, solved = stage.shift, problem.position(stage.shift), stage.reason > 0
         value = energy.value(position) if solved and energy.is_feasible(position) else np.inf
-        if not value <= path.energies[-1] + ENERGY_ROUND_OFF * abs(path.energies[-1]):
-            path.rejections, wait = path.rejections + 1, PATIENCE
+        if not value <= path.energies[-1] + ROUND_OFF * abs(path.energies[-1]):
+            path.rejections, wait = path.rejections + 1, STEPS_BEFORE_GROWTH
             if step <= least_step:
                 path.failure = "a stage failed at the least step"
                 return path
             path.step = max(step / 2, least_step)
             last_step = np.inf if solved else last_step  # only BDF1 is sure to lower the energy
             continue
-        path.iterations += problem.snes.getIterationNumber()
+        path.iterations += stage.iterations
         if accepted:
             accepted(shift)
             value = energy.value(problem.position(shift))
         path.energies.append(value)
         before, path.shift, last_step, left = path.shift, shift, step, left - step
-        if left <= TIME_ROUND_OFF * duration:
+        if left <= ROUND_OFF * duration:
             return path
         wait -= 1
         path.step = step if wait > 0 else min(2 * step, greatest_step)

@@ -9,9 +9,10 @@ from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.flow.core.densities import Huang
 from tracemesh.flow.core.energy import Energy
-from tracemesh.flow.core.epoch import Epoch, RunEpoch
+from tracemesh.flow.core.epoch import Epoch
 from tracemesh.flow.core.inverse import plain_map, safe_map
-from tracemesh.flow.core.problem import Problem
+from tracemesh.flow.core.penalty import WallPenalty
+from tracemesh.flow.core.problem import AT_REST, Problem
 from tracemesh.flow.published import bdf
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.flow.published.secant import DirectSecant
@@ -20,8 +21,6 @@ from tracemesh.parallel import global_norm
 
 #: The paper's tolerance for a stage: of its first residual, and of the domain's size.
 STAGE_TOLERANCE = 1e-6
-#: A force below this share of the boundary's area is round-off.
-AT_REST = 1e-8
 OPTIONS = {
     "snes_rtol": STAGE_TOLERANCE,
     "snes_stol": 0,
@@ -35,7 +34,7 @@ OPTIONS = {
 
 
 class PublishedFlow:
-    """Runs a :class:`PublishedSchedule`. It is a :class:`Flow`, whose docstrings hold here too."""
+    """Runs a :class:`PublishedSchedule`. See :class:`Schedule`."""
 
     def __init__(
         self,
@@ -46,39 +45,22 @@ class PublishedFlow:
     ) -> None:
         if schedule.view == "x" and energy.boundary.walls:
             raise InputError("The x-view cannot slide on curved sides: fix them, or use view='xi'.")
-        self.energy, self._schedule, self._volume_tolerance = energy, schedule, volume_tolerance
+        self.energy, self._schedule = energy, schedule
+        self.penalty = WallPenalty(energy.boundary, volume_tolerance)  # never tightened here
         self.fixed_epochs: int | None = schedule.epochs
         self.stalled_at: Reals | None = None
 
         d = energy.grid.dim
-        self._at_rest = AT_REST * energy.domain_volume ** (1 - 1 / d)
+        self._at_rest = AT_REST * energy.domain_volume ** (1 - 1 / d)  # the scale of a force
         defaults = OPTIONS | {"snes_atol": STAGE_TOLERANCE * energy.domain_volume ** (1 / d)}
         if schedule.solver != "direct-secant":
             defaults["snes_type"] = schedule.solver
-        self.problem = Problem(energy, defaults | dict(petsc_options), exact=True)
-        if "snes_type" not in self.problem.settings:
-            self.problem.snes.setType("python")
-            self.problem.snes.setPythonContext(DirectSecant())
-        self.problem.configure()
+        is_python = "snes_type" not in defaults and "snes_type" not in petsc_options
+        solver = DirectSecant() if is_python else None
+        self.problem = Problem(energy, defaults, petsc_options, is_stage=True, python_solver=solver)
 
-    def start_move(self) -> RunEpoch:
-        """Nothing carries over between epochs, so a move has no state."""
-        return self._epoch
-
-    def step(self, frame: Frame, metric: Reals, share: float) -> Epoch:
-        """An epoch like any other: ``tau`` alone sets the speed."""
-        return self._epoch(frame, metric)
-
-    def get_state(self) -> dict[str, Any]:
-        """Zeros, so that the states of both schedules have the same entries."""
-        state = {"shift": np.zeros_like(self.energy.reference), "tether": 0.0}
-        return state | ({"wall_tether": 0.0} if self.energy.boundary.walls else {})
-
-    def set_state(self, state: Mapping[str, Any]) -> None:
-        """There is nothing to take over."""
-
-    def _epoch(self, frame: Frame, metric: Reals) -> Epoch:
-        """Freeze the metric, and follow the flow for one ``duration``."""
+    def epoch(self, frame: Frame, metric: Reals, relaxation: Any = None) -> Epoch:
+        """Freeze the metric, and follow the flow for one ``duration``. Only τ sets the speed."""
         energy, grid = self.energy, frame.grid
         energy.freeze(frame.x, metric, normalise=False)
         balance = self._balance(np.linalg.det(metric[: grid.owned]))
@@ -96,11 +78,15 @@ class PublishedFlow:
             moved, fraction = (frame, 1.0) if path.failure else self._map_back(frame, shift)
 
         failure = path.failure or ("" if fraction else "the inverse map inverts a cell")
-        if energy.boundary.drift(moved) > self._volume_tolerance:
+        if energy.boundary.drift(moved) > self.penalty.volume_tolerance:
             moved, failure = frame, "sliding on curved sides would pass volume_tolerance"
-        change = self._remaining_strain(path, end, shift)
+        strain = self._remaining_strain(path, end, shift)
         details = {"rejections": path.rejections, "last_step": path.step, "fraction": fraction}
-        return Epoch(moved, path.energies, path.iterations, change, failure, details)
+        return Epoch(moved, path.energies, path.iterations, strain, failure, details)
+
+    def is_well_solved(self, frame: Frame, metric: Reals, epoch: Epoch) -> bool:
+        """A stage that is not solved is rejected, so every epoch is."""
+        return True
 
     def _balance(self, determinants: Reals) -> Reals:
         """The balancing factor of each owned node, from the determinant of its metric."""

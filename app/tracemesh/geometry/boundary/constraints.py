@@ -25,8 +25,6 @@ STRAIGHT_WAY = 1e-4
 NO_BEND = 1e-8
 #: Sweeps of averaging that carry the step inward to the nodes that may end outside the ξ mesh.
 INWARD_SWEEPS = 3
-#: Derivatives are recovered in each region apart. More regions than this take turns, to save time.
-MATERIALS = 16
 #: A node that is off its surface by this share of the domain's size has been moved off it.
 OFF_SURFACE = 1e-8
 #: A node that was put on a wall lies on it to this share of the first facets' distance from it.
@@ -89,8 +87,6 @@ class Boundary(Projection):
         self.first_x = x = mesh.at_vertices(self.first_nodes)
         self.regions = tags.of_cells(mesh, settings.cell_tags)
         self._region_count = grid.comm.allreduce(self.regions.max(initial=0), max) + 1
-        kinds = np.unique(np.concatenate(grid.comm.allgather(np.unique(self.regions % MATERIALS))))
-        grid.materials = [self.regions % MATERIALS == kind for kind in kinds if len(kinds) > 1]
         marks = tags.of_facets(mesh, facet_tags)
         shapes = TrueShapes(mesh, None if original else settings.surfaces, facet_tags)
         named_marks = tags.numbers_of(mesh, facet_tags, shapes.tags)

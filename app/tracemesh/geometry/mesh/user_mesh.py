@@ -1,7 +1,10 @@
 """The user's mesh, as the layers above see it."""
 
+import copy
+import functools
 import math
 from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
 
 import basix
 import dolfinx
@@ -22,6 +25,12 @@ from tracemesh.parallel import global_min
 SEARCH_PADDING = 1e-3
 #: A cell with no more margin than this is flat somewhere, and any move could turn it over there.
 FLAT_CORNER = 1e-6
+
+if TYPE_CHECKING:
+    from tracemesh.geometry.periodic import Periodicity
+
+#: Derivatives are recovered in each region apart. More regions than this take turns, to save time.
+MATERIALS = 16
 
 
 class UserMesh:
@@ -60,7 +69,8 @@ class UserMesh:
         mesh.topology.create_entities(self.dim - 1)
         facet_map = mesh.topology.index_map(self.dim - 1)
         facet_count = facet_map.size_local + facet_map.num_ghosts
-        self.grid = Grid(
+        self._make_grid = functools.partial(
+            Grid,
             comm=self.comm,
             cells=self.splitting.simplices,
             node_map=vertex_map,
@@ -69,10 +79,25 @@ class UserMesh:
             facet_parts=self.splitting.facet_parts,
             x=x,
         )
+        self.grid = self._make_grid()
         self._orientation = self.grid.orientation
         if not self.cell.is_affine:
             self._orientation = np.sign(measure_cells(self.cell, nodes[self.cell_nodes]).volumes)
         self.check(nodes)
+
+    def with_interfaces(self, regions: Indices, periodicity: "Periodicity | None") -> "UserMesh":
+        """The same mesh, on a grid that knows each simplex's region, and the periodic sides."""
+        turns = regions % MATERIALS
+        kinds = np.unique(np.concatenate(self.comm.allgather(np.unique(turns))))
+        if len(kinds) == 1 and periodicity is None:
+            return self
+        mesh = copy.copy(self)
+        mesh.grid = self._make_grid(
+            materials=[turns == kind for kind in kinds if len(kinds) > 1],
+            periodic=periodicity.vertices if periodicity else None,
+            periodic_facets=periodicity.labels > 0 if periodicity else False,
+        )
+        return mesh
 
     def _find_vertices(self) -> tuple[Indices | None, dolfinx.common.IndexMap, Indices]:
         """The nodes that are vertices, or None for all; their distribution; and each cell's."""

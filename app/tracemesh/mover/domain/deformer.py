@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
-from tracemesh.flow.deforming.extension import FOR_STEP, Extended, Extension, Patience
+from tracemesh.flow.deforming.extension import STEP_TOLERANCE, Extended, Extension
 from tracemesh.flow.deforming.newton import ShapeNewton
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.displacement import Displacement
 from tracemesh.geometry.boundary.displacing import Displacing
 from tracemesh.geometry.frame import Frame
-from tracemesh.mover.shape import Constraints, Shape
+from tracemesh.mover.domain.shape import Constraints, Shape
 
 #: Makes the next mesh from the last, its new vertices, and the share of the way that they came.
 type Completion = Callable[[Frame, Reals, float], Frame]
@@ -42,18 +42,29 @@ class Deformer:
             extension.newton.is_stale = True
 
     def displace(
-        self, frame: Frame, shape: Shape | None, told: Displacement, *, held: Mask, like: Reals
+        self,
+        frame: Frame,
+        shape: Shape | None,
+        displacement: Displacement,
+        *,
+        held: Mask,
+        like: Reals,
     ) -> Extended:
         """Displace a mesh in a domain of this shape, with cells as near as may be to ``like``."""
-        given, steps = self._mesh.at_vertices(told.given), self._mesh.at_vertices(told.steps)
+        given, steps = (
+            self._mesh.at_vertices(displacement.given),
+            self._mesh.at_vertices(displacement.steps),
+        )
         sides = self._constraints.beside(shape, frame, given)
-        complete = Displacing(frame, sides, held, told)
+        complete = Displacing(frame, sides, held, displacement)
         return self._follow(self._extension("displace", like), frame, given, steps, sides, complete)
 
-    def relax(self, frame: Frame, sides: Boundary, patience: Patience) -> Extended:
+    def relax(self, frame: Frame, sides: Boundary, tolerance: float) -> Extended:
         """Bring the cells nearer to their first shapes, with vertices sliding where they may."""
         owned = frame.grid.owned
-        return self._relax(frame, sides, patience, lambda at, x, _: at.moved(sides.snap(x[:owned])))
+        return self._relax(
+            frame, sides, tolerance, lambda at, x, _: at.moved(sides.snap(x[:owned]))
+        )
 
     def displace_base(self, x: Reals, shape: Shape | None, given: Mask, steps: Reals) -> Reals:
         """As :meth:`displace`, for its vertices. It serves even if it cannot follow all the way."""
@@ -69,7 +80,7 @@ class Deformer:
         extension = self._extension("displace base", self._first.x)
         return self._follow(extension, base, given, steps, sides, complete).frame.x
 
-    def relax_base(self, x: Reals, sides: Boundary, patience: Patience) -> Extended:
+    def relax_base(self, x: Reals, sides: Boundary, tolerance: float) -> Extended:
         """As :meth:`relax`. A vertex that cannot slide keeps its own place, and not the mesh's."""
         stays, owned = np.zeros((len(x), 1), bool), self._mesh.grid.owned
         stays[sides.nodes, 0] = ~sides.physical.any(axis=(1, 2))
@@ -78,7 +89,7 @@ class Deformer:
             snapped = self._mesh.at_vertices(sides.snap(points[:owned]))
             return self._straight(np.where(stays, x, snapped))
 
-        return self._relax(self._straight(x), sides, patience, complete)
+        return self._relax(self._straight(x), sides, tolerance, complete)
 
     def _straight(self, x: Reals) -> Frame:
         return self._first.moved(self._mesh.at_nodes(x))
@@ -109,11 +120,11 @@ class Deformer:
             given=given,
             steps=steps,
             complete=complete,
-            patience=FOR_STEP,
+            tolerance=STEP_TOLERANCE,
         )
 
     def _relax(
-        self, frame: Frame, sides: Boundary, patience: Patience, complete: Completion
+        self, frame: Frame, sides: Boundary, tolerance: float, complete: Completion
     ) -> Extended:
         return self._extension("relax", self._first.x).run(
             frame,
@@ -121,5 +132,5 @@ class Deformer:
             given=np.zeros(len(frame.x), bool),
             steps=np.zeros_like(frame.x),
             complete=complete,
-            patience=patience,
+            tolerance=tolerance,
         )

@@ -27,7 +27,7 @@ from tracemesh.io.roles import Roles
 from tracemesh.parallel import collective_errors, on_root
 
 
-class Domain:
+class LoadedMesh:
     """A mesh file in memory. Rank 0 alone holds its ``contents``. Every method is collective.
 
     Attributes:

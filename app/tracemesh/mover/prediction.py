@@ -16,7 +16,7 @@ RECOVERY = 1.1
 
 
 @dataclass(frozen=True)
-class Course:
+class Prediction:
     """The prediction that the steps between two epochs go by. Arrays have a row for each vertex.
 
     Attributes:
@@ -38,31 +38,31 @@ class Course:
     share_limit: float = 1.0
 
     @classmethod
-    def unknown(cls, x: Reals) -> "Course":
+    def unknown(cls, x: Reals) -> "Prediction":
         """That of a mesh with these vertices and no past."""
         zero, no_fields = np.zeros_like(x), np.zeros((len(x), 0))
         return cls(zero, zero, zero, no_fields, no_fields)
 
-    def corrected(self, gap: Reals, values: Reals) -> "Course":
+    def corrected(self, gap: Reals, values: Reals) -> "Prediction":
         """The prediction after an epoch that has found this gap, with these values."""
         if not self.elapsed:
             return replace(self.at_rest(values), gap=gap)
         drift = self.drift + DRIFT_GAIN * (gap - self.gap) / self.elapsed
         rates = (values - self.values) / self.elapsed
-        return Course(gap, drift, self.velocity, values, rates, share_limit=self.share_limit)
+        return Prediction(gap, drift, self.velocity, values, rates, share_limit=self.share_limit)
 
-    def toward(self, way: Reals, duration: float) -> "Course":
+    def toward(self, way: Reals, duration: float) -> "Prediction":
         """The same, with vertices that go this way in this time."""
         return replace(self, velocity=way / duration, remaining=duration)
 
-    def at_rest(self, values: Reals) -> "Course":
+    def at_rest(self, values: Reals) -> "Prediction":
         """The same gap, where nothing moves and the fields keep these values."""
         zero = np.zeros_like(self.gap)
-        return Course(
+        return Prediction(
             self.gap, zero, zero, values, np.zeros_like(values), share_limit=self.share_limit
         )
 
-    def after(self, dt: float, steps: Reals) -> "Course":
+    def after(self, dt: float, steps: Reals) -> "Prediction":
         """The same a time step later, in which the vertices made these steps."""
         return replace(
             self,

@@ -1,0 +1,96 @@
+"""Penalty springs that keep vertices from sliding too far on curved walls."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.flow.core.problem import Springs
+from tracemesh.geometry.boundary.constraints import Boundary
+from tracemesh.geometry.frame import Frame
+
+#: A wall's error may grow by this share. It is least for even facets, so with no room at all the
+#: vertices of an evenly meshed arc could not even yield to their neighbours.
+WALL_ERROR_GROWTH = 0.01
+#: A penalty, as a multiple of a vertex's own stiffness: the first, and one that does not yield.
+WEAKEST, RIGID = 0.1, 1e10
+#: An epoch is solved again so many times, each with a penalty that is stiffer by this factor. After
+#: that the walls stay as they are for this epoch.
+TIGHTENINGS, FACTOR = 5, 4
+#: In one epoch, a spring draws a vertex this share of the way back at most. More would overshoot.
+PULL = 0.25
+#: What is left of a penalty after each time step or move, so that walls can slide again.
+RELEASE = 0.9
+
+
+def _tightened(penalty: float) -> float:
+    return min(max(FACTOR * penalty, WEAKEST), RIGID)
+
+
+class WallPenalty:
+    """Two penalties, which draw sliding vertices back toward where they began. All is collective.
+
+    Facets cut across a curve, and sliding changes by how much. An epoch solves once for each of
+    :attr:`attempts`, until its mesh is within both bounds. Each failure tightens a penalty.
+
+    Attributes:
+        on_volume: That on all curved pieces, which keeps ``volume_tolerance``.
+        on_error: That on pieces with no true shape, which keeps their error from growing.
+    """
+
+    def __init__(self, boundary: Boundary, volume_tolerance: float) -> None:
+        self._boundary, self.volume_tolerance = boundary, volume_tolerance
+        self.on_volume = self.on_error = 0.0
+        self.attempts = range(TIGHTENINGS + 1)
+
+    def release(self) -> None:
+        """Begin a move or a time step. A penalty that holds next to nothing is dropped."""
+        self.on_volume, self.on_error = (
+            RELEASE * penalty if penalty > WEAKEST / 10 else 0.0
+            for penalty in (self.on_volume, self.on_error)
+        )
+
+    def springs(self, frame: Frame, stiffness: Reals, attempt: int) -> Springs | None:
+        """Those for nodes of this stiffness, if any are needed. The last attempt's are rigid."""
+        boundary = self._boundary
+        if not (boundary.walls and boundary.is_held and (self.on_volume or self.on_error)):
+            return None
+        slid = (frame.x - boundary.first_x)[: frame.grid.owned] @ boundary.unstretching
+        everywhere = stiffness[:, None, None] * boundary.bending
+        guarded = stiffness[:, None, None] * boundary.guarded_bending
+        if attempt == TIGHTENINGS:
+            return Springs(RIGID * (everywhere + guarded), np.zeros_like(slid))
+        # Shifting ξ one way moves the physical vertex the other way.
+        return Springs(self.on_volume * everywhere + self.on_error * guarded, PULL * slid)
+
+    def _excesses(self, frame: Frame, moved: Frame) -> tuple[float, float]:
+        """The drift in volume and the growth of the walls' error, each over its bound."""
+        walls = self._boundary.walls
+        if walls is None or not self._boundary.is_held:
+            return 0.0, 0.0
+
+        def excess(name: str, measure: Callable[[Frame], float], bound: float) -> float:
+            value = measure(moved)
+            if value > bound:  # a mesh that is past it already, as from an older state, may go on
+                bound = max(bound, frame.once(name, lambda: measure(frame)))
+            return value / bound
+
+        return (
+            excess("drift", self._boundary.drift, self.volume_tolerance),
+            excess("wall error", lambda at: walls.error_growth(at.x), WALL_ERROR_GROWTH),
+        )
+
+    def is_within_bounds(self, frame: Frame, moved: Frame) -> bool:
+        """Whether a move keeps both."""
+        return max(self._excesses(frame, moved)) <= 1
+
+    def allows(self, frame: Frame, moved: Frame, attempt: int) -> bool:
+        """The same for the mesh of an attempt. If not, this tightens a penalty."""
+        volume_excess, wall_excess = self._excesses(frame, moved)
+        if attempt == TIGHTENINGS:  # the walls did not slide
+            return volume_excess <= 1
+        if wall_excess > 1:  # holding the walls may mend the volume too
+            self.on_error = _tightened(self.on_error)
+        elif volume_excess > 1:
+            self.on_volume = _tightened(self.on_volume)
+        return max(volume_excess, wall_excess) <= 1

@@ -1,0 +1,92 @@
+"""An epoch of the default schedule: freeze the metric, lower the energy, and map back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.flow.core.energy import Energy
+from tracemesh.flow.core.epoch import Epoch
+from tracemesh.flow.core.inverse import cells_at_fault, safe_map
+from tracemesh.flow.core.penalty import WallPenalty
+from tracemesh.flow.steady.relaxation import Aitken
+from tracemesh.flow.steady.solver import SteadyProblem
+from tracemesh.geometry.frame import Frame
+from tracemesh.parallel import global_any, global_norm
+from tracemesh.petsc import reason_name
+
+
+#: No option of the user's reaches the solver with this prefix.
+CONTROL_PREFIX = "tracemeshcontrol_"
+
+
+class SteadySchedule:
+    """Goes straight for the flow's steady state. See :class:`Schedule`."""
+
+    def __init__(
+        self, energy: Energy, petsc_options: Mapping[str, Any], volume_tolerance: float
+    ) -> None:
+        self.energy, self._has_options = energy, bool(petsc_options)
+        self.problem = SteadyProblem(energy, petsc_options)
+        self.penalty = WallPenalty(energy.boundary, volume_tolerance)
+        self.fixed_epochs: int | None = None
+        self.stalled_at: Reals | None = None
+        self._control: SteadyProblem | None = None
+
+    def epoch(self, frame: Frame, metric: Reals, relaxation: Aitken | float) -> Epoch:
+        """One epoch, which is solved again while its mesh slides too far on a curved wall."""
+        energy, problem, penalty = self.energy, self.problem, self.penalty
+        problem.set_up()
+        energy.freeze(frame.x, metric)
+        iterations, strain, length = 0, np.inf, 1.0
+        for attempt in penalty.attempts:
+            problem.springs = penalty.springs(frame, problem.stiffness, attempt)
+            solution = problem.solve()
+            iterations += solution.iterations
+            if solution.iterations == 0:
+                if solution.progress == 1:
+                    return Epoch(frame, solution.energies, iterations, strain=0.0)
+                failure = f"SNES took no step, and ended with {reason_name(solution.reason)}"
+                return Epoch(frame, solution.energies, iterations, np.inf, failure)
+            shift = frame.grid.fill_ghosts(solution.shift)
+            if isinstance(relaxation, Aitken):
+                cell_strains = energy.strain(shift)
+                length = length if attempt else relaxation.step_length(cell_strains)
+                # A short step must not pass for rest, so what the solve has left counts too.
+                found = global_norm(frame.grid.comm, cell_strains)
+                strain = found / solution.progress if solution.progress > 0 else np.inf
+            else:
+                length = relaxation
+            moved, fraction = safe_map(
+                energy, frame, shift, length, in_move=isinstance(relaxation, Aitken)
+            )
+            if penalty.allows(frame, moved, attempt):
+                break
+        else:
+            moved, fraction = frame, 0.0
+        failure = "" if fraction else "any further move would flatten a cell"
+        return Epoch(moved, solution.energies, iterations, strain, failure, fraction=fraction)
+
+    def is_well_solved(self, frame: Frame, metric: Reals, epoch: Epoch) -> bool:
+        """Whether the last epoch lowered the energy at least half as far as the default solver does.
+
+        A solver that the user has weakened takes short steps, which must not pass for rest.
+        """
+        if not self._has_options or epoch.strain == 0:
+            return True
+        if self._control is None:
+            self._control = SteadyProblem(self.energy, {}, prefix=CONTROL_PREFIX)
+            self.problem.objects += self._control.objects
+            self._control.set_up()
+            self.energy.freeze(frame.x, metric)
+        self._control.springs = self.problem.springs
+        (before, after), least = epoch.energies, self._control.solve().energies[-1]
+        return after <= (before + least) / 2
+
+    def reaches(self, frame: Frame, vertices: Reals) -> Frame | None:
+        """The mesh with these vertices, put on their surfaces, if it may follow on ``frame``."""
+        moved = frame.moved(self.energy.surfaces.snap(vertices[: frame.grid.owned].copy()))
+        if global_any(frame.grid.comm, cells_at_fault(self.energy, frame, moved)):
+            return None
+        return moved if self.penalty.is_within_bounds(frame, moved) else None
