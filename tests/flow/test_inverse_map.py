@@ -1,25 +1,24 @@
-"""Which meshes the inverse map's safeguard lets through."""
-
-from mpi4py import MPI
+"""The safeguards of the inverse map, on cases that need them."""
 
 import numpy as np
 import pytest
+from harm.pairs import Pair, run
 
-from support import square
-from tracemesh import MeshMover, PrescribedMetric
-from tracemesh.flow.core.inverse import cells_at_fault
+from support import COMM, signed_volumes, square
+from tracemesh import HessianMetric, MeshMover
+from tracemesh.flow.core import inverse
 
 
-@pytest.mark.parametrize(("width", "is_sound"), [(0.002, True), (0.0015, False)])
-def test_a_sliver_may_not_shrink_but_its_neighbours_may_grow(width, is_sound):
-    mover = MeshMover(square(4, MPI.COMM_SELF), PrescribedMetric(1))
-    first = mover._frame()
+@pytest.mark.long
+def test_a_jump_gives_thin_cells_but_no_inverted_ones():
+    first = signed_volumes(mesh := square(16))
+    report = MeshMover(mesh, HessianMetric(lambda x: 1.0 * (x[1] > 0.3 + 0.4 * x[0]))).move()
+    assert not report.stalled and report.gain > 5 and np.all(signed_volumes(mesh) / first > 0)
 
-    def with_columns(*edges):
-        x = first.x.copy()
-        x[:, 0] = np.interp(x[:, 0], np.linspace(0, 1, 5), edges)
-        return first.moved(x)
 
-    before = with_columns(0, 0.2, 0.202, 0.5, 1)
-    after = with_columns(0, 0.2, 0.2 + width, 0.7, 1)
-    assert cells_at_fault(mover._coupling.schedule.energy, before, after).any() != is_sound
+@pytest.mark.serial
+def test_a_few_cells_at_fault_do_not_hold_up_the_mesh(monkeypatch):
+    pair = Pair(2, "curved_simplices", "front", "formula", 1)
+    assert run(pair, COMM).report.converged
+    monkeypatch.setattr(inverse, "LAYERS", 0)
+    assert run(pair, COMM).report.stalled

@@ -49,17 +49,17 @@ def test_the_penalty_tightens_against_uneven_sliding_and_is_released_again():
         z *= np.exp(1j * by(np.angle(z)))
         return frame.moved(np.column_stack([z.real, z.imag]))
 
-    assert walls.allows(frame, turned(lambda angle: 0.05), 0) and not walls.springs(frame, ones, 1)
+    assert walls.allows(frame, turned(lambda angle: 0.05), 0) and not walls.springs(ones, 1)
     penalties = []
     for attempt in range(3):
         assert not walls.allows(frame, turned(lambda angle: 0.5 * np.sin(angle)), attempt)
         penalties.append(walls.on_error)
     assert 0 < penalties[0] < penalties[1] < penalties[2]
-    held = walls.springs(frame, ones, 1).stiffness.any(axis=(1, 2))
+    held = walls.springs(ones, 1).stiffness.any(axis=(1, 2))
     assert np.array_equal(held, mesh.grid.outer[: mesh.grid.owned])
     for _ in range(200):
         walls.release()
-    assert walls.springs(frame, ones, 0) is None
+    assert walls.springs(ones, 0) is None
 
 
 def moved(**options):

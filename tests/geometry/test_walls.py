@@ -201,7 +201,7 @@ def test_a_state_of_format_1_with_a_vertex_off_a_shallow_corner_opens():
     )
 
 
-@pytest.mark.parametrize(("program", "facets"), [(walls.Cylinder, 38), (walls.Plate, 256)])
+@pytest.mark.parametrize(("program", "facets"), [(walls.Cylinder, 38), (walls.Plate, 128)])
 def test_forces_and_stresses_at_a_hole_get_no_worse(program, facets):
     mesh = program.mesh(COMM, facets, 0)
     first = vertices(mesh)

@@ -157,7 +157,13 @@ def test_a_solver_that_gains_nothing_is_still_not_converged(options, tolerance):
 
 
 @pytest.mark.parametrize(
-    "pair", [Pair(2, "refined", "smooth", "P1", 15), Pair(2, "bent", "layer", "P1", 19)], ids=str
+    "pair",
+    [
+        Pair(2, "refined", "smooth", "P1", 15),
+        Pair(2, "bent", "layer", "P1", 19),
+        Pair(2, "arc", "layer", "P1", 9),  # the modelled solution gains, but little of the promise
+    ],
+    ids=str,
 )
 def test_a_mesh_that_would_interpolate_better_but_solve_worse_is_not_taken(pair):
     outcome = run(pair, COMM)

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from tracemesh.arrays import Reals
 from tracemesh.flow.core.problem import Springs
 from tracemesh.geometry.boundary.constraints import Boundary
@@ -17,8 +15,6 @@ WEAKEST, RIGID = 0.1, 1e10
 #: An epoch is solved again so many times, each with a penalty that is stiffer by this factor. After
 #: that the walls stay as they are for this epoch.
 TIGHTENINGS, FACTOR = 5, 4
-#: In one epoch, a spring draws a vertex this share of the way back at most. More would overshoot.
-PULL = 0.25
 #: What is left of a penalty after each time step or move, so that walls can slide again.
 RELEASE = 0.9
 
@@ -28,7 +24,7 @@ def _tightened(penalty: float) -> float:
 
 
 class WallPenalty:
-    """Two penalties, which draw sliding vertices back toward where they began. All is collective.
+    """Two penalties, which resist sliding in the directions in which a wall bends.
 
     Facets cut across a curve, and sliding changes by how much. An epoch solves once for each of
     :attr:`attempts`, until its mesh is within both bounds. Each failure tightens a penalty.
@@ -50,18 +46,15 @@ class WallPenalty:
             for penalty in (self.on_volume, self.on_error)
         )
 
-    def springs(self, frame: Frame, stiffness: Reals, attempt: int) -> Springs | None:
+    def springs(self, stiffness: Reals, attempt: int) -> Springs | None:
         """Those for nodes of this stiffness, if any are needed. The last attempt's are rigid."""
         boundary = self._boundary
         if not (boundary.walls and boundary.is_held and (self.on_volume or self.on_error)):
             return None
-        slid = (frame.x - boundary.first_x)[: frame.grid.owned] @ boundary.unstretching
-        everywhere = stiffness[:, None, None] * boundary.bending
-        guarded = stiffness[:, None, None] * boundary.guarded_bending
+        tensors = self.on_volume * boundary.bending + self.on_error * boundary.guarded_bending
         if attempt == TIGHTENINGS:
-            return Springs(RIGID * (everywhere + guarded), np.zeros_like(slid))
-        # Shifting ξ one way moves the physical vertex the other way.
-        return Springs(self.on_volume * everywhere + self.on_error * guarded, PULL * slid)
+            tensors = RIGID * (boundary.bending + boundary.guarded_bending)
+        return Springs(stiffness[:, None, None] * tensors, anchor=0.0)
 
     def _excesses(self, frame: Frame, moved: Frame) -> tuple[float, float]:
         """The drift in volume and the growth of the walls' error, each over its bound."""

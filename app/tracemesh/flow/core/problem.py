@@ -23,7 +23,7 @@ class Springs:
     """The term ``Σ (u - anchor)ᵀ stiffness (u - anchor) / 2``, with a d×d tensor an owned node."""
 
     stiffness: Reals
-    anchor: Reals
+    anchor: Reals | float
 
     def force(self, shift: Reals) -> Reals:
         """Its gradient."""

@@ -20,20 +20,18 @@ from tracemesh_forms.functional import dx
 
 PREFIX = "tracemeshshape_"
 #: The tangent changes little from step to step, so an old factorisation is a fine preconditioner.
-#: What a rough solve leaves, the next one takes.
+#: What a rough solve leaves, the next one takes. Past three iterations new factors cost less.
 SOLVER = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
     "ksp_rtol": 0.02,
-    "ksp_max_it": 6,
+    "ksp_max_it": 3,
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
 }
 #: For a plane mesh on one rank, PETSc's own factors are applied several times faster.
 SMALL = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-#: After a solve of more iterations, a new factorisation costs less than it saves.
-STALE_ITERATIONS = 3
-#: Nor do factors serve once a vertex's stiffness has changed by this factor. CG stops by a norm
+#: Factors no longer serve once a vertex's stiffness has changed by this factor. CG stops by a norm
 #: that the stiffest cells decide, and would leave the others where they are.
 STALE_STIFFNESS = 2.0
 
@@ -132,7 +130,6 @@ class ShapeNewton:
         ):
             ksp.solve(self._load, self._solution)
             if ksp.getConvergedReason() > 0:
-                self.is_stale = ksp.getIterationNumber() > STALE_ITERATIONS
                 return
         pc.setReusePreconditioner(False)
         pc.setUp()

@@ -16,7 +16,6 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_any, global_norm
 from tracemesh.petsc import reason_name
 
-
 #: No option of the user's reaches the solver with this prefix.
 CONTROL_PREFIX = "tracemeshcontrol_"
 
@@ -41,7 +40,7 @@ class SteadySchedule:
         energy.freeze(frame.x, metric)
         iterations, strain, length = 0, np.inf, 1.0
         for attempt in penalty.attempts:
-            problem.springs = penalty.springs(frame, problem.stiffness, attempt)
+            problem.springs = penalty.springs(problem.stiffness, attempt)
             solution = problem.solve()
             iterations += solution.iterations
             if solution.iterations == 0:
@@ -58,9 +57,7 @@ class SteadySchedule:
                 strain = found / solution.progress if solution.progress > 0 else np.inf
             else:
                 length = relaxation
-            moved, fraction = safe_map(
-                energy, frame, shift, length, in_move=isinstance(relaxation, Aitken)
-            )
+            moved, fraction = safe_map(energy, frame, shift, length)
             if penalty.allows(frame, moved, attempt):
                 break
         else:
@@ -69,7 +66,7 @@ class SteadySchedule:
         return Epoch(moved, solution.energies, iterations, strain, failure, fraction=fraction)
 
     def is_well_solved(self, frame: Frame, metric: Reals, epoch: Epoch) -> bool:
-        """Whether the last epoch lowered the energy at least half as far as the default solver does.
+        """Whether the last epoch lowered the energy half as far as the default solver does.
 
         A solver that the user has weakened takes short steps, which must not pass for rest.
         """
@@ -87,6 +84,6 @@ class SteadySchedule:
     def reaches(self, frame: Frame, vertices: Reals) -> Frame | None:
         """The mesh with these vertices, put on their surfaces, if it may follow on ``frame``."""
         moved = frame.moved(self.energy.surfaces.snap(vertices[: frame.grid.owned].copy()))
-        if global_any(frame.grid.comm, cells_at_fault(self.energy, frame, moved)):
+        if global_any(frame.grid.comm, cells_at_fault(frame, moved)):
             return None
         return moved if self.penalty.is_within_bounds(frame, moved) else None
