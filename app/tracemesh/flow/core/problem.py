@@ -51,10 +51,12 @@ class Solution:
 
 @dataclass
 class _Point:
-    """A shift, with its coordinates unless a cell is inverted, and its objective once known."""
+    """A vector of the SNES, with its allowed part, the ξ of all nodes, and its objective."""
 
+    unknowns: Reals
     shift: Reals
-    position: Reals | None
+    position: Reals
+    is_feasible: bool
     objective: float | None = None
 
 
@@ -164,17 +166,19 @@ class Problem:
     def _at(self, vector: PETSc.Vec) -> _Point:
         """The SNES asks for the objective, the gradient and the tangent at one point in turn."""
         grid = self.energy.grid
-        unknowns = vector.array_r.real.reshape(-1, grid.dim).copy()
-        shift = self.energy.boundary.allowed_shift(unknowns)
-        if self._point is None or global_any(grid.comm, shift != self._point.shift):
+        unknowns = vector.array_r.real.reshape(-1, grid.dim)
+        if self._point is None or global_any(grid.comm, unknowns != self._point.unknowns):
+            shift = self.energy.boundary.allowed_shift(unknowns.copy())
             position = self.position(shift)
-            self._point = _Point(shift, position if self.energy.is_feasible(position) else None)
+            self._point = _Point(
+                unknowns.copy(), shift, position, self.energy.is_feasible(position)
+            )
         return self._point
 
     def _objective(self, _: PETSc.SNES, vector: PETSc.Vec) -> float:
         point = self._at(vector)
         if point.objective is None:
-            value = np.inf if point.position is None else self.energy.value(point.position)
+            value = self.energy.value(point.position) if point.is_feasible else np.inf
             if self.springs:
                 work = np.vdot(self.springs.force(point.shift), point.shift - self.springs.anchor)
                 value += global_sum(self.energy.grid.comm, work) / 2
@@ -183,7 +187,7 @@ class Problem:
 
     def _gradient(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         point = self._at(vector)
-        if point.position is None:
+        if not point.is_feasible:
             out.array[:] = np.inf
             return
         residual = self.energy.gradient(point.position)
@@ -194,8 +198,7 @@ class Problem:
         out.array[:] = self.energy.boundary.allowed_force(residual).ravel()
 
     def _tangent(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        position = self.position(self._at(vector).shift)
-        self.energy.assemble(self.matrix, position, exact=self._is_stage)
+        self.energy.assemble(self.matrix, self._at(vector).position, exact=self._is_stage)
         self.tangents += 1
         if self.springs:
             self.matrix.add_diagonal(self.springs.stiffness)

@@ -23,7 +23,8 @@ QUASI_NEWTON = {
 }
 #: It takes a second step, with a secant update, if the first leaves over a quarter of the residual.
 SHORT_SOLVE = {"snes_max_it": 2, "snes_rtol": 0.25, "snes_stol": 0}
-#: For the same reason, one digit is enough in a linear solve.
+#: One digit is enough in a linear solve. With less, time steps cannot skip epochs, and a fixed
+#: number of cycles would leave a mesh with thin wall layers far from its best.
 KRYLOV = {"ksp_rtol": 0.1, "ksp_max_it": 200, "ksp_converged_maxits": True}
 CONJUGATE_GRADIENTS = {"ksp_type": "cg", "ksp_norm_type": "natural"}
 #: Near rest the tangent is that of the reference mesh under a constant metric, whatever the mesh
