@@ -178,8 +178,8 @@ class MeshMover:
     ) -> Report:
         """Move the mesh until it settles. If this raises, mesh and functions are as they were.
 
-        With the metric of a field, the result is the mesh with the least error that was seen on
-        the way. If that is the one that was given, nothing moves.
+        With the metric of a field, nothing moves unless the field's modelled error falls. A move
+        that does not settle ends on the mesh with the least error that it saw.
 
         Args:
             carry: Functions that shall hold the same fields afterwards. Any
