@@ -1,19 +1,23 @@
 BIN := .venv/bin
-COMPLEX := .venv-complex/bin
-PYTHON ?= $$(tools/find-python)
+# conda's compiler and MPI are found on the path.
+export PATH := $(CURDIR)/$(BIN):$(PATH)
 # One thread a rank, or the ranks fight for the cores.
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 # With more ranks than cores, a rank that waits should sleep.
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
+# The packages of docs/neighbours.md. Only conda-forge's DOLFINx can have them.
+NEIGHBOURS := dolfinx_mpc scifem io4dolfinx
+NEEDS := pyproject.toml environment.yml constraints.txt constraints-binary.txt
+# A change of DOLFINX, which is conda or wheel, makes the environment anew.
+OTHER_ROUTE := $(filter-out $(shell cat .venv/route 2>/dev/null),$(DOLFINX))
 
-.PHONY: setup demo lint test test-complex test-slow bench docs docker
+.PHONY: setup demo lint test test-builds test-complex test-slow bench docs docker $(if $(OTHER_ROUTE),.venv/ready)
 
 setup: .venv/ready
 
-.venv/ready: pyproject.toml constraints.txt
-	test -x $(BIN)/pip || { python="$(PYTHON)" && "$$python" -m venv .venv; }
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[binary,test]"
+.venv/ready: $(NEEDS)
+	tools/make-environment .venv test $(NEIGHBOURS)
 	touch $@
 
 demo: setup
@@ -30,18 +34,30 @@ test: lint
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q --one-in 4
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q --one-in 4 -m "not slow and not long and not complex"
 
-# The complex build of DOLFINx would overwrite the real one, so it has an environment of its own.
-.venv-complex/ready: pyproject.toml constraints.txt
-	test -x $(COMPLEX)/pip || { python="$(PYTHON)" && "$$python" -m venv .venv-complex; }
-	$(COMPLEX)/pip install --quiet --constraint constraints.txt --editable ".[binary-complex]" pytest hypothesis
+# Each other build of DOLFINx has an environment of its own, and a short run.
+.venv-wheel/ready: BUILD = DOLFINX=wheel tools/make-environment $(@D) test
+.venv-openmpi/ready: BUILD = DOLFINX=conda tools/make-environment $(@D) test openmpi
+.venv-0.10/ready: BUILD = DOLFINX=conda tools/make-environment $(@D) test fenics-dolfinx=0.10
+.venv-complex/ready: BUILD = tools/make-environment $(@D) test 'petsc=*=complex*'
+.venv-%/ready: $(NEEDS)
+	$(BUILD)
 	touch $@
 
-test-complex: .venv-complex/ready
-	$(COMPLEX)/pytest -q -m complex tests/test_complex.py
-	$(COMPLEX)/mpirun -n 2 $(COMPLEX)/pytest -q -m complex tests/test_complex.py
-	$(CROWDED) $(COMPLEX)/mpirun -n 3 $(COMPLEX)/pytest -q -m complex tests/test_complex.py
+# Open MPI must be told that the superuser, as in a container, may run it.
+ANY_MPI := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+SHORT := -q --one-in 8 -m "not slow and not long and not complex" tests/mover tests/transfer tests/io
 
-test-slow: setup test-complex
+test-build-%: .venv-%/ready
+	tools/gmsh-libraries .venv-$*/bin/python
+	export PATH=$(CURDIR)/.venv-$*/bin:$$PATH $(ANY_MPI); pytest $(SHORT) && mpirun -n 2 pytest $(SHORT)
+
+test-builds: test-build-wheel test-build-openmpi test-build-0.10 test-complex
+
+test-complex: .venv-complex/ready
+	export PATH=$(CURDIR)/.venv-complex/bin:$$PATH $(CROWDED); \
+	for ranks in 1 2 3; do mpirun -n $$ranks pytest -q -m complex tests/test_complex.py || exit; done
+
+test-slow: setup test-builds
 	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q -m "slow or long"
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q

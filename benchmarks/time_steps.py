@@ -38,12 +38,14 @@ def gains(program: Program, reference: Scheme | None) -> dict:
             SteadySchedule, "epoch", autospec=True, side_effect=SteadySchedule.epoch
         ) as epoch:
             moved = _error(program, "moved", reference)
+        # A time step gives its step length, where the first move gives a rule for it.
+        epochs = sum(isinstance(call.args[-1], float) for call in epoch.call_args_list)
         with mock.patch.object(integrator, "LONGEST", 1):
             unskipped = _error(program, "moved", reference)
         row |= {
             f"{scheme}: gain": fixed / moved,
             f"{scheme}: over every step": moved / unskipped,
-            f"{scheme}: epochs a step": epoch.call_count / program.steps,
+            f"{scheme}: epochs a step": epochs / program.steps,
         }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

@@ -1,26 +1,29 @@
 # From the project's root: docker build -f docker/Dockerfile -t tracemesh .
-ARG BASE=debian:13-slim
+ARG BASE=mambaorg/micromamba:2-debian13-slim
 FROM ${BASE}
+USER root
 
-# FEniCSx compiles forms as it runs. Pictures are drawn through EGL, without a display.
+# Pictures are drawn through EGL, without a display.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends \
-        python3 python3-venv python3-dev gcc libc6-dev libegl1 libgl1 libgl1-mesa-dri \
+    && apt-get install --yes --no-install-recommends libegl1 libgl1 libgl1-mesa-dri \
     && rm -rf /var/lib/apt/lists/*
 
-COPY pyproject.toml constraints.txt README.md LICENSE /opt/source/
+COPY environment.yml /opt/source/
+RUN micromamba create --yes --quiet --prefix /opt/env --file /opt/source/environment.yml \
+    && micromamba clean --all --yes
+
+COPY pyproject.toml README.md LICENSE /opt/source/
 COPY app /opt/source/app
 COPY forms /opt/source/forms
-RUN python3 -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir --constraint /opt/source/constraints.txt \
-        "/opt/source[binary]" \
-    && rm -rf /opt/source
+RUN /opt/env/bin/pip install --no-cache-dir /opt/source && rm -rf /opt/source
 
 # The home is open to all, so that the image also runs as the owner of a mounted folder.
 RUN useradd --create-home --uid 1000 tracemesh \
     && chmod 1777 /home/tracemesh \
     && install --directory --owner tracemesh /results
-ENV PATH=/opt/venv/bin:$PATH HOME=/home/tracemesh OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+ENV PATH=/opt/env/bin:$PATH HOME=/home/tracemesh OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 USER tracemesh
 WORKDIR /results
+# The base image's would activate its own, empty environment.
+ENTRYPOINT []
 CMD ["mpirun", "-n", "2", "tracemesh", "reproduce", "--out", "/results/paper"]

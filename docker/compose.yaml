@@ -5,9 +5,8 @@ services:
       context: ..
       dockerfile: docker/Dockerfile
       args:
-        BASE: ${BASE:-debian:13-slim}
+        BASE: ${BASE:-mambaorg/micromamba:2-debian13-slim}
     image: tracemesh
-    platform: linux/amd64  # the only one that has the DOLFINx wheel
     user: ${OWNER:-1000:1000}
     init: true
     shm_size: 1gb  # MPI passes messages through shared memory

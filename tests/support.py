@@ -16,6 +16,8 @@ import ufl
 from PIL import Image
 from scipy.spatial import Delaunay
 
+from tracemesh.geometry.mesh import versions
+
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
@@ -89,7 +91,7 @@ def integral(form):
 
 def signed_volumes(mesh):
     d = mesh.topology.dim
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :d]
+    corners = mesh.geometry.x[versions.cell_nodes(mesh), :d]
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / (2 if d == 2 else 6)
 
 

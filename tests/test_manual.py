@@ -75,6 +75,8 @@ def test_demo(folder, monkeypatch, path):
 @pytest.mark.every_case
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_in_the_manual(folder, monkeypatch, capsys, page):
+    for package in ("dolfinx_mpc", "scifem", "io4dolfinx") * (page.stem == "neighbours"):
+        pytest.importorskip(package, reason="only conda-forge's build has these neighbours")
     monkeypatch.chdir(folder)
     with program("\n".join(blocks(page, "python")), page) as names:
         if COMM.rank == 0:  # the output that the page shows is the real one

@@ -8,14 +8,12 @@ jobs:
     timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.13"
+      - uses: mamba-org/setup-micromamba@v2
       - name: Install OpenGL for the pictures, and what the gmsh package loads
         run: >-
           sudo apt-get update && sudo apt-get install -y libegl1 libgl1 libgl1-mesa-dri
           libglu1-mesa libxcursor1 libxft2 libxinerama1
-      - run: make test
+      - run: make test DOLFINX=conda
       - run: make docs
       - uses: actions/upload-artifact@v4
         with:

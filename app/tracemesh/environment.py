@@ -65,9 +65,9 @@ def require_dolfinx() -> None:
             import petsc4py  # noqa: F401
     except (ImportError, RuntimeError) as error:
         raise ImportError(
-            f"DOLFINx 0.11 with petsc4py is needed ({str(error).splitlines()[0]}): install "
-            "tracemesh with the extra [binary] on Linux x86-64, or fenics-dolfinx from conda or "
-            "Spack."
+            f"DOLFINx with petsc4py is needed ({str(error).splitlines()[0]}): install "
+            "fenics-dolfinx from conda-forge or Spack, or on Linux x86-64 tracemesh with the extra "
+            "[binary]."
         ) from error
     if not fits:
         raise ImportError(
@@ -75,8 +75,10 @@ def require_dolfinx() -> None:
             "mpirun of the same environment (with tracemesh[binary], the one beside the tracemesh "
             "command)."
         )
-    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
-        raise ImportError(f"DOLFINx 0.11 is needed, not {dolfinx.__version__}: upgrade it.")
+    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 10):
+        raise ImportError(
+            f"DOLFINx 0.10 or newer is needed, not {dolfinx.__version__}: upgrade it."
+        )
 
 
 def require_one_world() -> None:

@@ -7,13 +7,14 @@ import ufl
 from dolfinx.fem.petsc import LinearProblem
 
 import tracemesh
+from tracemesh.geometry.mesh import versions
 
 Array = np.ndarray
 
 
 def _dof_nodes(space: dolfinx.fem.FunctionSpace) -> Array:
     nodes = np.zeros(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts, int)
-    nodes[space.dofmap.list] = space.mesh.geometry.dofmaps[0]
+    nodes[space.dofmap.list] = versions.cell_nodes(space.mesh)
     return nodes
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 import tracemesh
 from deforming.cases import Case
+from tracemesh.geometry.mesh import versions
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Path:
 
 
 def _edges(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0], : mesh.geometry.dim]
+    corners = mesh.geometry.x[versions.cell_nodes(mesh), : mesh.geometry.dim]
     return corners[:, 1:] - corners[:, :1]
 
 

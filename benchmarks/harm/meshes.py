@@ -11,6 +11,8 @@ import dolfinx
 import numpy as np
 from scipy.spatial import Delaunay
 
+from tracemesh.geometry.mesh import versions
+
 Array = np.ndarray
 Random = np.random.Generator
 SIMPLICES = ["interval", "triangle", "tetrahedron"]
@@ -56,7 +58,7 @@ def _element(cell: str, degree: int, **more: tuple) -> basix.ufl._ElementBase:
 
 
 def _layout(mesh: dolfinx.mesh.Mesh) -> Layout:
-    points, cells = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
+    points, cells = mesh.geometry.x[:, : mesh.geometry.dim], versions.cell_nodes(mesh)
     return Layout(points.copy(), cells.copy(), cell=mesh.topology.cell_name())
 
 

@@ -15,6 +15,7 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 import tracemesh
 from harm.holes import rectangle_with_hole
 from harm.meshes import Array
+from tracemesh.geometry.mesh import versions
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 HOLE = 5  # its facet tag
@@ -174,7 +175,7 @@ class Plate:
         mesh = self.state.function_space.mesh
         cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
         at_top = (
-            abs(mesh.geometry.x[mesh.geometry.dofmaps[0][cells]] - [0, 1, 0]).max(axis=2) < 1e-9
+            abs(mesh.geometry.x[versions.cell_nodes(mesh)[cells]] - [0, 1, 0]).max(axis=2) < 1e-9
         )
         stresses = self._at_corners.eval(mesh, cells).reshape(at_top.shape)[at_top]
         return {"stress concentration": np.concatenate(mesh.comm.allgather(stresses)).mean()}

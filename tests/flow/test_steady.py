@@ -49,10 +49,14 @@ def test_the_penalty_tightens_against_uneven_sliding_and_is_released_again():
         z *= np.exp(1j * by(np.angle(z)))
         return frame.moved(np.column_stack([z.real, z.imag]))
 
-    assert walls.allows(frame, turned(lambda angle: 0.05), 0) and not walls.springs(ones, 1)
+    assert walls.accept_or_tighten(frame, turned(lambda angle: 0.05), 0) and not walls.springs(
+        ones, 1
+    )
     penalties = []
     for attempt in range(3):
-        assert not walls.allows(frame, turned(lambda angle: 0.5 * np.sin(angle)), attempt)
+        assert not walls.accept_or_tighten(
+            frame, turned(lambda angle: 0.5 * np.sin(angle)), attempt
+        )
         penalties.append(walls.on_error)
     assert 0 < penalties[0] < penalties[1] < penalties[2]
     held = walls.springs(ones, 1).stiffness.any(axis=(1, 2))
@@ -85,6 +89,9 @@ def test_an_option_that_changes_nothing_leaves_the_solver_as_it_is(options):
         {"ksp_type": "minres"},
         {"pc_type": "jacobi"},
         {"snes_type": "newtonls"},
+        {"snes_type": "ksponly"},
+        {"snes_convergence_test": "skip"},
+        {"snes_convergence_test": "default"},
     ],
     ids=str,
 )

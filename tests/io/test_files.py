@@ -14,6 +14,7 @@ from commands import FRONT, refused, ring, write_ring
 from support import COMM, ROOT, cube, function, integral, square, tags
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cli import main
+from tracemesh.geometry.mesh import versions
 from tracemesh.io import meshfile
 from tracemesh.io.expression import parse
 from tracemesh.io.loaded import LoadedMesh
@@ -269,7 +270,7 @@ def test_bad_requests_lose_nothing(folder, capsys):
 
 def test_quality_of_a_known_mesh(folder, capsys):
     alone = square(4, MPI.COMM_SELF)
-    contents = meshio.Mesh(alone.geometry.x, {"triangle": alone.geometry.dofmaps[0]})
+    contents = meshio.Mesh(alone.geometry.x, {"triangle": versions.cell_nodes(alone)})
     on_root(COMM, lambda: meshio.vtu.write(folder / "in.vtu", contents))
     assert main(["quality", str(folder / "in.vtu"), "--function", "-x"]) == 0
     rows = dict(line.rsplit(None, 1) for line in COMM.bcast(capsys.readouterr().out).splitlines())

@@ -12,6 +12,7 @@ import pyvista
 from consumers import two_blocks
 from support import COMM, ROOT, execute, is_drawn, square
 from tracemesh.cli import main
+from tracemesh.geometry.mesh import versions
 from tracemesh.io import meshfile
 from tracemesh.parallel import on_root
 
@@ -20,7 +21,7 @@ FRONT = "tanh(20*(y - 0.5 - 0.2*x))"
 
 def arrays(n=10):
     mesh = square(n, MPI.COMM_SELF)
-    return mesh.geometry.x.copy(), mesh.geometry.dofmaps[0].copy()
+    return mesh.geometry.x.copy(), versions.cell_nodes(mesh).copy()
 
 
 def save(folder, points, cells, **data):

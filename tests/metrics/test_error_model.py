@@ -25,6 +25,7 @@ from support import (
 )
 from tracemesh import HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.geometry.mesh import versions
 
 
 def smooth(x):
@@ -172,7 +173,7 @@ def test_a_mesh_that_would_interpolate_better_but_solve_worse_is_not_taken(pair)
 
 def test_the_check_by_a_solve_runs_on_ranks_without_cells():
     alone = square(8, MPI.COMM_SELF)
-    arrays = alone.geometry.x[:, :2].copy(), alone.geometry.dofmaps[0]
+    arrays = alone.geometry.x[:, :2].copy(), versions.cell_nodes(alone)
     gains = []
     for mesh in (from_arrays(*arrays, partitioner=all_on_the_last_rank), alone):
         mover = MeshMover(mesh, HessianMetric(function(mesh, ("P", 1), front)))

@@ -9,6 +9,7 @@ import ufl
 from support import COMM, box, cube, front, function, signed_volumes, square, vertices
 from tracemesh import EigenMetric, HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.geometry.mesh import versions
 from tracemesh.metrics.degrees import by_degree
 
 
@@ -30,7 +31,7 @@ def test_hessian_metric_has_its_volume_ratio(dim, ratio):
         )
     )
     owned = mesh.topology.index_map(dim).size_local
-    cells = abs(signed_volumes(mesh)) * rho[mesh.geometry.dofmaps[0]].mean(axis=1)
+    cells = abs(signed_volumes(mesh)) * rho[versions.cell_nodes(mesh)].mean(axis=1)
     assert COMM.allreduce(cells[:owned].sum()) == pytest.approx(ratio, 1e-3)
 
 

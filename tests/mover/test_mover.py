@@ -24,6 +24,7 @@ from support import (
 from tracemesh import HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cases.case import load
+from tracemesh.geometry.mesh import versions
 from tracemesh.io.expression import parse
 from tracemesh.studies import paper
 
@@ -79,7 +80,7 @@ def test_direct_solves_give_the_same_vertices_on_any_ranks(dim, degree):
 @pytest.mark.parametrize("schedule", [None, tracemesh.PublishedSchedule(epochs=2)])
 def test_ranks_without_cells(schedule):
     alone = square(8, MPI.COMM_SELF)
-    arrays = alone.geometry.x[:, :2].copy(), alone.geometry.dofmaps[0]
+    arrays = alone.geometry.x[:, :2].copy(), versions.cell_nodes(alone)
     mesh = from_arrays(*arrays, partitioner=all_on_the_last_rank)
     assert (mesh.topology.index_map(2).size_local > 0) == (COMM.rank == COMM.size - 1)
     errors = []

@@ -34,14 +34,14 @@ class Frame:
         self.resolution = resolution or Resolution.ignored(self.grid.dim)
         self.volumes = self.grid.volumes(self.x)
         self.formulas: Mapping[int, Any] = {}
-        self._first: Frame | None = None
+        self._given: Frame | None = None
         self._hints = locator.node_cells
         self._kept: dict[object, Any] = {}
 
     def moved(self, nodes: Reals, formulas: Mapping[int, Any] | None = None) -> "Frame":
         """A later frame over the same fields, but for those that these formulas give on it."""
         frame = Frame(self.locator, nodes, self.resolution)
-        frame.formulas, frame._first, frame._hints = formulas or {}, self.first, self._hints
+        frame.formulas, frame._given, frame._hints = formulas or {}, self.given, self._hints
         return frame
 
     @functools.cached_property
@@ -62,9 +62,9 @@ class Frame:
         return not global_any(self.grid.comm, inverted)
 
     @property
-    def first(self) -> "Frame":
-        """The frame on which the move began."""
-        return self._first or self
+    def given(self) -> "Frame":
+        """The frame that the move or the step was given."""
+        return self._given or self
 
     @functools.cached_property
     def unstretched(self) -> Reals:
@@ -79,10 +79,10 @@ class Frame:
     def _located(self) -> Located:
         grid, points = self.grid, self.x[: self.grid.owned]
 
-        def inward() -> Reals:  # vertices that slide on a curved side can leave the first mesh
+        def inward() -> Reals:  # vertices that slide on a curved side can leave the given mesh
             return grid.patch_mean(grid.cell_mean(self.x), self.volumes)[: grid.owned] - points
 
-        located = self.locator.locate_near(self.first.x, points, self._hints, inward)
+        located = self.locator.locate_near(self.given.x, points, self._hints, inward)
         self._hints = located.places()
         return located
 
@@ -97,9 +97,9 @@ class Frame:
         return self._kept[key]
 
     def sample(self, key: object, compute: Callable[["Frame"], Reals]) -> Reals:
-        """Nodal values that are computed once, on the first frame, and interpolated from it."""
-        values = self.first.once(key, lambda: compute(self.first))
-        if self.first is self:
+        """Nodal values that are computed once, on the given frame, and interpolated from it."""
+        values = self.given.once(key, lambda: compute(self.given))
+        if self.given is self:
             return values
         return self.grid.fill_ghosts(self._located.interpolate(values, clip=True))
 

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Indices, Reals
+from tracemesh.geometry.mesh import versions
 
 
 def _exchange(vector: dolfinx.la.Vector, values: Reals, add: bool) -> Reals:
@@ -49,7 +50,7 @@ class Ghosts:
         if index_map.comm.size > 1:
             holders = ghost_sum(index_map, np.ones(index_map.size_local + index_map.num_ghosts))
             shared = np.flatnonzero(holders > 1).astype(np.int32)
-            rim, self._shared = dolfinx.cpp.common.create_sub_index_map(index_map, shared, False)
+            rim, self._shared = versions.sub_index_map(index_map, shared)
             self._vector = functools.cache(lambda width: dolfinx.la.vector(rim, width))
 
     def update(self, values: Reals, add: bool) -> Reals:

@@ -206,6 +206,7 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
         writer.SetFileVersion(51 if "hexahedron64" in contents.cells_dict else 42)
     else:
         writer = vtkXMLUnstructuredGridWriter()
+        writer.SetDataModeToBinary()  # meshio cannot read appended data on Python 3.14
     writer.SetFileName(str(path))
     writer.SetInputData(grid)
     with pyvista.vtk_verbosity("off"):

@@ -73,7 +73,7 @@ class Field:
     def _compiled(self, expression: Any, points: Reals) -> dolfinx.fem.Expression:
         return jit.expression(self._grid.comm, expression, points)
 
-    def lives_on_first_mesh(self, frame: Frame) -> bool:
+    def lives_on_given_mesh(self, frame: Frame) -> bool:
         """Whether the field is known only as it was when the move began."""
         return bool(self.functions) and self.functions.isdisjoint(frame.formulas)
 
@@ -83,7 +83,7 @@ class Field:
         A discrete field is differentiated on its own mesh: sampled on a finer one, its
         curvature would sit on the old edges.
         """
-        if self.lives_on_first_mesh(frame):
+        if self.lives_on_given_mesh(frame):
             return frame.sample((self, name), compute)
         return compute(frame)
 
@@ -197,7 +197,7 @@ class Field:
             values = self.nodal_values(frame)
             own = self._has_own_slopes
             gradient = self._own_derivatives(frame, 1) if own else frame.gradient(values)
-            computed, alike = self.lives_on_first_mesh(frame), self._alike(values.shape[1])
+            computed, alike = self.lives_on_given_mesh(frame), self._alike(values.shape[1])
             ranges = noise.signal_ranges(frame, values, gradient, computed=computed, alike=alike)
             if self.is_complex:  # both parts have the same units
                 ranges = np.where(ranges > 0, np.repeat(ranges.reshape(-1, 2).max(axis=1), 2), 0)

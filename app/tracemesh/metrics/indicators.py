@@ -31,7 +31,7 @@ class IndicatedError:
         """Their size on each cell of the first mesh."""
 
         def read() -> Reals:
-            values = self._field.on_cells(frame.first)
+            values = self._field.on_cells(frame.given)
             if values.shape[1] != 1 + self._field.is_complex:
                 raise InputError(
                     "ErrorMetric takes one number for each cell, but this field has "
@@ -39,7 +39,7 @@ class IndicatedError:
                 )
             return np.linalg.norm(values, axis=1)
 
-        return frame.first.once((self, "indicators"), read)
+        return frame.given.once((self, "indicators"), read)
 
     def _size_factors(self, frame: Frame) -> Reals:
         """``|K|^(1 + 2 order/d)``, with volumes over their mean."""
@@ -82,7 +82,7 @@ class IndicatedError:
 
     def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
         """The squared error on each cell, scaled so that the first mesh has the user's total."""
-        first = frame.first
+        first = frame.given
         total = first.once(
             (self, "total"), lambda: global_sum(first.grid.comm, self._modelled(first).sum())
         )

@@ -62,17 +62,17 @@ class FieldError:
 
     def is_estimate(self, frame: Frame) -> bool:
         """Whether the field is a discrete one."""
-        return self.field.lives_on_first_mesh(frame)
+        return self.field.lives_on_given_mesh(frame)
 
     def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
         """The integral of the squared interpolation error over each cell."""
         field, source = self.field, self.field.source
-        at = frame.first if field.lives_on_first_mesh(frame) else frame
-        weights = frame.first.once((self, "weights"), lambda: field.weights(at))
+        at = frame.given if field.lives_on_given_mesh(frame) else frame
+        weights = frame.given.once((self, "weights"), lambda: field.weights(at))
         ones = np.ones_like(weights)
         if isinstance(source, dolfinx.fem.Function) and source.count() in frame.formulas:
             formula = frame.formulas[source.count()]  # initial data are known between the nodes too
-            error = frame.first.once(
+            error = frame.given.once(
                 self, lambda: SampledError(self._mesh, formula, self._degree, self._norm)
             )
         elif field.functions:
@@ -85,12 +85,12 @@ class FieldError:
     def misses_walls(self, frame: Frame) -> bool:
         """Whether the field was solved for, to a higher order than straight facets hold a wall."""
         is_straight = self._mesh.cell.degree == 1
-        return is_straight and self._degree > 1 and self.field.lives_on_first_mesh(frame)
+        return is_straight and self._degree > 1 and self.field.lives_on_given_mesh(frame)
 
     def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
         """The squared error of solving for the field anew; of a formula, that of interpolating."""
         grid, field = frame.grid, self.field
-        if not field.lives_on_first_mesh(frame):
+        if not field.lives_on_given_mesh(frame):
             return global_sum(grid.comm, self.squares(frame).sum())
         missed = self._recovered.on_cells(frame)
         if walls and self.misses_walls(frame):

@@ -91,7 +91,7 @@ class RelativeMetric:
         return columns[0] if len(columns) == 1 else np.hstack([frame.x[:, :0], *columns])
 
     def has_signal(self, frame: Frame) -> Mask:
-        """For each column of :meth:`values`, whether it is more than a solution's noise."""
+        """For each column of :meth:`values`, False if it is a solution that is linear, or noise."""
         solutions = self._sampler.solutions
         columns = [
             (field.signal_ranges(frame) > 0).tolist()

@@ -12,7 +12,7 @@ from tracemesh import jit
 from tracemesh.arrays import Array, Reals
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.mover.mover import MeshMover
-from tracemesh.mover.state import ARRAYS
+from tracemesh.mover.state import ARRAYS, NUMBERS
 from tracemesh.parallel import global_sum
 
 
@@ -90,6 +90,7 @@ class State:
         self._model = model
         self._values = [function.x.array.copy() for function in model.functions]
         self._motion = model.mover.get_state() if model.mover else {}
+        self._motion.pop(NUMBERS, None)  # a checkpoint is in the order of the input
         self._numbers = copy.copy(model.numbers)
 
     def _arrays(self) -> list[tuple[Array, Array]]:

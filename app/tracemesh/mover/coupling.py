@@ -64,7 +64,7 @@ class Coupling:
                 base = domain.base[: first.grid.owned]
                 carried = base + metric.power / last_power * (carried - base)
             # Very thin cells may not bear that. They keep the shapes that they had.
-            frame = self.schedule.reaches(frame, carried) or frame
+            frame = self.schedule.frame_if_allowed(frame, carried) or frame
         if frame is first and first.resolution is metric.resolution:
             return first
         if in_move and displacement:

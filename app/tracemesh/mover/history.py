@@ -30,10 +30,10 @@ class History:
         epochs: How many meshes have been added.
     """
 
-    def __init__(self, model: ErrorModel, first: Frame, initial: Formulas) -> None:
+    def __init__(self, model: ErrorModel, given: Frame, initial: Formulas) -> None:
         self._model, self._initial = model, initial
-        self._first = self._last = self._best = first
-        self._first_error = model.interpolation_error(first, first)
+        self._given = self._last = self._best = given
+        self._given_error = model.interpolation_error(given, given)
         self._gains: list[float] = []
         self._waiting: list[Reals] = []  # the nodes of the meshes whose gains are not yet known
         self.epochs = 0
@@ -44,9 +44,9 @@ class History:
         self._waiting.append(frame.nodes)
 
     def gains(self) -> list[float]:
-        """For each epoch, the first mesh's error of interpolation over that of its mesh."""
+        """For each epoch, the given mesh's error of interpolation over that of its mesh."""
         for nodes in self._waiting:  # the last one leaves the initial data as they were
-            frame = self._last if nodes is self._last.nodes else self._first.moved(nodes)
+            frame = self._last if nodes is self._last.nodes else self._given.moved(nodes)
             self._gains.append(self._gain(self._initial.on(frame)))
             if self._gains[-1] == max(self._gains):
                 self._best = frame
@@ -54,39 +54,42 @@ class History:
         return self._gains
 
     def _gain(self, frame: Frame) -> float:
-        error = self._model.interpolation_error(frame, self._first)
-        return self._first_error / error if error > 0 else 1.0
+        error = self._model.interpolation_error(frame, self._given)
+        return self._given_error / error if error > 0 else 1.0
 
     def choose(self, walls: Walls | None, *, is_at_rest: bool) -> tuple[Frame, float, str]:
         """The mesh to end on and its gain; or the given one, 1, and the objection to the others.
 
-        The mesh at rest comes first: the model of a discrete field grows rougher as the mesh leaves
-        the one that it came from, and tends to underrate it. Next is the one of the least error.
+        The mesh at rest comes first. Time steps would go there anyway, and the model of a discrete
+        field tends to underrate the meshes that are furthest from the given one.
         """
-        if self._first_error == 0:
-            return self._first, 1.0, "the mesh holds the field already, up to noise"
+        given, last, gain, objection = self._given, self._last, 1.0, "it has not come to rest"
+        if self._given_error == 0:
+            return given, 1.0, "the mesh holds the field already, up to noise"
+        is_measured = not self._model.is_estimate(given)
         if is_at_rest:
-            gain, objection = self._check(self._last, self._gain(self._last), walls)
-            if not objection:
-                return self._last, gain, ""
+            gain, objection = self._check(last, self._gain(last), walls)
+            # Where a formula gains little, an earlier mesh may well be better.
+            if not objection and (gain >= SURE_GAIN or given.formulas or not is_measured):
+                return last, gain, ""
         promised, best = max(self.gains()), self._initial.on(self._best)
-        if not (is_at_rest and self._best is self._last):
-            if not self._model.is_estimate(self._first):
-                # Of many restless meshes, the best may only hide a peak between its samples.
+        if not (is_at_rest and self._best is last):
+            if is_measured:  # the best of many may only hide a peak between its samples
                 before, after = (
-                    self._model.interpolation_error(each, self._first, closely=True)
-                    for each in (self._first, best)
+                    self._model.interpolation_error(each, given, closely=True)
+                    for each in (given, best)
                 )
                 promised = before / max(after, 1e-300)
-            gain, objection = self._check(best, promised, walls)
-        return self._first if objection else best, gain, objection
+            if objection or promised > gain:
+                last, (gain, objection) = best, self._check(best, promised, walls)
+        return given if objection else last, gain, objection
 
     def _check(self, frame: Frame, promised: float, walls: Walls | None) -> tuple[float, str]:
         """A mesh's gain and "", if the model is sure enough of it; or 1, and the objection."""
-        model, first = self._model, self._first
-        if promised >= (SURE_GAIN if model.is_estimate(first) else LEAST_MEASURED_GAIN):
+        model, given = self._model, self._given
+        if promised >= (SURE_GAIN if model.is_estimate(given) else LEAST_MEASURED_GAIN):
             return promised, ""
-        walls = walls if model.misses_walls(first) else None
+        walls = walls if model.misses_walls(given) else None
         # On their true shapes the walls may be better, though the cells are not.
         if promised < LEAST_GAIN and not (walls and walls.has_true_shapes):
             if promised > 1:
@@ -94,7 +97,7 @@ class History:
             return 1.0, "no mesh was better than the given one"
 
         # On a regular mesh much of a solution's error cancels, which a moved mesh may spoil.
-        before, after = (model.solution_error(each, first, walls) for each in (first, frame))
+        before, after = (model.solution_error(each, given, walls) for each in (given, frame))
         solved = before / max(after, 1e-300)
         if solved >= max(LEAST_GAIN_AT_WALLS if walls else LEAST_GAIN, promised**KEPT_POWER):
             return solved, ""

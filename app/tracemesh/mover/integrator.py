@@ -159,7 +159,7 @@ class Integrator:
                 break
             lead = (steps - closed / share + ahead) * dt
             way = min(closed, epoch.fraction) * prediction.gap + lead * prediction.drift
-            if goal := schedule.reaches(frame, frame.x + way):
+            if goal := schedule.frame_if_allowed(frame, frame.x + way):
                 self.prediction = prediction.toward(goal.x - frame.x, steps * dt)
                 if moved := goal if steps == 1 else self._extrapolate(schedule, frame, dt):
                     return moved

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, Self
 
 import dolfinx
+import numpy as np
 from dolfinx.io.gmsh import MeshData
 from ufl.core.expr import Expr
 
@@ -36,7 +37,9 @@ from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
 from tracemesh.mover.settle import settle
 from tracemesh.mover.state import (
+    NUMBERS,
     checked_state,
+    repartitioned,
     restored_prediction,
     restored_shape,
     stored_prediction,
@@ -179,7 +182,8 @@ class MeshMover:
         """Move the mesh until it settles. If this raises, mesh and functions are as they were.
 
         With the metric of a field, nothing moves unless the field's modelled error falls. A move
-        that does not settle ends on the mesh with the least error that it saw.
+        that does not settle ends on the mesh with the least error that it saw. With no metric
+        there are no epochs, so ``tolerance``, ``max_epochs`` and ``progress`` do not apply.
 
         Args:
             carry: Functions that shall hold the same fields afterwards. Any
@@ -380,32 +384,37 @@ class MeshMover:
         return self._mesh.at_nodes(self._metric.tensors(self._frame()))
 
     def get_state(self) -> dict[str, Any]:
-        """What a restart needs: numbers, and arrays with a row for each of the mesh's nodes."""
+        """What a restart needs: numbers, and arrays with a row for each of this rank's nodes."""
         self._check_not_within_step()
-        motion: dict[str, Any] = {
-            "x": self._frame().nodes,
-            "start": self._motion.start.copy(),
-            "dt": self._motion.dt,
-            "landing": self._motion.landing,
-        }
+        x, motion, penalty = self._frame().nodes, self._motion, self._coupling.schedule.penalty
         self._domain.deformer.forget_factors()
-        penalty = self._coupling.schedule.penalty
-        flow = {
-            "shift": 0 * motion["x"],
+        return {
+            "x": x,
+            "start": motion.start.copy(),
+            "dt": motion.dt,
+            "landing": motion.landing,
+            "shift": np.zeros_like(x),  # only the stored format has it
             "tether": penalty.on_volume,
             "wall_tether": penalty.on_error,
+            NUMBERS: self._mesh.nodes.input_numbers[:, None].astype(float),
+            **stored_shape(self._domain.shape),
+            **stored_prediction(self._mesh, self._integrator.prediction),
         }
-        prediction = stored_prediction(self._mesh, self._integrator.prediction)
-        return motion | stored_shape(self._domain.shape) | flow | prediction
 
-    def set_state(self, state: Mapping[str, Any]) -> None:
+    def set_state(self, state: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
 
         The mesh moves there, in the shape that the domain had. :attr:`velocity` is valid again
         after the next step.
+
+        Args:
+            state: This rank's own. Or, for any number of ranks, a list of the states of some of
+                the earlier ranks, such that each of those is in some rank's list.
         """
+        self._check_open()
         self._check_not_within_step()
-        state = checked_state(self._mesh.comm, state, self._motion.end.shape)
+        whole = repartitioned(self._mesh, state) if isinstance(state, Sequence) else state
+        state = checked_state(self._mesh.comm, whole, self._motion.end.shape)
         x = state["x"]
         self._mesh.check(x)
         with edits.restored(self._domain, self._frame_at(x), restored_shape(self._mesh, state)):

@@ -55,7 +55,8 @@ class Report:
         tangents: How often the tangent was assembled for them.
         secant_updates: How many of them corrected it by a secant pair instead.
         energy: For each epoch, its frozen energy at its end.
-        energy_steps: For each epoch, that energy at its start and after its accepted steps.
+        energy_steps: For each epoch, that energy before and after it, or after each step of the
+            published schedule.
         min_volume: For each epoch, the least cell volume after it.
         change: For each epoch, the root-mean-square strain that the metric still asked for.
         details: For each epoch of the published schedule: ``rejections``, ``last_step``, and the

@@ -11,8 +11,8 @@ from tracemesh.mover.initial import Formulas
 from tracemesh.mover.report import Report
 from tracemesh.parallel import collective_errors, global_min
 
-#: The error has stopped falling if so many epochs have not lowered it by this share. A move is
-#: given as many epochs before that, since it may first have to raise the error.
+#: The error has stopped falling if so many epochs have not lowered it by this share. That is tested
+#: only after twice as many, since the error may rise at first.
 WINDOW, LEAST_DECREASE = 10, 0.01
 
 
@@ -85,9 +85,11 @@ def settle(
             break
 
     if history and not is_fixed:
-        walls, is_at_rest = schedule.energy.surfaces.walls, report.reason == "converged"
+        walls = schedule.energy.surfaces.walls
+        is_at_rest = report.converged and epoch.strain <= tolerance
         frame, report.gain, objection = history.choose(walls, is_at_rest=is_at_rest)
         if objection:
             outcome = "converged" if report.converged else report.reason
-            report.reason = f"{outcome} (nothing moved: {objection})"
+            result = "only displaced" if frame.differs_from(frame.given) else "nothing moved"
+            report.reason = f"{outcome} ({result}: {objection})"
     return initial.on(frame), report

@@ -6,7 +6,7 @@ places, and all of a :class:`Shape`. ``shift`` was the solver's first guess, and
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -15,6 +15,7 @@ import numpy as np
 
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
+from tracemesh.exchange import Exchange
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.mover.domain.shape import Shape
 from tracemesh.mover.prediction import Prediction
@@ -22,6 +23,8 @@ from tracemesh.parallel import collective_errors, global_any
 
 #: The entries of format 1 that have a row for each geometry node, in the order of its checkpoints.
 ARRAYS = ("x", "start", "shift")
+#: The entry with each node's number in the input, which no partition changes.
+NUMBERS = "input_numbers"
 #: The entry for each attribute of a :class:`Shape`.
 SHAPE = {"sides": "shape", "walls": "wall_shape", "base": "base"}
 PREDICTION = [field.name for field in dataclasses.fields(Prediction)]
@@ -69,6 +72,37 @@ def checked_state(
             arrays["wall_shape"] = arrays["shape"]
         prediction = _checked_prediction(state, arrays["x"])
     return arrays | numbers | prediction
+
+
+def repartitioned(mesh: UserMesh, states: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """This rank's state, from the states of another partition that the ranks hold. Collective."""
+    comm, wanted = mesh.comm, mesh.nodes.input_numbers
+    with collective_errors(comm):
+        if not all(isinstance(state, Mapping) and NUMBERS in state for state in states):
+            raise InputError("The list holds something that is not from get_state(): mend it.")
+    layouts = [
+        {k: np.shape(v)[1:] if np.ndim(v) else float(v) for k, v in state.items()}
+        for state in states
+    ]
+    layouts = [layout for each in comm.allgather(layouts) for layout in each]
+    if not layouts or any(layout != layouts[0] for layout in layouts):
+        raise InputError("The states are not those of one run at one time: pass all of those.")
+
+    def rows(key: str) -> Reals:
+        none = np.empty((0, *np.atleast_1d(layouts[0][key])))
+        return np.concatenate([none, *(each[key] for each in states)])
+
+    # A node's number decides the rank on which its row waits for whoever asks.
+    held = rows(NUMBERS).ravel().astype(np.int64)
+    giving, asking = Exchange(comm, held % comm.size), Exchange(comm, wanted % comm.size)
+    (known, places), asked = np.unique(giving.send(held), return_index=True), asking.send(wanted)
+    if global_any(comm, ~np.isin(asked, known)):
+        raise InputError("The states lack some nodes: pass those of all ranks, on the same mesh.")
+    places = places[np.searchsorted(known, asked)]
+    return {
+        key: asking.reply(giving.send(rows(key))[places]) if isinstance(entry, tuple) else entry
+        for key, entry in layouts[0].items()
+    }
 
 
 def stored_shape(shape: Shape | None) -> dict[str, Reals]:

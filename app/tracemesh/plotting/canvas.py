@@ -44,6 +44,11 @@ def _has_display() -> bool:
     return sys.platform != "linux" or any(map(os.environ.get, ["DISPLAY", "WAYLAND_DISPLAY"]))
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython and ipython.get_ipython(), "kernel")
+
+
 def check_picture(file: Path) -> None:
     """Refuse a picture that could not be written."""
     checks.choice(f"The suffix of {file}", file.suffix.lower(), [".png", ".jpg", ".jpeg"])
@@ -55,6 +60,7 @@ def plotter(
     shape: tuple[int, int], panel: tuple[int, int], *, window: bool = False
 ) -> Iterator[Any]:
     """A plotter of rows and columns of panels, each so many pixels wide and high."""
+    window = window and not _in_notebook()
     if window and not _has_display():
         raise InputError("There is no display to open a window on: pass file='picture.png'.")
     if not _can_render():
@@ -66,7 +72,9 @@ def plotter(
 
     size = [panel[0] * shape[1], panel[1] * shape[0]]
     with pyvista.vtk_verbosity("error"):  # VTK warns that there is no X server, then uses EGL
-        canvas = pyvista.Plotter(off_screen=not window, shape=shape, window_size=size, border=False)
+        canvas = pyvista.Plotter(
+            off_screen=not window, notebook=False, shape=shape, window_size=size, border=False
+        )
         try:
             canvas.set_background("white")
             yield canvas
@@ -76,11 +84,16 @@ def plotter(
 
 def finish(canvas: Any, file: Path | None) -> None:
     """Write the picture, or without a file show it."""
-    if file is None:
+    if file is not None:
+        with replacing(file) as draft:
+            canvas.screenshot(draft)
+    elif _in_notebook():
+        from IPython.display import display
+        from PIL import Image
+
+        display(Image.fromarray(canvas.screenshot()))
+    else:
         canvas.show()
-        return
-    with replacing(file) as draft:
-        canvas.screenshot(draft)
 
 
 def picture(file: Path, draw: Callable[[Path], object]) -> str:

@@ -1,7 +1,7 @@
 """Pictures of a DOLFINx mesh. Every function is collective, and rank 0 draws.
 
-With ``file`` (``.png`` or ``.jpg``) no display is needed; without, a window opens. A 3D mesh is
-cut in half.
+With ``file`` (``.png`` or ``.jpg``) no display is needed; without, a window opens, or in a
+notebook the picture appears inline. A 3D mesh is cut in half.
 """
 
 from collections.abc import Sequence

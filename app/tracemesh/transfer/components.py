@@ -11,6 +11,7 @@ import numpy as np
 from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.ghosts import ghost_sum, write_dofs
+from tracemesh.geometry.mesh import versions
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.transfer.elements import CellElement, PolynomialElement, QuadratureElement
 
@@ -56,8 +57,9 @@ class Component:
 
 
 def _innermost(space: dolfinx.fem.FunctionSpace) -> Iterator[dolfinx.fem.FunctionSpace]:
-    if space.num_sub_spaces == 0:
+    if space.num_sub_spaces == 0 or versions.is_real(space):
         yield space
+        return
     for index in range(space.num_sub_spaces):
         yield from _innermost(space.sub(index))
 
@@ -96,7 +98,7 @@ def components(mesh: UserMesh, function: Any, place: int) -> list[Component]:
     found, first = [], 0
     for space in _innermost(function.function_space):
         start, first = first, first + space.ufl_element().reference_value_size
-        if space.ufl_element().is_real:  # a global constant is the same on any mesh
+        if versions.is_real(space):  # a global constant is the same on any mesh
             continue
         element, dofmap = _element(mesh, space, name), space.dofmap
         blocks = dofmap.list[: len(mesh.own_cells), :, None]

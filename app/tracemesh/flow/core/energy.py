@@ -43,7 +43,7 @@ def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: i
                 return 1
             return functional.relative_stiffness(density, A, p, zero)
 
-        if name == "seed":
+        if name == "stand_in":
             return functional.convex_tangent(unknown, M_inverse, rho, p, u, v, stiffness)
         if name == "quality":
             return functional.quality(unknown, M_inverse, rho)
@@ -153,8 +153,6 @@ class Energy:
 
     def is_feasible(self, unknown: Reals) -> bool:
         """Whether every cell keeps its orientation."""
-        if unknown is self.reference:
-            return True
         kept = self.grid.volumes(unknown) > FLAT * self.reference_volumes
         return not global_any(self.grid.comm, ~kept)
 
@@ -169,7 +167,7 @@ class Energy:
 
     def assemble(self, matrix: VertexMatrix, unknown: Reals, *, exact: bool) -> None:
         """The constrained second derivative, or its SPD stand-in."""
-        matrix.assemble(self._kernel("tangent" if exact else "seed"), self._inputs(unknown))
+        matrix.assemble(self._kernel("tangent" if exact else "stand_in"), self._inputs(unknown))
 
     def strain(self, shift: Reals) -> Reals:
         """Each cell's strain under a shift, scaled so that their norm is an edge's RMS stretch."""

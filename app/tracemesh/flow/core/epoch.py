@@ -57,6 +57,7 @@ class Schedule(Protocol):
         """The next mesh, from the metric at a frame's nodes. Collective.
 
         ``relaxation`` is the share of the shift to take in a time step, or a move's rule for it.
+        The published schedule has no use for it.
         """
 
     def is_well_solved(self, frame: Frame, metric: Reals, epoch: Epoch) -> bool:

@@ -15,7 +15,7 @@ WEAKEST, RIGID = 0.1, 1e10
 #: An epoch is solved again so many times, each with a penalty that is stiffer by this factor. After
 #: that the walls stay as they are for this epoch.
 TIGHTENINGS, FACTOR = 5, 4
-#: What is left of a penalty after each time step or move, so that walls can slide again.
+#: What is left of a penalty for the next move or epoch in time, so that walls can slide again.
 RELEASE = 0.9
 
 
@@ -40,7 +40,7 @@ class WallPenalty:
         self.attempts = range(TIGHTENINGS + 1)
 
     def release(self) -> None:
-        """Begin a move or a time step. A penalty that holds next to nothing is dropped."""
+        """Begin a move, or the epoch of a time step. A very weak penalty is dropped."""
         self.on_volume, self.on_error = (
             RELEASE * penalty if penalty > WEAKEST / 10 else 0.0
             for penalty in (self.on_volume, self.on_error)
@@ -77,7 +77,7 @@ class WallPenalty:
         """Whether a move keeps both."""
         return max(self._excesses(frame, moved)) <= 1
 
-    def allows(self, frame: Frame, moved: Frame, attempt: int) -> bool:
+    def accept_or_tighten(self, frame: Frame, moved: Frame, attempt: int) -> bool:
         """The same for the mesh of an attempt. If not, this tightens a penalty."""
         volume_excess, wall_excess = self._excesses(frame, moved)
         if attempt == TIGHTENINGS:  # the walls did not slide

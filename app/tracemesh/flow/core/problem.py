@@ -38,26 +38,27 @@ class Solution:
         shift: The change of ξ at the owned nodes.
         iterations: Accepted steps.
         reason: PETSc's.
-        energies: The objective at the start and at the end, if there is one.
-        progress: The share of the residual that went away, which is 1 if none is left.
+        energies: The objective at the start and at the end.
+        reduction: The share of the residual that went away, which is 1 if none is left.
     """
 
     shift: Reals
     iterations: int
     reason: int
     energies: list[float]
-    progress: float
+    reduction: float
 
 
 @dataclass
 class _Point:
-    """A vector of the SNES, with its allowed part, the ξ of all nodes, and its objective."""
+    """A vector of the SNES, with its allowed part, the ξ of all nodes, and what is known there."""
 
     unknowns: Reals
     shift: Reals
     position: Reals
     is_feasible: bool
     objective: float | None = None
+    residual: Reals | None = None
 
 
 class Problem:
@@ -135,22 +136,28 @@ class Problem:
         if self._has_secants:
             self._forget_secants()
         self._shift.array[:] = 0 if guess is None else self.energy.boundary.unknowns(guess).ravel()
-        energies = [] if self._is_stage else [self._objective(snes, self._shift)]
+        first_value, self._first_norm = self._measures()
         with options(self._given, self.prefix):  # some, such as snes_view, are read in every solve
             snes.solve(None, self._shift)
-        energies += [] if self._is_stage else [self._objective(snes, self._shift)]
+        last_value, last_norm = self._measures()
 
         iterations, reason = snes.getIterationNumber(), snes.getConvergedReason()
         if snes.getType() in ("qn", "python"):
             self.secant_updates += max(iterations - max(self.tangents - tangents, 1), 0)
-        # One step from no shift leaves none: the next solve begins at the same point.
+        # A single step from a shift of 0 stores no secant pair, so the reset can be skipped.
         is_single = iterations <= 1 and reason > 0 and guess is None
         self._has_secants = snes.getType() == "qn" and not is_single
-        progress = 1.0
-        if not self._is_stage and reason != Reason.CONVERGED_FNORM_ABS:
-            progress = 1 - snes.getFunctionNorm() / self._first_norm
-        energies = [value / self.energy.unit for value in energies]
-        return Solution(self._at(self._shift).shift, iterations, reason, energies, progress)
+        is_at_rest = last_norm <= snes.getTolerances()[1]
+        reduction = 1.0 if is_at_rest else 1 - last_norm / (self._first_norm or np.inf)
+        shift = self._at(self._shift).shift
+        return Solution(shift, iterations, reason, [first_value, last_value], reduction)
+
+    def _measures(self) -> tuple[float, float]:
+        """The objective and the residual's norm at the present shift. A stage needs neither."""
+        if self._is_stage:
+            return np.nan, np.nan
+        self._gradient(self.snes, self._shift, self._work)
+        return self._objective(self.snes, self._shift) / self.energy.unit, self._work.norm()
 
     def _forget_secants(self) -> None:
         """PETSc's ``qn`` keeps its secant pairs from solve to solve, until it is reset.
@@ -190,12 +197,14 @@ class Problem:
         if not point.is_feasible:
             out.array[:] = np.inf
             return
-        residual = self.energy.gradient(point.position)
-        if self.springs:
-            residual += self.springs.force(point.shift)
-        if self.row_scale is not None:
-            residual *= self.row_scale[:, None]
-        out.array[:] = self.energy.boundary.allowed_force(residual).ravel()
+        if point.residual is None:
+            force = self.energy.gradient(point.position)
+            if self.springs:
+                force += self.springs.force(point.shift)
+            if self.row_scale is not None:
+                force *= self.row_scale[:, None]
+            point.residual = self.energy.boundary.allowed_force(force)
+        out.array[:] = point.residual.ravel()
 
     def _tangent(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.energy.assemble(self.matrix, self._at(vector).position, exact=self._is_stage)
@@ -209,8 +218,6 @@ class Problem:
     def _convergence_test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, ...]) -> int:
         """PETSc's default test, but ``snes_max_it`` steps are a normal end, as in a smoother."""
         (rtol, atol, stol, most_steps), (size, step, residual) = snes.getTolerances(), norms
-        if steps == 0:
-            self._first_norm = residual
         if residual <= atol:
             return Reason.CONVERGED_FNORM_ABS
         if steps and residual <= rtol * self._first_norm:

@@ -63,7 +63,6 @@ class DirectSecant:
 
     def __init__(self, memory: int = 12, max_condition: float = 1e12) -> None:
         self._memory, self._max_condition = memory, max_condition
-        self.cycles = 0
 
     def solve(self, snes: PETSc.SNES, _: PETSc.Vec, x: PETSc.Vec) -> None:
         """Called by PETSc."""
@@ -105,7 +104,6 @@ class DirectSecant:
                 snes.computeJacobian(x, matrix, matrix)
                 ksp.setOperators(matrix)
                 tangent = CompactTangent(x.comm.tompi4py(), base_solve, len(residual))
-                self.cycles += 1
             direction = tangent.direction(residual)
             for length in 0.5 ** np.arange(HALVINGS):
                 trial, trial_size = residual_at(x.array_r.real + length * direction)

@@ -34,7 +34,11 @@ class SteadySchedule:
         self._control: SteadyProblem | None = None
 
     def epoch(self, frame: Frame, metric: Reals, relaxation: Aitken | float) -> Epoch:
-        """One epoch, which is solved again while its mesh slides too far on a curved wall."""
+        """One epoch, which is solved again while its mesh slides too far on a curved wall.
+
+        A time step gives its step length. A move gives its rule for one, and has the strain
+        measured.
+        """
         energy, problem, penalty = self.energy, self.problem, self.penalty
         problem.set_up()
         energy.freeze(frame.x, metric)
@@ -44,7 +48,7 @@ class SteadySchedule:
             solution = problem.solve()
             iterations += solution.iterations
             if solution.iterations == 0:
-                if solution.progress == 1:
+                if solution.reduction == 1:
                     return Epoch(frame, solution.energies, iterations, strain=0.0)
                 failure = f"SNES took no step, and ended with {reason_name(solution.reason)}"
                 return Epoch(frame, solution.energies, iterations, np.inf, failure)
@@ -54,14 +58,15 @@ class SteadySchedule:
                 length = length if attempt else relaxation.step_length(cell_strains)
                 # A short step must not pass for rest, so what the solve has left counts too.
                 found = global_norm(frame.grid.comm, cell_strains)
-                strain = found / solution.progress if solution.progress > 0 else np.inf
+                strain = found / solution.reduction if solution.reduction > 0 else np.inf
             else:
                 length = relaxation
             moved, fraction = safe_map(energy, frame, shift, length)
-            if penalty.allows(frame, moved, attempt):
+            if penalty.accept_or_tighten(frame, moved, attempt):
                 break
         else:
-            moved, fraction = frame, 0.0
+            failure = "sliding on curved sides would pass volume_tolerance"
+            return Epoch(frame, solution.energies, iterations, strain, failure)
         failure = "" if fraction else "any further move would flatten a cell"
         return Epoch(moved, solution.energies, iterations, strain, failure, fraction=fraction)
 
@@ -81,7 +86,7 @@ class SteadySchedule:
         (before, after), least = epoch.energies, self._control.solve().energies[-1]
         return after <= (before + least) / 2
 
-    def reaches(self, frame: Frame, vertices: Reals) -> Frame | None:
+    def frame_if_allowed(self, frame: Frame, vertices: Reals) -> Frame | None:
         """The mesh with these vertices, put on their surfaces, if it may follow on ``frame``."""
         moved = frame.moved(self.energy.surfaces.snap(vertices[: frame.grid.owned].copy()))
         if global_any(frame.grid.comm, cells_at_fault(frame, moved)):

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from tracemesh.arrays import Indices, Reals
+from tracemesh.geometry.mesh import versions
 from tracemesh.geometry.mesh.reference import ReferenceCell
 
 
@@ -28,11 +29,11 @@ class Nodes:
         self._geometry = geometry = mesh.geometry
         self.dim: int = dim or mesh.topology.dim
         self.ufl_dim: int = ufl.SpatialCoordinate(mesh).ufl_shape[0]
-        coordinate_element = geometry.cmaps[0]
+        coordinate_element = versions.coordinate_element(mesh)
         self.cell = ReferenceCell(
             mesh.basix_cell(), coordinate_element.degree, coordinate_element.variant
         )
-        self.of_cells: Indices = geometry.dofmaps[0]
+        self.of_cells: Indices = versions.cell_nodes(mesh)
         # Basix lets an element have an order of its own, such as a tensor product's.
         if mesh.topology.dim:
             places = np.arange(coordinate_element.dim, dtype=float)[:, None]

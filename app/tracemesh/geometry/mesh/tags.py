@@ -10,6 +10,7 @@ from dolfinx.mesh import MeshTags
 from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.ghosts import ghost_sum
+from tracemesh.geometry.mesh import versions
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors
 
@@ -26,8 +27,7 @@ def _check(mesh: UserMesh, tags: Any, dim: int | None, name: str) -> None:
         raise InputError(f"{name} must be a dolfinx.mesh.MeshTags, not a {type(tags).__name__}.")
     if dim is not None and tags.dim != dim:
         raise InputError(f"{name} must tag entities of dimension {dim}, not {tags.dim}.")
-    topology = getattr(tags.topology, "_cpp_object", tags.topology)
-    if topology is not mesh.dolfinx.topology._cpp_object:
+    if not versions.is_same_topology(tags.topology, mesh.dolfinx.topology):
         raise InputError(f"{name} belongs to another mesh: pass the tags of the mesh to be moved.")
 
 

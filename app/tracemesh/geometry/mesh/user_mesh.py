@@ -14,7 +14,7 @@ from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.exchange import Exchange
 from tracemesh.geometry.ghosts import ghost_sum, write_dofs
 from tracemesh.geometry.grid import Grid
-from tracemesh.geometry.mesh import validity
+from tracemesh.geometry.mesh import validity, versions
 from tracemesh.geometry.mesh.jacobians import CellMeasures, measure_cells
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.splitting import Splitting
@@ -107,7 +107,7 @@ class UserMesh:
         marks = np.zeros(node_map.size_local + node_map.num_ghosts)
         marks[self.nodes.of_cells[:, :count]] = 1
         chosen = np.flatnonzero(ghost_sum(node_map, marks)).astype(np.int32)
-        vertex_map, vertices = dolfinx.cpp.common.create_sub_index_map(node_map, chosen, False)
+        vertex_map, vertices = versions.sub_index_map(node_map, chosen)
         places = np.zeros(len(marks), np.int32)
         places[vertices] = np.arange(len(vertices))
         return vertices, vertex_map, places.take(self.cell_nodes[:, :count])

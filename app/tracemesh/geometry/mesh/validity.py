@@ -8,6 +8,7 @@ import numpy as np
 from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.grid import Grid
+from tracemesh.geometry.mesh import versions
 from tracemesh.geometry.mesh.reference import lagrange
 from tracemesh.parallel import global_any, refuse
 
@@ -30,7 +31,7 @@ def check_supported(mesh: dolfinx.mesh.Mesh) -> None:
             f"The mesh has {found}, which are not supported: mesh the domain with one of "
             "intervals, triangles, quadrilaterals, tetrahedra and hexahedra."
         )
-    geometry = mesh.geometry.cmaps[0]
+    geometry = versions.coordinate_element(mesh)
     element = mesh.basix_cell(), geometry.degree, geometry.variant
     complete = lagrange(mesh.basix_cell(), geometry.degree).dim == geometry.dim
     if geometry.degree > HIGHEST_DEGREE or not complete:

@@ -1,0 +1,34 @@
+"""What differs between the releases of DOLFINx, and what only its C++ layer offers."""
+
+from typing import Any
+
+import dolfinx
+
+from tracemesh.arrays import Indices
+
+
+def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:
+    """The element that maps the reference cell. From 0.11 on, there is one for each kind."""
+    geometry = mesh.geometry
+    return geometry.cmaps[0] if hasattr(geometry, "cmaps") else geometry.cmap
+
+
+def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Indices:
+    """The geometry nodes of each cell."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def is_real(space: dolfinx.fem.FunctionSpace) -> bool:
+    """Whether it holds global constants: 0.11's real element, or scifem's DG0 with one dof."""
+    return getattr(space.ufl_element(), "is_real", False) or space.dofmap.index_map.size_global == 1
+
+
+def sub_index_map(index_map: dolfinx.common.IndexMap, chosen: Indices) -> tuple[Any, Indices]:
+    """The map of some of the entries, with their owners as they are, and where each came from."""
+    return dolfinx.cpp.common.create_sub_index_map(index_map, chosen, False)
+
+
+def is_same_topology(first: Any, second: Any) -> bool:
+    """Tags hold a topology's C++ object in some releases, and its wrapper in others."""
+    return getattr(first, "_cpp_object", first) is getattr(second, "_cpp_object", second)
