@@ -24,6 +24,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "demo
 SIZES = {
     "3d": [6],
     "burgers": [8],
+    "fracture": [8],
     "gmsh": [],
     "goal": [],
     "moving_body": [32],

@@ -14,6 +14,7 @@ from tracemesh.errors import InputError, SolveError
 if TYPE_CHECKING:
     from tracemesh.flow.core.densities import Huang, KolasinskiHuang, TraceLog
     from tracemesh.flow.published.schedule import PublishedSchedule
+    from tracemesh.geometry.mesh.width import cell_width
     from tracemesh.metrics.base import Metric
     from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric
     from tracemesh.metrics.hessian import HessianMetric
@@ -39,10 +40,12 @@ __all__ = [
     "Report",
     "SolveError",
     "TraceLog",
+    "cell_width",
 ]
 _HOMES = {
     "flow.core.densities": ["Huang", "KolasinskiHuang", "TraceLog"],
     "flow.published.schedule": ["PublishedSchedule"],
+    "geometry.mesh.width": ["cell_width"],
     "metrics.base": ["Metric"],
     "metrics.gradient": ["ArcLengthMetric", "EigenMetric"],
     "metrics.hessian": ["HessianMetric"],

@@ -4,10 +4,15 @@ Every integral is over the mesh as it stands. A ``step`` is how far each point h
 another time level, so that ``x - step`` is the mesh of that level.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ufl import Identity, cofac, det, dot, grad, inner
 from ufl.core.expr import Expr
+
+#: A weight of the integrals, such as a radius, where a point was before it came this step.
+Weight = Callable[[Expr], Expr]
+#: Gauss's rule on [0, 1]. It is exact for a weight that is cubic along a step, in 3D too.
+GAUSS = [(0.5 - 0.15**0.5, 5 / 18), (0.5, 4 / 9), (0.5 + 0.15**0.5, 5 / 18)]
 
 
 def volume_ratio(step: Expr) -> Expr:
@@ -29,18 +34,32 @@ def swept(step: Expr) -> Expr:
     return linear if d == 2 else linear + dot(cofac(G).T, step) / 3
 
 
-def velocity(weights: Sequence[Expr], steps: Sequence[Expr]) -> Expr:
-    """The mesh velocity that goes with a difference formula in time, whose weights add up to 0."""
-    return -sum(weight * swept(step) for weight, step in zip(weights, steps, strict=True))
+def weighted_swept(step: Expr, weight: Weight) -> Expr:
+    """The same for the weighted volume: the mean of that integrand times the weight."""
+    d = step.ufl_shape[0]
+
+    def integrand(s: float) -> Expr:
+        adjugate = cofac(Identity(d) - s * grad(step)).T if d > 1 else Identity(1)
+        return weight(s * step) * dot(adjugate, step)
+
+    return sum(share * integrand(s) for s, share in GAUSS)
+
+
+def velocity(factors: Sequence[Expr], steps: Sequence[Expr], weight: Weight | None = None) -> Expr:
+    """The mesh velocity that goes with a difference formula in time, whose factors add up to 0."""
+    fields = (weighted_swept(step, weight) if weight else swept(step) for step in steps)
+    return -sum(factor * field for factor, field in zip(factors, fields, strict=True))
 
 
 def time_derivative(
     levels: Sequence[Expr],
-    weights: Sequence[Expr],
+    factors: Sequence[Expr],
     steps: Sequence[Expr],
     carried: Expr,
     test: Expr,
+    weight: Weight | None = None,
 ) -> Expr:
     """The integrand of ``∫ ∂u/∂t test``: the change in the cells, and the flux between them."""
-    change = sum(a * volume_ratio(s) * u for u, a, s in zip(levels, weights, steps, strict=True))
-    return inner(change, test) + inner(carried, dot(grad(test), velocity(weights, steps)))
+    volumes = (volume_ratio(step) * (weight(step) if weight else 1) for step in steps)
+    change = sum(a * volume * u for u, a, volume in zip(levels, factors, volumes, strict=True))
+    return inner(change, test) + inner(carried, dot(grad(test), velocity(factors, steps, weight)))

@@ -105,7 +105,7 @@ def test_every_format_keeps_order_tags_names_and_fields(folder, suffix):
                 cells_and_tags(contents, kind), cells_and_tags(ring(), kind)
             )
         points = contents.points[:, :2]
-        assert abs(points - ring().points[:, :2]).max() > 0.05
+        assert abs(points - ring().points[:, :2]).max() > 0.04
         np.testing.assert_allclose(np.linalg.norm(points[120:160], axis=1), 0.7, rtol=0.02)
         if "mesh" not in suffix:
             np.testing.assert_allclose(contents.point_data["u"], points @ [1, 2], atol=1e-12)

@@ -95,7 +95,7 @@ def adapt(
     rows = ((MEASURES[key], before[key], after[key], MEANINGS[key]) for key in shown)
     say(table([("", "before", "after", ""), *rows]))
     if report.gain is not None:
-        say(f"\npredicted gain {report.gain:.3g} (the error before, over that after)")
+        say(f"\npredicted gain {report.gain:.3g} (interpolation error before, over after)")
     outcome = dataclasses.asdict(report)
     return after | {"before": before, "report": outcome, "timings": {"mover": seconds}}
 

@@ -170,7 +170,7 @@ class Grid:
         """A mask of the nodes on the boundary."""
         return self.mark(self.facet_nodes(*np.nonzero(self.neighbours < 0)).ravel())
 
-    def across(self, values: Indices) -> Reals:
+    def across(self, values: Array) -> Reals:
         """For each facet of each cell, the value that the cell behind it has (0 if none)."""
         own = np.broadcast_to(values if values.ndim == 2 else values[:, None], self.facets.shape)
         count, parts = self._facet_map.size_local + self._facet_map.num_ghosts, self._facet_parts

@@ -14,14 +14,11 @@ from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.metrics import limits
 from tracemesh.metrics.fields import Field
 from tracemesh.metrics.model import ErrorModel
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import global_min
-from tracemesh_forms.metrics import across_cell, intersection, not_flatter
-
-#: Up to this limit, eigenvalues in closed form have digits enough, and are several times quicker.
-MILD_ANISOTROPY = 1e3
+from tracemesh_forms.metrics import across_cell, intersection
 
 
 @dataclass(frozen=True)
@@ -82,11 +79,14 @@ class Metric(ABC):
     def limited(
         self, *, size_ratio: float | None = None, anisotropy: float | None = None
     ) -> "Metric":
-        """This metric, within limits.
+        """This metric, held back so that the cells keep near these limits.
+
+        Lengths are relative to those of the reference mesh.
 
         Args:
-            size_ratio: The longest edge asked for anywhere over the shortest, at most.
-            anisotropy: The longest edge asked for at a point over the shortest, at most.
+            size_ratio: The longest edge asked for anywhere over the shortest. No cell gets much
+                thinner than its first width over this.
+            anisotropy: Each cell's greatest width over its least.
         """
         for name, value in (("size_ratio", size_ratio), ("anisotropy", anisotropy)):
             if value is not None:
@@ -140,18 +140,24 @@ class _Limited(Metric):
     metric: Metric
     size_ratio: float | None
     anisotropy: float | None
+    bounds_aspects: bool = True
 
     def _bind(self, mesh: UserMesh) -> Sampler:
-        plain = self.metric._bind(mesh)
+        plain, reference = self.metric._bind(mesh), mesh.vertex_coordinates()
+        ratios = self.size_ratio, self.anisotropy
 
         def limited(frame: Frame) -> Reals:
-            if self.size_ratio is None and self.anisotropy and self.anisotropy <= MILD_ANISOTROPY:
-                return pointwise(mesh.comm, not_flatter, plain.tensors(frame), self.anisotropy)
-            values, axes = np.linalg.eigh(plain.tensors(frame))
-            if self.anisotropy is not None:
-                values = np.maximum(values, values[:, -1:] / self.anisotropy**2)
-            if self.size_ratio is not None:
-                values = np.minimum(values, global_min(mesh.comm, values) * self.size_ratio**2)
-            return (axes * values[:, None]) @ axes.transpose(0, 2, 1)
+            metric = limits.bound_requests(frame, plain.tensors(frame), *ratios)
+            if not (self.bounds_aspects and self.anisotropy and mesh.dim > 1):
+                return metric
+            return limits.bound_aspects(frame, reference, metric, self.anisotropy)
 
         return replace(plain, tensors=limited)
+
+
+def with_bounded_requests(
+    metric: Metric, *, size_ratio: float | None, anisotropy: float | None
+) -> Metric:
+    """As :meth:`Metric.limited`, but it bounds only what the metric asks for, as case files do."""
+    metric.limited(size_ratio=size_ratio, anisotropy=anisotropy)  # which checks the numbers
+    return _Limited(metric, size_ratio, anisotropy, bounds_aspects=False)

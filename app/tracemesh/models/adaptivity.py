@@ -10,7 +10,7 @@ from tracemesh import checks
 from tracemesh.flow.core.densities import Density, Huang, KolasinskiHuang, TraceLog
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.geometry.mesh.formulas import Source
-from tracemesh.metrics.base import Metric
+from tracemesh.metrics.base import Metric, with_bounded_requests
 from tracemesh.metrics.gradient import ArcLengthMetric, EigenMetric
 from tracemesh.metrics.hessian import HessianMetric, PublishedHessianMetric
 from tracemesh.metrics.prescribed import PrescribedMetric
@@ -60,7 +60,7 @@ class MetricSettings:
         metric = METRICS[self.kind](source, **settings)
         if self.size_ratio is None and self.anisotropy is None:
             return metric
-        return metric.limited(size_ratio=self.size_ratio, anisotropy=self.anisotropy)
+        return with_bounded_requests(metric, size_ratio=self.size_ratio, anisotropy=self.anisotropy)
 
 
 @dataclass(frozen=True)

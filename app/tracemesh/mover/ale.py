@@ -7,7 +7,9 @@ from typing import Any
 import dolfinx
 import numpy as np
 import ufl
+from ufl.classes import FormArgument, GeometricQuantity
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
@@ -23,6 +25,7 @@ class TimeLevels:
         self._last, self._earlier = (
             NodeField(mesh, name) for name in ("last_step", "earlier_step")
         )
+        self._x = ufl.SpatialCoordinate(mesh.dolfinx)
         scalar = dolfinx.default_scalar_type
         self._fraction = dolfinx.fem.Constant(mesh.dolfinx, scalar(1))
         #: The weights of the time levels, newest first, in Euler's formula and in BDF2.
@@ -58,11 +61,27 @@ class TimeLevels:
         steps = [(fraction - 1) * last, fraction * last, fraction * last + self._earlier.function]
         return list(self._weights[order - 1]), steps[: order + 1]
 
-    def velocity(self, order: int) -> Expr:
-        """See ``MeshMover.swept_velocity``."""
-        return forms.velocity(*self._formula(order))
+    def _as_function(self, weight: Any) -> forms.Weight | None:
+        """The user's weight, as a function of the step by which a point lies back."""
+        if weight is None:
+            return None
+        weight = ufl.as_ufl(weight) if isinstance(weight, int | float) else weight
+        is_scalar = isinstance(weight, Expr) and weight.ufl_shape == ()
+        if not is_scalar or any(
+            isinstance(terminal, FormArgument | GeometricQuantity) and terminal != self._x
+            for terminal in traverse_unique_terminals(weight)
+        ):
+            raise InputError(
+                "weight must be a scalar UFL expression of SpatialCoordinate(mesh) and Constants. "
+                "Multiply each time level by a Function that rides with the mesh instead."
+            )
+        return lambda step: ufl.replace(weight, {self._x: self._x - step})
 
-    def derivative(self, test: Any, levels: list[Any]) -> Expr:
+    def velocity(self, order: int, weight: Any) -> Expr:
+        """See ``MeshMover.swept_velocity``."""
+        return forms.velocity(*self._formula(order), self._as_function(weight))
+
+    def derivative(self, test: Any, levels: list[Any], weight: Any) -> Expr:
         """See ``MeshMover.time_derivative``."""
         shapes = {getattr(each, "ufl_shape", None) for each in (test, *levels)}
         if len(shapes) > 1 or None in shapes:
@@ -72,5 +91,9 @@ class TimeLevels:
             )
         carried = self._fraction * levels[0] + (1 - self._fraction) * levels[1]
         return forms.time_derivative(
-            levels, *self._formula(len(levels) - 1), carried, ufl.as_ufl(test)
+            levels,
+            *self._formula(len(levels) - 1),
+            carried,
+            ufl.as_ufl(test),
+            self._as_function(weight),
         )

@@ -79,6 +79,15 @@ class Followers:
             with self.placed(nodes), undone_on_error(self._formulas):
                 for formulas in self._formulas.values():
                     formulas.interpolate()
+        self.place_meshes(nodes)
+
+    @property
+    def functions(self) -> list[dolfinx.fem.Function]:
+        """Those that follow."""
+        return list(self._formulas)
+
+    def place_meshes(self, nodes: Reals) -> None:
+        """Move the mesh and its submeshes alone."""
         self._mesh.place(nodes)
         for part, parents in self._submeshes.values():
             part.place(nodes[parents])

@@ -36,23 +36,24 @@ class LostIntegral:
 
     def __init__(self, metric: RelativeMetric, first_nodes: Reals) -> None:
         self._fields, self._model, self._first_nodes = metric.unknowns, metric.model, first_nodes
-        self._old: Reals | None = None
-        self._lost: Reals | float = 0.0
+        #: The values of the last step, and what has been lost up to them.
+        self.sums: tuple[Reals | None, Reals | float] = None, 0.0
         self._steps, self._next_check, self._has_warned = 0, 0.0, False
 
     def forget_last_step(self) -> None:
         """Go on from values that the last step has not led to."""
-        self._old = None
+        self.sums = None, self.sums[1]
 
     def observe(self, frame: Frame, last_steps: Reals) -> None:
         """Take in the fields as they were solved for after these steps of the vertices."""
         if self._has_warned or not (self._fields and self._model):
             return
-        old = self._old
-        self._old = values = np.hstack([field.nodal_values(frame) for field in self._fields])
+        old, lost = self.sums
+        values = np.hstack([field.nodal_values(frame) for field in self._fields])
         if old is None:
+            self.sums = values, lost
             return
-        self._lost = self._lost + _lost_in_step(frame, last_steps, old, values)
+        self.sums = values, lost + _lost_in_step(frame, last_steps, old, values)
         self._steps += 1
         if self._steps >= self._next_check:
             self._next_check = CHECK_GROWTH * self._steps
@@ -72,7 +73,7 @@ class LostIntegral:
         in_time = global_sum(grid.comm, frame.volumes @ at_fixed_places) ** 0.5
         # Some components may have no time derivative, and lose nothing. So the least loss counts.
         has_signal = np.concatenate([field.signal_ranges(frame) > 0 for field in fields])
-        least_loss = min(abs(over_range * self._lost)[has_signal], default=0.0)
+        least_loss = min(abs(over_range * self.sums[1])[has_signal], default=0.0)
         least_error = least_loss / grid.volume(frame.x) ** 0.5
         if least_error <= in_time:
             return False

@@ -1,7 +1,7 @@
 """The path of the mesh in time: its velocity, and where it is within a step."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from tracemesh.mover.ale import TimeLevels
 #: A mesh that stops goes back this share of its last step, which is next to nothing, and then
 #: forward again. A matrix that holds the velocity is then right for all later steps, BDF2's too.
 RECOIL = 1e-9
+_PATH = ["start", "end", "dt", "earlier_start", "earlier_dt", "landing", "_was_under_way"]
 
 
 class Motion:
@@ -96,17 +97,15 @@ class Motion:
         is_used = self._velocity is not None or self._levels is not None
         self.changes_forms = (is_used and had_velocity) or weights != self._weights()
 
-    @contextmanager
-    def undone_on_error(self) -> Iterator[None]:
-        """Go back to the last step, and its velocity, if the block records one and then fails."""
-        kept = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            if self.end is not kept["end"] or self.start is not kept["start"]:
-                vars(self).update(kept)
-                self._write()
-            raise
+    def path(self) -> dict[str, Any]:
+        """All that :meth:`go_back` needs."""
+        return {name: getattr(self, name) for name in _PATH}
+
+    def go_back(self, path: dict[str, Any]) -> None:
+        """Return to an earlier step, and to its velocity, if another has been recorded since."""
+        if self.end is not path["end"] or self.start is not path["start"]:
+            vars(self).update(path)
+            self._write()
 
     def within(self, fraction: float) -> AbstractContextManager[None]:
         """Tell the time levels, if any are used, that the mesh stands part of the way."""

@@ -30,12 +30,13 @@ from tracemesh.mover.coupling import Coupling
 from tracemesh.mover.domain import edits, no_metric
 from tracemesh.mover.domain.moving import MovingDomain
 from tracemesh.mover.followers import Followers
-from tracemesh.mover.initial import Formulas, undone_on_error
+from tracemesh.mover.initial import Formulas
 from tracemesh.mover.integrator import Integrator
 from tracemesh.mover.lost_integral import LostIntegral
 from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
 from tracemesh.mover.settle import settle
+from tracemesh.mover.snapshot import Snapshot
 from tracemesh.mover.state import (
     NUMBERS,
     checked_state,
@@ -141,7 +142,8 @@ class MeshMover:
             surfaces=surfaces,
             feature_angle=feature_angle,
         )
-        self._moved = self._closed = self._is_within_step = False
+        self._moved = self._closed = self._is_within_step = self._was_undone = False
+        self._snapshot: Snapshot | None = None
 
         # The method's parts: the mesh, what it should look like, what must stay, and the flow.
         plain = UserMesh(mesh)
@@ -230,7 +232,7 @@ class MeshMover:
             transfer.match_integrals(data.given, frame)
             self._motion.rest(frame.nodes)
             self._followers.place(frame.nodes)
-        self._moved = moved
+        self._moved, self._was_undone = moved or self._was_undone, False
         self._integrator.restart()
         return report
 
@@ -270,8 +272,28 @@ class MeshMover:
             moved = global_any(self._mesh.comm, nodes != self._mesh.coordinates())
             self._motion.advance(nodes, dt, is_stopping=is_stopping)
             self._followers.place(nodes)  # their formulas may hold the velocity
-        self._moved = moved or self._motion.changes_forms
+        self._moved = moved or self._motion.changes_forms or self._was_undone
+        self._was_undone = False
         return has_followed
+
+    def undo(self) -> None:
+        """Take back the last :meth:`move` or :meth:`step`, once.
+
+        The mesh, its domain, :attr:`velocity`, and the functions that were carried, initialised or
+        followed are as they were before it. Any other function, such as one that you have solved
+        for since, is yours to restore. :attr:`moved` is true now and after the next call, since a
+        matrix may have been assembled on the mesh that was taken back.
+        """
+        self._check_open()
+        self._check_not_within_step()
+        if self._snapshot is None:
+            raise InputError("There is nothing to undo: call undo once, after a move or a step.")
+        snapshot, self._snapshot = self._snapshot, None
+        snapshot.restore()
+        self._followers.place_meshes(snapshot.nodes)
+        self._coupling.fit_domain()
+        snapshot.restore_penalties()
+        self._moved = self._was_undone = True
 
     def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
         """Bring things up to date now, and after every move and step.
@@ -281,7 +303,8 @@ class MeshMover:
                 or a UFL expression, as boundary values and coefficients must be. And submeshes,
                 which move with the mesh.
         """
-        warn_of_jumps(self._mesh, self._followers.add(followers), self._coupling.boundary.loose)
+        functions = self._followers.add(followers)
+        warn_of_jumps(self._mesh, functions, self._coupling.boundary.loose, are_formulas=True)
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -311,7 +334,9 @@ class MeshMover:
         """
         return self._moved
 
-    def time_derivative(self, v: Expr, u: Expr, old: Expr, older: Expr | None = None) -> Expr:
+    def time_derivative(
+        self, v: Expr, u: Expr, old: Expr, older: Expr | None = None, *, weight: Expr | None = None
+    ) -> Expr:
         """The integrand of ``∫ ∂u/∂t v dx``, in a form that keeps integrals and constants.
 
         It takes the place of ``(u - old)/dt * v``, and holds all that the mesh's motion adds. It is
@@ -324,17 +349,20 @@ class MeshMover:
             u: The unknown at the end of the step.
             old: Its value at the start.
             older: Its value a step before that.
+            weight: UFL of the coordinates, such as the radius in axisymmetry. The integrand is then
+                that of ``∫ weight ∂u/∂t v dx``, and the integral of ``weight * u`` is kept.
         """
         levels = [u, old] if older is None else [u, old, older]
-        return self._motion.levels.derivative(v, levels)
+        return self._motion.levels.derivative(v, levels, weight)
 
-    def swept_velocity(self, order: int = 1) -> Expr:
+    def swept_velocity(self, order: int = 1, *, weight: Expr | None = None) -> Expr:
         """The mesh velocity within :meth:`time_derivative`, for fluxes through facets.
 
-        Its normal part is continuous. Use ``order=2`` with BDF2.
+        Its normal part is continuous. Use ``order=2`` with BDF2. With ``weight`` it stands for
+        the velocity times that weight.
         """
         checks.choice("order", order, [1, 2])
-        return self._motion.levels.velocity(order)
+        return self._motion.levels.velocity(order, weight)
 
     @contextmanager
     def at(self, fraction: float) -> Iterator[None]:
@@ -423,6 +451,7 @@ class MeshMover:
         self._motion.resume(state["start"], x, state["dt"], state["landing"])
         self._integrator.prediction = restored_prediction(self._mesh, state)
         self._lost.forget_last_step()
+        self._snapshot = None
         penalty = self._coupling.schedule.penalty
         penalty.on_volume, penalty.on_error = state["tether"], state["wall_tether"]
 
@@ -467,16 +496,23 @@ class MeshMover:
 
     @contextmanager
     def _attempt(self, functions: Iterable[dolfinx.fem.Function]) -> Iterator[Frame]:
-        """Gives the mesh as it is now. If the block fails, functions and domain are as before."""
+        """Gives the mesh as it is now. What the block changes is taken back if it fails."""
         self._check_not_within_step()
         frame = self._frame(repair=True)
-        shape, prediction = self._domain.shape, self._integrator.prediction
+        snapshot = Snapshot(
+            [*functions, *self._followers.functions],
+            motion=self._motion,
+            domain=self._domain,
+            coupling=self._coupling,
+            integrator=self._integrator,
+            lost=self._lost,
+        )
         try:
-            with undone_on_error(functions), self._motion.undone_on_error():
-                yield frame
-        except BaseException:  # it may be one rank's alone, so nothing here is collective
-            self._domain.shape, self._integrator.prediction = shape, prediction
+            yield frame
+        except BaseException:
+            snapshot.restore()
             raise
+        self._snapshot = snapshot
 
 
 def physical_metric(mover: MeshMover) -> Reals:

@@ -64,8 +64,9 @@ class Report:
         q_eq: The equidistribution of the final mesh, as in :class:`Quality`.
         q_ali: Its alignment.
         q_geo: Its stretching.
-        gain: The modelled error of the metric's field, before over after. None for a metric
-            that has no error model.
+        gain: The modelled error of the metric's field, before over after. It is a prediction for
+            the field's interpolation, which your own scheme may not meet. None for a metric that
+            has no error model.
     """
 
     converged: bool = False
@@ -86,7 +87,7 @@ class Report:
     secant_updates: int = 0
 
     def __str__(self) -> str:
-        gain = "" if self.gain is None else f"gain {self.gain:.3g}, "
+        gain = "" if self.gain is None else f"gain {self.gain:.3g} (predicted for interpolation), "
         return (
             f"{self.reason} after {self.epochs} epochs: {gain}"
             f"Q_eq {self.q_eq:.3f}, Q_ali {self.q_ali:.3f}, Q_geo {self.q_geo:.3f}"

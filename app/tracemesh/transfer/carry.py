@@ -13,6 +13,7 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
 from tracemesh.parallel import global_any
 from tracemesh.transfer import divergence
+from tracemesh.transfer.bounds import neighbour_bounds
 from tracemesh.transfer.components import Component, components
 from tracemesh.transfer.conserve import integrals, match_integrals, restore_integrals
 from tracemesh.transfer.elements import PolynomialElement, QuadratureElement
@@ -83,7 +84,12 @@ class Transfer:
             _, slots, shared = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
         cells, points = slots // count, element.points[slots % count]
         found = self._find(old, new, cells, points, may_jump=element.may_jump)
-        values = found.located.collect(element.evaluate(before, old, found.cells, found.reference))
+        values = element.evaluate(before, old, found.cells, found.reference)
+        if isinstance(element, QuadratureElement):  # a fit overshoots at a steep front
+            for column, data in zip(values[:, :, 0].T, before, strict=True):
+                low, high = neighbour_bounds(old.mesh, self._regions, data)
+                np.clip(column, low[found.cells], high[found.cells], out=column)
+        values = found.located.collect(values)
         values = values[shared].reshape(len(dofs), count, len(group), element.width)
         after = [element.interpolate(values[:, :, i], new) for i in range(len(group))]
 

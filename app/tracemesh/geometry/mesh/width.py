@@ -1,0 +1,37 @@
+"""The cell size that penalties and stabilisation need on thin cells."""
+
+from collections.abc import Sequence
+
+import dolfinx
+import ufl
+from ufl.core.expr import Expr
+
+from tracemesh.errors import InputError
+from tracemesh_forms.cells import chord
+
+
+def cell_width(mesh: dolfinx.mesh.Mesh, direction: Expr | Sequence[float | Expr]) -> Expr:
+    """A cell's width along a vector, as UFL. Use it in place of ``CellDiameter``.
+
+    It is the length of the longest segment in the cell that is parallel to the vector. Along a
+    facet's normal that is never more than the cell's height over the facet. It follows the mesh as
+    that moves.
+
+    Args:
+        mesh: Of any kind of cell that can be moved.
+        direction: Such as ``FacetNormal(mesh)``, a wind, or ``(1, 0)``. Its length does not count.
+    """
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError(f"cell_width takes a DOLFINx mesh first, not a {type(mesh).__name__}.")
+    inverse, vector = ufl.JacobianInverse(mesh), None
+    if isinstance(direction, Expr):
+        vector = direction
+    elif hasattr(direction, "__len__") and not isinstance(direction, str):
+        vector = ufl.as_vector([c if isinstance(c, Expr) else float(c) for c in direction])
+    if vector is None or vector.ufl_shape != inverse.ufl_shape[1:]:
+        raise InputError(
+            f"The direction must be a vector of {inverse.ufl_shape[1]} components, such as "
+            "FacetNormal(mesh)."
+        )
+    is_simplex = mesh.topology.cell_type.name in ("interval", "triangle", "tetrahedron")
+    return chord(inverse, vector, is_simplex=is_simplex)
