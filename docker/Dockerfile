@@ -1,5 +1,5 @@
 # From the project's root: docker build -f docker/Dockerfile -t tracemesh .
-ARG BASE=mambaorg/micromamba:2-debian13-slim
+ARG BASE=mambaorg/micromamba:2
 FROM ${BASE}
 USER root
 

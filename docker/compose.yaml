@@ -5,7 +5,7 @@ services:
       context: ..
       dockerfile: docker/Dockerfile
       args:
-        BASE: ${BASE:-mambaorg/micromamba:2-debian13-slim}
+        BASE: ${BASE:-mambaorg/micromamba:2}
     image: tracemesh
     user: ${OWNER:-1000:1000}
     init: true
