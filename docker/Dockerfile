@@ -5,7 +5,7 @@ USER root
 
 # Pictures are drawn through EGL, without a display.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends libegl1 libgl1 libgl1-mesa-dri \
+    && apt-get install --yes --no-install-recommends passwd libegl1 libgl1 libgl1-mesa-dri \
     && rm -rf /var/lib/apt/lists/*
 
 COPY environment.yml /opt/source/
