@@ -73,7 +73,9 @@ class History:
             if not objection and (gain >= SURE_GAIN or given.formulas or not is_measured):
                 return last, gain, ""
         promised, best = max(self.gains()), self._initial.on(self._best)
-        if not (is_at_rest and self._best is last):
+        # Once the mesh at rest has failed its check, a second one might pass only by chance.
+        is_doubtful = is_at_rest and not is_measured and promised < SURE_GAIN
+        if not (is_doubtful or (is_at_rest and self._best is last)):
             if is_measured:  # the best of many may only hide a peak between its samples
                 before, after = (
                     self._model.interpolation_error(each, given, closely=True)
