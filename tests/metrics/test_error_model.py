@@ -162,7 +162,7 @@ def test_a_solver_that_gains_nothing_is_still_not_converged(options, tolerance):
     [
         Pair(2, "refined", "smooth", "P1", 15),
         Pair(2, "bent", "layer", "P1", 19),
-        Pair(2, "arc", "front", "P1", 304),  # the modelled solution gains, but little of the promise
+        Pair(2, "arc", "front", "P1", 304),  # the check keeps too little of the promise
     ],
     ids=str,
 )
