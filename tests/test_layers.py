@@ -46,7 +46,7 @@ def test_the_forms_import_only_ufl():
     used = {
         name.split(".")[0] for path in (ROOT / "forms").rglob("*.py") for name in imported(path)
     }
-    assert "ufl" in used and used <= {"ufl", "basix", "collections", "tracemesh_forms"}
+    assert "ufl" in used and used <= {"ufl", "basix", "collections", "functools", "tracemesh_forms"}
 
 
 @pytest.mark.serial
