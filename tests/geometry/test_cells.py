@@ -240,7 +240,7 @@ def test_surface_meshes_and_high_degrees_are_refused_by_name():
     prisms = dolfinx.mesh.create_unit_cube(COMM, 2, 2, 2, dolfinx.mesh.CellType.prism)
     for mesh, words in [
         (surface, "surface mesh"),
-        (from_arrays(np.eye(3), np.array([[0, 1, 2]])), "surface mesh"),
+        (from_arrays(np.eye(4, 3), np.array([[0, 1, 2], [0, 1, 3]])), "surface mesh"),
         (prisms, "prism"),
         (flat.raised(4).build(COMM), "degree 4"),
     ]:

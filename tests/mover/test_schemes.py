@@ -108,6 +108,8 @@ def test_the_step_after_an_undo_asks_for_a_new_matrix():
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_weighted_mass_and_a_constant_are_kept(cell, order):
     mesh, dim = block(cell, n=(12, 5, 3)[DIMS[cell] - 1]), DIMS[cell]
+    if dim == 1:  # without ghost cells, DOLFINx's ds takes in the vertex between two ranks
+        mesh = dolfinx.mesh.create_unit_interval(COMM, 12)
     x, n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
     r, exact = (0.5 + x[0]) ** (2 if dim == 1 else 1), {"degree": 6 if dim < 3 else 4}
     mover = MeshMover(mesh, HessianMetric(slanted(mesh)))
