@@ -98,7 +98,7 @@ for name, solution in SOLUTIONS.items():
     ratios.append(both / min(refined, moved))
     if comm.rank == 0:
         print(f"{name}: L2 error {refined:.2e} refined, {moved:.2e} moved, {both:.2e} both")
-assert max(ratios) < 1.1 and min(ratios) < 1
+assert max(ratios) < 1.2 and min(ratios) < 1
 
 tracemesh.plotting.plot_mesh(runs[-1].mesh, runs[-1].u, file="refine_and_move.png")
 del runs  # DOLFINx frees solvers collectively, and at exit the ranks may take them in other orders

@@ -77,7 +77,8 @@ def test_an_interval_from_xdmf_moves_as_the_one_that_was_saved(folder):
         read = file.read_mesh()
     for mesh in (saved, read):
         x = ufl.SpatialCoordinate(mesh)
-        assert MeshMover(mesh, HessianMetric(ufl.tanh(20 * (x[0] - 0.4)))).move().gain > 2
+        metric = HessianMetric(ufl.tanh(20 * (x[0] - 0.4)))
+        assert MeshMover(mesh, metric, petsc_options={"pc_type": "lu"}).move().gain > 2
     assert np.allclose(*(np.sort(vertices(mesh)[:, 0]) for mesh in (saved, read)), atol=1e-6)
 
 
