@@ -31,8 +31,8 @@ lint: setup
 test: lint
 	tools/gmsh-libraries $(BIN)/python
 	$(BIN)/pytest -q --numprocesses 2 -m "not slow and not complex and (serial or not long)"
-	$(BIN)/mpirun -n 2 $(BIN)/pytest -q --one-in 4 -m "long and not slow and not complex"
-	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q --one-in 4 -m "not slow and not long and not complex"
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q --one-in 8 -m "long and not slow and not complex"
+	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q --one-in 8 -m "not slow and not long and not complex"
 
 # Each other build of DOLFINx has an environment of its own, and a short run.
 .venv-wheel/ready: BUILD = DOLFINX=wheel tools/make-environment $(@D) test

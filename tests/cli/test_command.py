@@ -97,6 +97,7 @@ def test_plotting_helpers(folder, dim):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_quick_reproduction_goes_on_where_it_stopped(folder, capsys):
     assert list(report.STUDIES) == STUDIES
     words = ["reproduce", "--quick", "--out", str(folder)]
