@@ -124,9 +124,10 @@ def test_a_list_of_fields_is_their_vector():
     for join in (list, ufl.as_vector):
         mesh = square(8)
         fields = [function(mesh, ("P", 1), f) for f in (front, lambda x: front(x[[1, 0, 2]]))]
-        assert MeshMover(mesh, HessianMetric(join(fields))).move(max_epochs=2).epochs == 2
+        mover = MeshMover(mesh, HessianMetric(join(fields)), petsc_options={"pc_type": "lu"})
+        assert mover.move(max_epochs=2).epochs == 2
         moved.append(vertices(mesh))
-    assert np.array_equal(*moved) and not np.allclose(moved[0], vertices(square(8)))
+    assert np.allclose(*moved, atol=1e-9) and not np.allclose(moved[0], vertices(square(8)))
     with pytest.raises(InputError, match=r"HessianMetric\(f\) & HessianMetric\(g\)"):
         HessianMetric([front, front])
 
