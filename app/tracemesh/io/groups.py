@@ -34,8 +34,8 @@ def _filled(contents: meshio.Mesh, nodes: Mask, dim: int) -> tuple[Mask, Mask]:
 
 def _add_sides(contents: meshio.Mesh, node_sets: list[Mask]) -> None:
     """Append the outer facets that lie in a set of nodes, and that the file does not list."""
-    outer = _outer_facets(contents)
-    if outer is None or not node_sets:
+    outer = _outer_facets(contents) if node_sets else None
+    if outer is None:
         return
     wanted = outer.data[np.any([nodes[outer.data].all(axis=1) for nodes in node_sets], axis=0)]
     listed = common.cells_of_type(contents, outer.type)[0].reshape(-1, wanted.shape[1])
