@@ -75,12 +75,14 @@ class Resolution:
         isotropy: Another, under which the user's equation is taken to be isotropic.
         sizes: The volume of the cells at each node, over the mean. None if all cells are alike.
         shapes: Their unstretched shape tensor ``Σ e eᵀ``, in units of the mean edge. Or None.
+        is_for_new_mesh: Whether the metric goes to a remesher, which can give it any cell it asks.
     """
 
     unstretching: Reals
     isotropy: Reals
     sizes: Reals | None = None
     shapes: Reals | None = None
+    is_for_new_mesh: bool = False
 
     @classmethod
     def ignored(cls, dim: int) -> "Resolution":

@@ -1,6 +1,8 @@
-"""Brings a distributed mesh to rank 0 in its input order, for a picture or a serial file."""
+"""Brings a distributed mesh to rank 0, for a picture, a serial file or a remesher, and back."""
 
 from collections.abc import Mapping
+
+from mpi4py import MPI
 
 import dolfinx
 import meshio
@@ -10,11 +12,16 @@ from tracemesh.arrays import Array, Indices
 from tracemesh.exchange import Exchange
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io.cells import Kind
+from tracemesh.io.contents import distinct_rows
+
+
+def to_root(comm: MPI.Comm, rows: Array) -> Array:
+    """The rows of all ranks in turn, on rank 0; elsewhere none. Collective."""
+    return Exchange(comm, np.zeros(len(rows), int)).send(rows)
 
 
 def _on_root(mesh: dolfinx.mesh.Mesh, places: Indices, rows: Array) -> Array:
-    exchange = Exchange(mesh.comm, np.zeros(len(places), int))
-    return exchange.send(rows)[np.argsort(exchange.send(places))]
+    return to_root(mesh.comm, rows)[np.argsort(to_root(mesh.comm, places))]
 
 
 def gather_nodes(mesh: dolfinx.mesh.Mesh, nodal: Array) -> Array:
@@ -49,3 +56,24 @@ def gather(
         {name: gather_nodes(mesh, values) for name, values in point_data.items()},
         {name: [gather_cells(mesh, values)] for name, values in cell_data.items()},
     )
+
+
+def gather_tags(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> tuple[Indices, Indices]:
+    """On rank 0, the global nodes of each tagged entity, and its tag. Collective."""
+    mesh.topology.create_connectivity(tags.dim, mesh.topology.dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, tags.dim)
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, tags.dim, tags.indices)
+    nodes = Nodes(mesh).index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+    nodes, values = to_root(mesh.comm, nodes), to_root(mesh.comm, tags.values)
+    first = distinct_rows(np.sort(nodes))[0]  # ranks share the entities between them
+    return nodes[first], values[first]
+
+
+def spread_tags(
+    mesh: dolfinx.mesh.Mesh, dim: int, corners: Indices, values: Indices
+) -> dolfinx.mesh.MeshTags:
+    """Tags from entities that any rank lists, by their corners' input numbers. Collective."""
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    local, values = dolfinx.io.distribute_entity_data(mesh, dim, corners, values.astype(np.int32))
+    tagged = dolfinx.graph.adjacencylist(local.astype(np.int32))
+    return dolfinx.mesh.meshtags_from_entities(mesh, dim, tagged, values)

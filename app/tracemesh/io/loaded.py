@@ -21,8 +21,8 @@ from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.io import contents as common
 from tracemesh.io import meshfile, periodic
 from tracemesh.io.cells import NAMES, Kind
-from tracemesh.io.entities import entities, kind_of_cells
-from tracemesh.io.gather import gather_cells, gather_nodes
+from tracemesh.io.entities import FileEntities, entities, kind_of_cells
+from tracemesh.io.gather import gather_cells, gather_nodes, spread_tags
 from tracemesh.io.roles import Roles
 from tracemesh.parallel import collective_errors, on_root
 
@@ -80,7 +80,7 @@ class LoadedMesh:
         labels = self._fetch(self._cell_numbers, self._cells.labels).astype(np.int32)
         everywhere = np.arange(len(labels), dtype=np.int32)
         self.cell_tags = dolfinx.mesh.meshtags(self.mesh, dim, everywhere, labels)
-        self.facet_tags = self._facet_tags(dim)
+        self.facet_tags = self.tags(dim - 1)
         self.periodic, linked = self._periodic_sides(dim)
         self.pinned = self._fetch(self._node_numbers, self._pinned(dim, linked)[self._used]) > 0
 
@@ -137,19 +137,21 @@ class LoadedMesh:
         asked = exchange.send(numbers)
         return exchange.reply(rows[asked].astype(float).reshape(len(asked), *shape))
 
-    def _facet_tags(self, dim: int) -> dolfinx.mesh.MeshTags:
-        facets = entities(self.contents, dim - 1, self._names)
-        kept = (facets.labels > 0) & np.isin(facets.cells, self._used).all(axis=1)
+    def tagged(self, dim: int) -> FileEntities:
+        """On rank 0, the file's entities of a dimension, with the labels of their tags."""
+        # Gmsh saves every point and edge of a model that has no groups. Those are no tags.
+        is_low = dim < len(self._axes) - 1
+        names = [name for name in self._names if not (is_low and name == common.ENTITIES)]
+        return entities(self.contents, dim, names)
+
+    def tags(self, dim: int) -> dolfinx.mesh.MeshTags:
+        """Those labels, for the facets or for a lower dimension."""
+        found = self.tagged(dim)
+        kept = (found.labels > 0) & np.isin(found.cells, self._used).all(axis=1)
         # Only the corners count, which come first. A file may give no more of a curved facet.
-        width = len(self._element().entity_closure_dofs[dim - 1][0])
-        corners = facets.cells[kept][:, np.arange(width) % facets.cells.shape[1]]
-        nodes = np.searchsorted(self._used, corners)
-        self.mesh.topology.create_connectivity(dim - 1, dim)
-        local, labels = dolfinx.io.distribute_entity_data(
-            self.mesh, dim - 1, nodes, facets.labels[kept].astype(np.int32)
-        )
-        tagged = dolfinx.graph.adjacencylist(local.astype(np.int32))
-        return dolfinx.mesh.meshtags_from_entities(self.mesh, dim - 1, tagged, labels)
+        width = len(self._element().entity_closure_dofs[dim][0])
+        corners = found.cells[kept][:, np.arange(width) % found.cells.shape[1]]
+        return spread_tags(self.mesh, dim, np.searchsorted(self._used, corners), found.labels[kept])
 
     def _periodic_sides(self, dim: int) -> tuple[list[list[float]], Indices]:
         """The translations that join sides, and on rank 0 the nodes of the other periodic links."""
@@ -172,10 +174,7 @@ class LoadedMesh:
         contents = self.contents
         pinned = contents.point_data.get(common.PINNED, np.zeros(len(contents.points))).copy()
         pinned[linked] = 1
-        # Gmsh saves every point and edge of a model that has no groups. Those are no tags.
-        names = [name for name in self._names if name != common.ENTITIES]
-        for low in range(dim - 1):
-            found = entities(contents, low, names)
+        for found in map(self.tagged, range(dim - 1)):
             pinned[found.cells[found.labels > 0]] = 1
         return pinned
 

@@ -148,7 +148,8 @@ class _Limited(Metric):
 
         def limited(frame: Frame) -> Reals:
             metric = limits.bound_requests(frame, plain.tensors(frame), *ratios)
-            if not (self.bounds_aspects and self.anisotropy and mesh.dim > 1):
+            is_moved = mesh.dim > 1 and not frame.resolution.is_for_new_mesh
+            if not (self.bounds_aspects and self.anisotropy and is_moved):
                 return metric
             return limits.bound_aspects(frame, reference, metric, self.anisotropy)
 

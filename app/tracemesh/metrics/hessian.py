@@ -85,7 +85,8 @@ class HessianMetric(SmoothedMetric):
         metric = with_floor(
             frame, curvature, degree=degree, norm=self.norm, volume_ratio=self.volume_ratio
         )
-        return rounded(frame, metric, degree) if self.rounded else metric
+        is_rounded = self.rounded and not frame.resolution.is_for_new_mesh
+        return rounded(frame, metric, degree) if is_rounded else metric
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

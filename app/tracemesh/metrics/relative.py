@@ -107,14 +107,24 @@ class RelativeMetric:
         is_large = global_max(self._grid.comm, abs(change), 0) > share * (high - low)
         return bool(is_large.any() and (is_large & self.has_signal(frame)).any())
 
+    def _is_constant(self, metric: Reals) -> bool:
+        low, high = global_bounds(self._grid.comm, metric.reshape(-1, self._grid.dim**2))
+        if not np.isfinite(high - low).all():
+            raise InputError("The metric overflows: scale the field to numbers nearer 1.")
+        return bool(np.max(high - low) <= CONSTANT * np.max(high))
+
+    def absolute(self, frame: Frame) -> Reals | None:
+        """The metric in physical coordinates, on top of no mesh. None if its fields are flat."""
+        resolution = replace(Resolution.ignored(self._grid.dim), is_for_new_mesh=True)
+        metric = self._sampler.tensors(Frame(frame.locator, frame.nodes, resolution))
+        is_flat = self._is_constant(metric) and self.model is not None
+        return None if is_flat and not self._uniform else metric
+
     def tensors(self, frame: Frame) -> Reals:
         """The metric at a frame's nodes."""
         grid, metric = self._grid, self._sampler.tensors(frame)
         metric = grid.periodic_mean(metric, grid.valence)
-        low, high = global_bounds(grid.comm, metric.reshape(-1, grid.dim**2))
-        if not np.isfinite(high - low).all():
-            raise InputError("The metric overflows: scale the field to numbers nearer 1.")
-        if np.max(high - low) <= CONSTANT * np.max(high):
+        if self._is_constant(metric):
             # It prefers no place, though its anisotropy would shear the mesh along sliding sides.
             metric = np.tile(np.eye(grid.dim), (grid.size, 1, 1))
         elif self._floor:

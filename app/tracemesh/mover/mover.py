@@ -54,6 +54,9 @@ from tracemesh.transfer.materials import warn_of_jumps
 #: A vector field or a constant vector, or one of those for each of some facet tags.
 type Displacements = Source | Sequence[float] | Mapping[int, Source | Sequence[float]]
 
+#: The factor at which a mesh needs remeshing.
+GREATEST_DISTORTION = 2.5
+
 
 class MeshMover:
     """Moves the vertices of a mesh, in place, to where a metric wants them.
@@ -130,6 +133,7 @@ class MeshMover:
             petsc_options=chosen_options(petsc_options),
             volume_tolerance=volume_tolerance,
         )
+        self._groups = mesh.physical_groups if isinstance(mesh, MeshData) else {}
         if isinstance(mesh, MeshData):
             cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
             facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
@@ -295,6 +299,25 @@ class MeshMover:
         snapshot.restore_penalties()
         self._moved = self._was_undone = True
 
+    def remesh(self, cells: int | None = None) -> MeshData:
+        """A new mesh of the domain as it is now, made by MMG, on the same ranks.
+
+        It suits the metric, or without one has the first mesh's sizes. Tags, named groups,
+        corners, pinned vertices, fixed sides and ``surfaces`` are kept. This mesh and this mover
+        stay as they are. Set your problem up on the new mesh, bring its functions over with
+        :func:`carry`, and make a new mover.
+
+        Args:
+            cells: How many it shall have, within a tenth. By default as many as now.
+        """
+        from tracemesh.remeshing.remesher import remesh  # which loads the file formats
+
+        self._check_not_within_step()
+        frame, domain = self._frame(), self._domain
+        metric = self._metric.absolute(frame) if domain.has_metric else None
+        data = remesh(frame, domain.constraints.original, domain.settings, metric, cells)
+        return data._replace(physical_groups=dict(self._groups))
+
     def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
         """Bring things up to date now, and after every move and step.
 
@@ -333,6 +356,15 @@ class MeshMover:
         the last matrix that was assembled while it was true still holds, with its factors.
         """
         return self._moved
+
+    @property
+    def needs_remesh(self) -> bool:
+        """Whether the domain's motion has stretched or squeezed any cell to over ``2.5`` times.
+
+        Lengths count in every direction, against the cell's first ones. What the metric has done
+        does not count, nor does growth that the whole domain shares.
+        """
+        return self._domain.distortion(self._frame()) > GREATEST_DISTORTION
 
     def time_derivative(
         self, v: Expr, u: Expr, old: Expr, older: Expr | None = None, *, weight: Expr | None = None

@@ -51,6 +51,9 @@ class Boundary(Projection):
     Attributes:
         first_nodes, first_x: The first coordinates of the geometry nodes, and of the vertices.
         physical: The projectors in physical coordinates.
+        facets: Those that keep their shape, as their simplices and their sides of these.
+        freedom: How each owned node may move, and the pieces, ridges and corners that decide it.
+        fixed: A mask of the owned nodes that may not move at all.
         is_held: Whether sliding on its walls must be bounded by springs.
         regions: Each simplex's region, numbered from 0.
         curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
@@ -99,7 +102,7 @@ class Boundary(Projection):
         )
 
         if original:
-            fixed = original._fixed | original.beside_dragged(x)[: grid.owned]
+            fixed = original.fixed | original.beside_dragged(x)[: grid.owned]
         else:
             fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags) | mesh.rigid_vertices()
             fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
@@ -117,15 +120,15 @@ class Boundary(Projection):
         rulings, on_walls = None, np.zeros(grid.owned, bool)
         self._all_walls: list[Walls] = []
         if original and original.walls and walls_of:
-            freedom.take_over(walls_of._freedom, original.walls.touched)
+            freedom.take_over(walls_of.freedom, original.walls.touched)
             if walls_of.walls:
                 self._all_walls.append(walls_of.walls.only_for(original.walls.touched))
                 on_walls[walls_of.walls.nodes] = original.walls.touched[walls_of.walls.nodes]
         elif original and original.walls:
             rulings = freedom.close_bends(original.walls.nodes, unstretching)
-        self._freedom: Freedom = freedom
+        self.freedom: Freedom = freedom
         self.curved, self.is_held = freedom.curved, original is None
-        self._fixed: Mask = freedom.constraints == grid.dim
+        self.fixed: Mask = freedom.constraints == grid.dim
         is_free = grid.fill_ghosts(freedom.constraints)[grid.cells] < grid.dim
         self.loose = (is_free.sum(axis=1, keepdims=True) > is_free) & (marks == 0)
         self.loose &= grid.across(self.regions) == self.regions[:, None]
@@ -133,7 +136,7 @@ class Boundary(Projection):
         super().__init__(grid, constrained, grid.fill_ghosts(freedom.unstretched)[constrained])
         self.physical = grid.fill_ghosts(freedom.physical)[constrained]
 
-        self._facets = cells, sides
+        self.facets = cells, sides
 
         self.walls: Walls | None = None
         if curves := freedom.curves():
@@ -171,7 +174,7 @@ class Boundary(Projection):
         """A mask of the constrained vertices, and of the held facets' other nodes. Collective."""
         mesh = self._mesh
         vertices = mesh.at_vertices(np.arange(len(self.first_nodes)))[self.nodes]
-        return mesh.mark(np.append(mesh.facet_nodes(*self._facets), vertices))
+        return mesh.mark(np.append(mesh.facet_nodes(*self.facets), vertices))
 
     def beside_dragged(self, x: Reals) -> Mask:
         """The vertices of flat sides beside a corner or a ridge that has left them. Collective.
@@ -181,7 +184,7 @@ class Boundary(Projection):
         grid, slid = self._grid, x - self.first_x
         closed = np.zeros((grid.size, grid.dim, grid.dim))
         closed[self.nodes] = np.eye(grid.dim) - self.physical
-        facets = grid.facet_nodes(*self._facets)
+        facets = grid.facet_nodes(*self.facets)
         counts = np.einsum("naa->n", closed).round()[facets]
         # For each facet: how far its vertex j is off the plane or the line of its vertex i.
         gaps = abs(np.einsum("fiab,fjb->fija", closed[facets], slid[facets])).max(axis=3)

@@ -108,6 +108,18 @@ def pinned_nodes(
     )
 
 
+def pinned_tags(mesh: UserMesh, pinned: Any) -> dict[int, MeshTags]:
+    """The last tags of each dimension that a valid ``pinned`` holds."""
+    if isinstance(pinned, MeshTags):
+        return {pinned.dim: pinned}
+    if isinstance(pinned, tuple) and len(pinned) == 2 and isinstance(tags := pinned[0], MeshTags):
+        kept = np.isin(tags.values, pinned[1])
+        part = dolfinx.mesh.meshtags(mesh.dolfinx, tags.dim, tags.indices[kept], tags.values[kept])
+        return {tags.dim: part}
+    pins = pinned if isinstance(pinned, list | tuple | set) else []
+    return {dim: tags for pin in pins for dim, tags in pinned_tags(mesh, pin).items()}
+
+
 def fixed_nodes(mesh: UserMesh, rule: BoundaryRule, facet_tags: Any) -> Mask:
     """A mask of the nodes that the ``boundary`` argument holds."""
     for mode in rule.values() if isinstance(rule, Mapping) else [rule]:

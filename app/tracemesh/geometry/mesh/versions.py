@@ -29,6 +29,13 @@ def sub_index_map(index_map: dolfinx.common.IndexMap, chosen: Indices) -> tuple[
     return dolfinx.cpp.common.create_sub_index_map(index_map, chosen, False)
 
 
+def partitioner(*, with_ghosts: bool) -> Any:
+    """DOLFINx's own for cells. From 0.11 on, it must be told that two cells share a facet."""
+    mode = dolfinx.mesh.GhostMode.shared_facet if with_ghosts else dolfinx.mesh.GhostMode.none
+    links = [] if dolfinx.__version__.startswith("0.10") else [2]
+    return dolfinx.mesh.create_cell_partitioner(mode, *links)
+
+
 def is_same_topology(first: Any, second: Any) -> bool:
     """Tags hold a topology's C++ object in some releases, and its wrapper in others."""
     return getattr(first, "_cpp_object", first) is getattr(second, "_cpp_object", second)

@@ -47,8 +47,7 @@ class MovingDomain:
         has_metric: bool,
     ) -> None:
         self.first, self._mesh, self._periodicity = first, first.mesh, periodicity
-        self._facet_tags, self._may_move = settings.facet_tags, may_move
-        self.has_metric = has_metric
+        self.settings, self.has_metric, self._may_move = settings, has_metric, may_move
         self.constraints = Constraints(first, settings, periodicity)
         self.deformer = Deformer(first, self.constraints)
         self.shape: Shape | None = None
@@ -71,11 +70,22 @@ class MovingDomain:
             return self.first.x
         return self._mesh.at_vertices(self.shape.base)
 
+    def distortion(self, frame: Frame) -> float:
+        """The greatest factor by which following the sides has stretched or squeezed any cell."""
+        if self.shape is None:
+            return 1.0
+        grid, x = frame.grid, self.base if self.has_metric else frame.x
+        gradients = grid.cell_gradient(self.first.x, x).reshape(-1, grid.dim, grid.dim)
+        squares = np.linalg.eigvalsh(gradients @ gradients.transpose(0, 2, 1))
+        # A new mesh of as many cells would grow or shrink with the whole domain too.
+        squares /= (grid.volume(x) / grid.volume(self.first.x)) ** (2 / grid.dim)
+        return global_max(grid.comm, [squares[:, -1], 1 / np.maximum(squares[:, 0], 1e-300)]) ** 0.5
+
     @functools.cached_property
     def reader(self) -> DisplacementReader:
         """Reads ``displacement``."""
         held = self.constraints.original.held_nodes()
-        return DisplacementReader(self._mesh, self._facet_tags, held)
+        return DisplacementReader(self._mesh, self.settings.facet_tags, held)
 
     def read(self, displacement: Any) -> Displacement | None:
         """The user's argument; None if it moves nothing."""

@@ -1,0 +1,1 @@
+"""A new mesh of the same domain, made by the program MMG."""

@@ -1,0 +1,80 @@
+"""Finds MMG and runs it, on one rank. As a separate program, it cannot take the run down."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.errors import InputError, SolveError
+from tracemesh.io import medit, meshfile
+from tracemesh.io.contents import text_rows
+
+#: Names the folder of the programs.
+VARIABLE = "TRACEMESH_MMG"
+#: The greatest ratio in length of neighbouring edges. MMG's own 1.3 spends many cells on grading.
+GRADATION = 2.0
+#: MMG has hung after so many seconds, and so many more for each cell, old or new. It needs a
+#: twentieth of that.
+PATIENCE, PATIENCE_A_CELL = 20.0, 1e-3
+
+
+def find(dim: int) -> str:
+    """The program for a dimension: in the variable's folder, or on the path, or beside Python."""
+    chosen = os.environ.get(VARIABLE)
+    folders = chosen or os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)])
+    for name in (f"mmg{dim}d_O3", f"mmg{dim}d"):
+        if program := shutil.which(name, path=folders):
+            return program
+    raise InputError(
+        f"Remeshing needs MMG's program mmg{dim}d_O3, which is not "
+        f"{f'in {chosen}' if chosen else 'on the path'}: install it with `conda create --prefix "
+        f"~/mmg --channel conda-forge mmgsuite`, and set {VARIABLE}=~/mmg/bin."
+    )
+
+
+def _write_metric(path: Path, metric: Reals) -> None:
+    count, dim, _ = metric.shape
+    rows = metric[:, *np.tril_indices(dim)]
+    head = f"MeshVersionFormatted 2\nDimension {dim}\nSolAtVertices\n{count}\n1 3\n"
+    path.write_bytes(head.encode() + text_rows(rows, ["%r"] * rows.shape[1]) + b"End\n")
+
+
+def run(program: str, mesh: meshio.Mesh, metric: Reals, cells: int, angle: float) -> meshio.Mesh:
+    """The mesh whose edges have unit length in a metric. ``angle`` makes a corner, in degrees."""
+    limit = PATIENCE + PATIENCE_A_CELL * (cells + len(mesh.cells[-1]))
+    words = [program, "-in", "old.mesh", "-sol", "old.sol", "-out", "new.meshb", "-opnbdy"]
+    words += ["-hgrad", str(GRADATION), "-ar", str(angle)]
+    words += ["-hausd", str(0.01 * np.ptp(mesh.points, axis=0).max())]
+    with tempfile.TemporaryDirectory(prefix="tracemesh-") as name:
+        folder = Path(name)
+        medit.write(folder / "old.mesh", mesh, [medit.TAGS])
+        _write_metric(folder / "old.sol", metric)
+        try:
+            with (folder / "log").open("wb") as log:
+                subprocess.run(
+                    words, cwd=folder, stdout=log, stderr=log, timeout=limit, check=True
+                )
+            return meshfile.read(folder / "new.meshb")
+        except subprocess.TimeoutExpired:
+            trouble = f"did not end within {limit:.0f} s"
+        except subprocess.CalledProcessError as error:
+            lines = (folder / "log").read_text(errors="replace").splitlines()
+            said = next((line.strip(" #") for line in lines if "## Err" in line), "no message")
+            trouble = f"failed with status {error.returncode} ({said})"
+        except (InputError, OSError):
+            trouble = "gave no mesh that can be read"
+    raise failure(trouble)
+
+
+def failure(trouble: str) -> SolveError:
+    """The error for anything that MMG has done wrong."""
+    return SolveError(
+        f"MMG {trouble}. The mesh and the mover are as they were: go on with them, remesh sooner, "
+        "ask for another number of cells, or bound the metric with limited()."
+    )

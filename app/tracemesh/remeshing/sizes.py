@@ -1,0 +1,74 @@
+"""The sizes that a new mesh is to have, as metrics at the vertices. All is collective."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.geometry.boundary import surface
+from tracemesh.geometry.boundary.constraints import Boundary
+from tracemesh.geometry.boundary.features import unit
+from tracemesh.geometry.frame import Frame
+from tracemesh.parallel import global_sum
+
+#: Cells of no greater aspect than this were meant to be round.
+ROUND = 2.5
+#: An edge of a curved side may turn by so many radians. A circle then loses 0.5% of its area.
+TURN = 0.17
+
+
+def _of_eigenvalues(tensors: Reals, function: Callable[[Reals], Reals]) -> Reals:
+    values, axes = np.linalg.eigh(tensors)
+    return (axes * function(values)[:, None]) @ axes.transpose(0, 2, 1)
+
+
+def _round_if_mild(logarithms: Reals) -> Reals:
+    is_mild = np.ptp(logarithms, axis=1, keepdims=True) < 2 * math.log(ROUND)
+    return np.where(is_mild, logarithms.mean(axis=1, keepdims=True), logarithms)
+
+
+def of_first_cells(frame: Frame, first_x: Reals) -> Reals:
+    """The metric in which the first cells are regular, with each turned as it is now."""
+    grid, d = frame.grid, frame.grid.dim
+    left, _, right = np.linalg.svd(grid.cell_gradient(first_x, frame.x).reshape(-1, d, d))
+    corners = first_x[grid.cells]
+    arms = (corners - corners.mean(axis=1, keepdims=True)) @ (left @ right).transpose(0, 2, 1)
+    squared_lengths = 2 * arms.transpose(0, 2, 1) @ arms
+    logarithms = grid.patch_mean(_of_eigenvalues(squared_lengths, np.log), np.ones(len(arms)))
+    return _of_eigenvalues(logarithms, lambda values: np.exp(-_round_if_mild(values)))
+
+
+def cell_count(frame: Frame, metric: Reals) -> float:
+    """How many regular cells with edges of unit length fill the domain."""
+    grid, d = frame.grid, frame.grid.dim
+    widths = grid.cell_mean(np.linalg.det(metric) ** (-0.5 / d))  # as MMG interpolates them
+    regular = math.sqrt((d + 1) / 2**d) / math.factorial(d)
+    return global_sum(grid.comm, np.sum(frame.volumes / widths**d)) / regular
+
+
+def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
+    """The coarsest metric that holds the shapes of curved sides and ridges. It is 0 elsewhere."""
+    grid, d, x = frame.grid, frame.grid.dim, frame.x[: frame.grid.owned]
+    volume = grid.volume(frame.x)
+    gap = GAP * (volume / cells) ** (2 / d) / volume ** (1 / d)
+    metric = np.zeros((grid.owned, d, d))
+    for stratum in boundary.freedom.strata:
+        ids, width = stratum.entities.ids, stratum.entities.width
+        entities = replace(stratum.entities, corners=grid.read_owned(x, ids))
+        at_end = grid.read_owned(stratum.at_end, ids)
+        bulges = surface.fit(grid, entities, stratum.pieces.piece, at_end)
+        edges = entities.corners[:, None] - entities.corners[:, :, None]
+        lengths = np.linalg.norm(edges, axis=3) + np.eye(width)
+        curvatures = 2 * np.linalg.norm(bulges, axis=3) / lengths**2
+        wanted = np.maximum((curvatures / TURN) ** 2, curvatures / (8 * gap))
+        along, across = unit(edges), unit(bulges)
+        weights = np.minimum(wanted, lengths**-2)
+        tensors = np.einsum("nij,nija,nijb->niab", weights, along, along)
+        tensors += np.einsum("nij,nija,nijb->niab", weights, across, across) / (width - 1)
+        exchange, nodes = grid.send_nodes(ids)
+        shares = 1 / np.bincount(nodes)[nodes, None, None]
+        np.add.at(metric, nodes, shares * exchange.send(tensors.reshape(-1, d, d)))
+    return grid.fill_ghosts(metric)
+GAP = 1.0
