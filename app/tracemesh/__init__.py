@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tracemesh.metrics.prescribed import PrescribedMetric
     from tracemesh.mover.mover import MeshMover
     from tracemesh.mover.report import Quality, Report
+    from tracemesh.transfer.between import carry
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Report",
     "SolveError",
     "TraceLog",
+    "carry",
     "cell_width",
 ]
 _HOMES = {
@@ -53,6 +55,7 @@ _HOMES = {
     "metrics.prescribed": ["PrescribedMetric"],
     "mover.mover": ["MeshMover"],
     "mover.report": ["Quality", "Report"],
+    "transfer.between": ["carry"],
 }
 
 

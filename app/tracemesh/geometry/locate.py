@@ -99,12 +99,15 @@ class Locator:
         #: A cell at each owned node.
         self.node_cells: Indices = cell_at[: grid.owned]
 
-    def locate(self, x: Reals, points: Reals, starts: Indices) -> Located:
-        """Walk from the cells ``starts`` (global numbers) to ``points``. Collective."""
+    def locate(self, x: Reals, points: Reals, starts: Indices, far: float = FAR) -> Located:
+        """Walk from the cells ``starts`` (global numbers) to ``points``. Collective.
+
+        A point that ends more than ``far`` cell heights outside is searched for anew.
+        """
         found = self._walk(x, points, starts)
-        if not global_any(self.grid.comm, found.weights < -FAR):
+        if not global_any(self.grid.comm, found.weights < -far):
             return found
-        lost = np.flatnonzero(found.depths() < -FAR)
+        lost = np.flatnonzero(found.depths() < -far)
         places = found.places()
         searched = self.mesh.search(x, points[lost])
         searched = np.where(searched < 0, places[lost], searched)

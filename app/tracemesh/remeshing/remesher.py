@@ -11,7 +11,8 @@ from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.mesh import versions
+from tracemesh.geometry.heritage import REGIONS, REQUESTS, Request
+from tracemesh.geometry.mesh import tags, versions
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.cells import NAMES, Kind
 from tracemesh.io.gather import spread_tags, to_root
@@ -19,10 +20,11 @@ from tracemesh.metrics.base import intersect
 from tracemesh.parallel import collective_errors, global_any, on_root
 from tracemesh.remeshing import mmg, sizes
 from tracemesh.remeshing.whole import WholeMesh, listed
+from tracemesh.transfer import between
 
 #: MMG is run again, up to so many times in all, until its cells are within this share of the
 #: number that was asked for. A miss would add up over many remeshes.
-RUNS, AIM = 6, 0.03
+RUNS, AIM = 6, 0.045
 #: The share that is promised.
 GREATEST_MISS = 0.1
 
@@ -54,7 +56,7 @@ def _of_count(
         with collective_errors(comm):
             new = best if comm.rank else mmg.run(program, whole.contents, scaled, cells, angle)
         ratio = comm.bcast(len(listed(new, grid.dim)[0])) / cells
-        if __import__("os").environ.get("V") and not comm.rank: print("   mmg", round(ratio,3))
+        if __import__("os").environ.get("V") and not comm.rank: print("   mmg", round(ratio,3), round(__import__("time").time()%100,1),end=" ")
         misses.append(abs(ratio - 1))
         best = new if misses[-1] == min(misses) else best
         if misses[-1] <= AIM or ratio == 0:
@@ -86,6 +88,9 @@ def _spread(old: UserMesh, whole: WholeMesh, new: meshio.Mesh) -> MeshData:
     return MeshData(mesh, *(tags.get(d - codimension) for codimension in range(4)), {})
 
 
+def _still_holding(*a): return {}
+
+
 def remesh(
     frame: Frame,
     boundary: Boundary,
@@ -95,10 +100,26 @@ def remesh(
 ) -> MeshData:
     """A new mesh for a metric, or else for the first sizes. ``boundary`` is the first mesh's."""
     _check_kind(frame.mesh)
-    cells = frame.grid.cell_count if cells is None else cells
+    grid, request = frame.grid, REQUESTS.get(frame.mesh.dolfinx)
+    if cells is None:
+        cells = request.cells if request else grid.cell_count
     cells = checks.number("cells", cells, least=1, most=1e8, whole=True)
+    lengths = None
     if metric is None:
-        metric = sizes.of_first_cells(frame, boundary.first_x)
+        lengths = sizes.first_lengths(frame, boundary.first_x)
+        metric = np.linalg.inv(lengths @ lengths)
     whole, floor = WholeMesh(frame, boundary, settings), sizes.of_curved_sides(frame, boundary, cells)
-    new = _of_count(frame, whole, metric, floor, cells, settings.feature_angle)
-    return _spread(frame.mesh, whole, new)
+    data = _spread(frame.mesh, whole, _of_count(frame, whole, metric, floor, cells, settings.feature_angle))
+    try:
+        new = between.frame_of(data.mesh)
+    except InputError as error:
+        raise mmg.failure(f"gave a mesh that is not valid ({str(error).split('. ')[0]})") from None
+    regions = boundary.regions, tags.of_cells(new.mesh, data.cell_tags)
+    if lengths is not None:
+        starts = np.zeros(new.grid.size, np.int64)
+        starts[new.grid.cells] = between.starts(frame, new, *regions)[:, None]
+        located = frame.locator.locate(frame.x, new.x, starts)
+        lengths = new.grid.fill_ghosts(located.interpolate(lengths, clip=True)[:new.grid.owned])
+    REGIONS[frame.mesh.dolfinx], REGIONS[data.mesh] = regions
+    REQUESTS[data.mesh] = Request(cells, lengths, new.x)
+    return data

@@ -11,7 +11,8 @@ from tracemesh.geometry.boundary import surface
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.features import unit
 from tracemesh.geometry.frame import Frame
-from tracemesh.parallel import global_sum
+from tracemesh.geometry.heritage import REQUESTS
+from tracemesh.parallel import global_any, global_sum
 
 #: Cells of no greater aspect than this were meant to be round.
 ROUND = 2.5
@@ -25,19 +26,26 @@ def _of_eigenvalues(tensors: Reals, function: Callable[[Reals], Reals]) -> Reals
 
 
 def _round_if_mild(logarithms: Reals) -> Reals:
-    is_mild = np.ptp(logarithms, axis=1, keepdims=True) < 2 * math.log(ROUND)
+    is_mild = np.ptp(logarithms, axis=1, keepdims=True) < math.log(ROUND)
     return np.where(is_mild, logarithms.mean(axis=1, keepdims=True), logarithms)
 
 
-def of_first_cells(frame: Frame, first_x: Reals) -> Reals:
-    """The metric in which the first cells are regular, with each turned as it is now."""
-    grid, d = frame.grid, frame.grid.dim
-    left, _, right = np.linalg.svd(grid.cell_gradient(first_x, frame.x).reshape(-1, d, d))
-    corners = first_x[grid.cells]
-    arms = (corners - corners.mean(axis=1, keepdims=True)) @ (left @ right).transpose(0, 2, 1)
-    squared_lengths = 2 * arms.transpose(0, 2, 1) @ arms
-    logarithms = grid.patch_mean(_of_eigenvalues(squared_lengths, np.log), np.ones(len(arms)))
-    return _of_eigenvalues(logarithms, lambda values: np.exp(-_round_if_mild(values)))
+def first_lengths(frame: Frame, first_x: Reals) -> Reals:
+    """The tensors of the first mesh's lengths of edges, each turned as its cells are now."""
+    grid, d, request = frame.grid, frame.grid.dim, REQUESTS.get(frame.mesh.dolfinx)
+    ones = np.ones(len(grid.cells))
+    if request and request.lengths is not None and not global_any(grid.comm, request.x != first_x):
+        lengths = request.lengths
+    else:
+        corners = first_x[grid.cells]
+        arms = corners - corners.mean(axis=1, keepdims=True)
+        squares = 2 * arms.transpose(0, 2, 1) @ arms  # of a regular cell, its edge's square times I
+        logarithms = grid.patch_mean(_of_eigenvalues(squares, np.log).reshape(-1, d * d), ones).reshape(-1, d, d) / 2
+        lengths = _of_eigenvalues(logarithms, lambda values: np.exp(_round_if_mild(values)))
+    gradients = grid.patch_mean(grid.cell_gradient(first_x, frame.x).reshape(-1, d * d), ones)
+    left, _, right = np.linalg.svd(gradients.reshape(-1, d, d))
+    rotations = left @ right
+    return rotations @ lengths @ rotations.transpose(0, 2, 1)
 
 
 def cell_count(frame: Frame, metric: Reals) -> float:

@@ -1,5 +1,6 @@
-"""Interpolates functions from the mesh before a move to the mesh after it, across ranks."""
+"""Interpolates functions across ranks: over a move of their mesh, or onto another mesh."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,8 @@ from tracemesh.transfer.elements import PolynomialElement, QuadratureElement
 
 #: A function that may jump is read this far inside a cell, so a dof on a facet keeps its side.
 INSET = 1e-6
+#: A component that is read, and the one that is written.
+type Pair = tuple[Component, Component]
 
 
 class Transfer:
@@ -50,24 +53,34 @@ class Transfer:
 
     def carry(self, old: Frame, new: Frame) -> None:
         """Make the functions hold on ``new`` what they held on ``old``. Collective."""
-        groups: dict[Any, list[Component]] = {}
-        for component in self._components:
-            component.vector.scatter_forward()
-            groups.setdefault(component.element.key, []).append(component)
+        self.carry_into(self._components, old, new, new.grid.cell_ids)
+
+    def carry_into(
+        self, targets: Sequence[Component], old: Frame, new: Frame, starts: Indices
+    ) -> None:
+        """The same into other components, on any mesh of the domain. Collective.
+
+        ``starts`` has the global number of an old simplex near each new one, in the same region.
+        """
+        groups: dict[Any, list[Pair]] = {}
+        for source, target in zip(self._components, targets, strict=True):
+            source.vector.scatter_forward()
+            groups.setdefault(source.element.key, []).append((source, target))
         # All is read before anything is written: two functions may share one vector.
         results: list[tuple[Component, Reals]] = []
         for group in groups.values():
-            for component, values in zip(group, self._interpolate(group, old, new), strict=True):
+            interpolated = self._interpolate(group, old, new, starts)
+            for (source, target), values in zip(group, interpolated, strict=True):
                 if self._conserve:
-                    before = component.read()
-                    wanted = integrals(component, before, old)
+                    before = source.read()
+                    wanted = integrals(source, before, old)
                     extremes = (
                         before if self._conserve == "bounded" else np.vstack([before, values])
                     )
-                    values = restore_integrals(component, new, values, wanted, extremes)
-                results.append((component, values))
-        for component, values in results:
-            component.write(values)
+                    values = restore_integrals(target, new, values, wanted, extremes)
+                results.append((target, values))
+        for target, values in results:
+            target.write(values)
 
     def match_integrals(self, formulas: Mapping[Any, Any], frame: Frame) -> None:
         """With ``conserve``, give each function on the mesh its formula's integral. Collective."""
@@ -75,16 +88,19 @@ class Transfer:
             if function.function_space.mesh.ufl_domain() is frame.mesh.dolfinx.ufl_domain():
                 match_integrals(function, formula, frame)
 
-    def _interpolate(self, group: list[Component], old: Frame, new: Frame) -> list[Reals]:
+    def _interpolate(
+        self, group: list[Pair], old: Frame, new: Frame, starts: Indices
+    ) -> list[Reals]:
         """The new dofs of components that have one element."""
-        element, dofs, before = group[0].element, group[0].dofs, [each.read() for each in group]
+        source, target = group[0]
+        element, dofs, before = target.element, target.dofs, [each.read() for each, _ in group]
+        find = functools.partial(self._find, old, new, starts)
         count = len(element.points)
         slots = shared = np.arange(len(dofs) * count)
         if element.is_nodal:  # a dof that cells share is looked up once
             _, slots, shared = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
-        cells, points = slots // count, element.points[slots % count]
-        found = self._find(old, new, cells, points, may_jump=element.may_jump)
-        values = element.evaluate(before, old, found.cells, found.reference)
+        found = find(slots // count, element.points[slots % count], may_jump=element.may_jump)
+        values = source.element.evaluate(before, old, found.cells, found.reference)
         if isinstance(element, QuadratureElement):  # a fit overshoots at a steep front
             for column, data in zip(values[:, :, 0].T, before, strict=True):
                 low, high = neighbour_bounds(old.mesh, self._regions, data)
@@ -93,22 +109,32 @@ class Transfer:
         values = values[shared].reshape(len(dofs), count, len(group), element.width)
         after = [element.interpolate(values[:, :, i], new) for i in range(len(group))]
 
-        if isinstance(element, QuadratureElement):  # a fit would smooth data that have not moved
+        if isinstance(element, QuadratureElement) and new.mesh is old.mesh:
+            # A fit would smooth data that have not moved.
             still = (old.nodes == new.nodes).all(axis=1)[new.mesh.cell_nodes].all(axis=1)
             return [np.where(still[:, None], *pair) for pair in zip(before, after, strict=True)]
         if not element.is_nodal:  # outside the old mesh, two cells can find two values for one dof
-            sharers = group[0].summed(np.ones(dofs.shape))
-            after = [part.summed(own) / sharers for part, own in zip(group, after, strict=True)]
+            sharers = target.summed(np.ones(dofs.shape))
+            after = [to.summed(own) / sharers for (_, to), own in zip(group, after, strict=True)]
         if isinstance(element, PolynomialElement) and element.has_divergence:
             points = divergence.sample_points(element)
             cells = np.repeat(new.mesh.own_cells, len(points))
-            found = self._find(old, new, cells, np.tile(points, (len(dofs), 1)), may_jump=True)
-            pairs = zip(group, after, strict=True)
-            return [divergence.restore(element, c, old, new, v, found) for c, v in pairs]
+            found = find(cells, np.tile(points, (len(dofs), 1)), may_jump=True)
+            return [
+                divergence.restore(element, to, new, own, divergence.read(of, old, found))
+                for (of, to), own in zip(group, after, strict=True)
+            ]
         return after
 
     def _find(
-        self, old: Frame, new: Frame, cells: Indices, reference: Reals, *, may_jump: bool
+        self,
+        old: Frame,
+        new: Frame,
+        starts: Indices,
+        cells: Indices,
+        reference: Reals,
+        *,
+        may_jump: bool,
     ) -> pullback.InCells:
         """Where a reference point in each of these new cells lies in the old mesh."""
         mesh, locator = new.mesh, self._locator
@@ -119,14 +145,14 @@ class Transfer:
 
         points = probes = image(reference)
         if may_jump:
-            locator = Locator(mesh, self._regions)
+            locator = Locator(old.mesh, self._regions)
             reference = reference + INSET * (mesh.cell.corners.mean(axis=0) - reference)
             probes = image(reference)
-        if mesh.cell.is_affine:
-            located = locator.locate(old.x, probes, cells + mesh.grid.first_cell)
+        if old.mesh.cell.is_affine:
+            located = locator.locate(old.x, probes, starts[cells])
             if may_jump:
                 located = locator.within(old.x, points, located.places())
             return pullback.InCells(located, located.cells, located.weights[:, 1:])
         guesses, simplices = pullback.on_grid(mesh, new.x, cells, reference)
-        found = pullback.find(locator, old, probes, guesses, simplices + mesh.grid.first_cell)
+        found = pullback.find(locator, old, probes, guesses, starts[simplices])
         return pullback.pull_back(old, found.located, points) if may_jump else found

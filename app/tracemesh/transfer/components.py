@@ -111,3 +111,12 @@ def components(mesh: UserMesh, function: Any, place: int) -> list[Component]:
                 Component(name, function.x, element, dofs[:, :, entry], entries, imaginary)
             )
     return found
+
+
+def copy_constants(new: dolfinx.fem.Function, old: dolfinx.fem.Function) -> None:
+    """Copy the global constants, which are no components, to another mesh. Collective."""
+    for to, of in zip(_innermost(new.function_space), _innermost(old.function_space), strict=True):
+        if versions.is_real(of):
+            held = old.x.array.reshape(-1, of.dofmap.bs)[of.dofmap.list[:1]]
+            values = np.concatenate(of.mesh.comm.allgather(held))[0]
+            new.x.array.reshape(-1, to.dofmap.bs)[to.dofmap.list[:1]] = values

@@ -97,23 +97,23 @@ def _multipliers(part: Component, scaled: Reals, defects: Reals) -> Reals:
             item.destroy()
 
 
-def restore(
-    element: PolynomialElement,
-    part: Component,
-    old: Frame,
-    new: Frame,
-    values: Reals,
-    found: pullback.InCells,
-) -> Reals:
-    """Correct the new dofs. ``found`` has the sample points in the old mesh. Collective."""
-    mesh, points = element.mesh, sample_points(element)
+def read(part: Component, frame: Frame, found: pullback.InCells) -> Reals:
+    """A component's divergence at points that were found in its mesh. Collective."""
+    element, mesh = part.element, frame.mesh
+    assert isinstance(element, PolynomialElement)
     in_reference = (
         _divergences(element, found.reference) * element.coefficients(part.read())[found.cells]
     )
-    J = pullback.jacobians(mesh.cell, old.nodes[mesh.cell_nodes[found.cells]], found.reference)
-    carried = found.located.collect(in_reference.sum(axis=1) / np.linalg.det(J))
-    sizes = determinants(mesh.cell, new.nodes[mesh.cell_nodes], points)
+    J = pullback.jacobians(mesh.cell, frame.nodes[mesh.cell_nodes[found.cells]], found.reference)
+    return found.located.collect(in_reference.sum(axis=1) / np.linalg.det(J))
 
+
+def restore(
+    element: PolynomialElement, part: Component, new: Frame, values: Reals, carried: Reals
+) -> Reals:
+    """Correct the new dofs to the divergence ``carried`` at the sample points. Collective."""
+    mesh = element.mesh
+    sizes = determinants(mesh.cell, new.nodes[mesh.cell_nodes], sample_points(element))
     return _with_divergence(
         element, part, new, values, carried.reshape(sizes.shape) * sizes, _openness(element, values)
     )

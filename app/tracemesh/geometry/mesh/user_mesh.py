@@ -209,7 +209,7 @@ class UserMesh:
         flat = self.measure(self.coordinates()).margins < FLAT_CORNER
         return self.grid.mark(self.corners[turned | flat].ravel())
 
-    def search(self, x: Reals, points: Reals) -> Indices:
+    def search(self, x: Reals, points: Reals, padding: float = SEARCH_PADDING) -> Indices:
         """A simplex of the straightened cell that holds each point, or -1. Collective.
 
         This is DOLFINx's tree search, which costs far more than a walk.
@@ -221,7 +221,7 @@ class UserMesh:
         scaled[:, : self.dim] = (points - origin) / extent
         with self.placed(self.at_nodes((x - origin) / extent)):
             found = dolfinx.geometry.determine_point_ownership(
-                self.dolfinx, scaled, SEARCH_PADDING, self.own_cells
+                self.dolfinx, scaled, padding, self.own_cells
             )
         owners = np.asarray(found.src_owner)
         places = np.full(len(points), -1)

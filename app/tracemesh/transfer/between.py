@@ -1,0 +1,105 @@
+"""Carries functions from one mesh to another of the same domain."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from scipy.spatial import KDTree
+
+from tracemesh.arrays import Indices
+from tracemesh.errors import InputError
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.heritage import REGIONS
+from tracemesh.geometry.locate import OUTSIDE, Locator
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.parallel import refuse
+from tracemesh.transfer.carry import Transfer
+from tracemesh.transfer.components import components, copy_constants
+
+#: Each rank offers about so many of its cells, for walks to begin in.
+SEEDS = 1000
+#: Two meshes of a curved domain differ by less than this share, in volume and in extent.
+SAME_DOMAIN = 0.1
+
+
+def frame_of(mesh: dolfinx.mesh.Mesh) -> Frame:
+    """A mesh as it is now. Collective."""
+    user_mesh = UserMesh(mesh)
+    return Frame(Locator(user_mesh), user_mesh.coordinates())
+
+
+def starts(old: Frame, new: Frame, old_regions: Indices, new_regions: Indices) -> Indices:
+    """The old simplex at the centre of each new one, in the same region. Collective.
+
+    A walk from there to the new one's points stays on its side of a crack or an interface.
+    """
+    grid, centres = old.grid, new.grid.cell_mean(new.x)
+    apart = 10 * grid.extent(old.x)  # one more coordinate, which puts other regions far away
+    evenly = np.arange(0, len(grid.cells), 1 + len(grid.cells) // SEEDS)
+    offered = np.union1d(evenly, np.unique(old_regions, return_index=True)[1])
+    places = np.column_stack([grid.cell_mean(old.x), apart * old_regions])[offered]
+    places, seeds = (np.concatenate(grid.comm.allgather(a)) for a in (places, offered + grid.first_cell))
+    nearest = KDTree(places).query(np.column_stack([centres, apart * new_regions]))[1]
+    found = Locator(old.mesh, old_regions).locate(old.x, centres, seeds[nearest], far=OUTSIDE)
+
+    outside = centres[found.depths() < -OUTSIDE]
+    refuse(
+        grid.comm,
+        old.mesh.search(old.x, outside, SAME_DOMAIN) < 0,
+        lambda: outside,
+        "The new mesh has {count} cells far outside the old one, one is at {where}: carry takes "
+        "two meshes of one domain, so call it before either domain moves on.",
+    )
+    return found.places()
+
+
+def _check(functions: Any) -> None:
+    usage = "carry takes a dict of Functions, {new: old}"
+    if not isinstance(functions, Mapping):
+        raise InputError(f"{usage}, not a {type(functions).__name__}.")
+    for new, old in functions.items():
+        if wrong := [f for f in (new, old) if not isinstance(f, dolfinx.fem.Function)]:
+            raise InputError(f"{usage}, but it holds a {type(wrong[0]).__name__}.")
+        if new.ufl_element() != old.ufl_element() or new.dtype != old.dtype:
+            raise InputError(
+                f"The new '{new.name}' has other elements or scalars than the old '{old.name}': "
+                "carry into the same kind of space, and interpolate from that."
+            )
+        comms = (each.function_space.mesh.comm for each in (new, old))
+        if MPI.Comm.Compare(*comms) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise InputError(f"'{new.name}' lives on other ranks than '{old.name}': use one comm.")
+
+
+def carry(
+    functions: Mapping[dolfinx.fem.Function, dolfinx.fem.Function], *, conserve: bool | str = False
+) -> None:
+    """Give functions on one mesh the fields of functions on another, of the same domain.
+
+    It is collective. If it raises, all functions are as they were.
+
+    Args:
+        functions: ``{new: old}``, where each pair has the same element.
+        conserve: Also keep the integral of each component. With ``"bounded"``, values stay within
+            their old bounds too.
+    """
+    _check(functions)
+    by_meshes: dict[tuple[Any, Any], list[dolfinx.fem.Function]] = {}
+    for new, old in functions.items():
+        by_meshes.setdefault((old.function_space.mesh, new.function_space.mesh), []).append(new)
+    drafts = {new: new.copy() for new in functions}
+    for meshes, news in by_meshes.items():
+        old, new = map(frame_of, meshes)
+        if conserve and abs(new.grid.volume(new.x) / old.grid.volume(old.x) - 1) > SAME_DOMAIN:
+            raise InputError("The meshes differ in volume, so no integral is the same: leave out conserve.")
+        is_known = all(mesh in REGIONS for mesh in meshes)
+        regions = [REGIONS[f.mesh.dolfinx] if is_known else np.zeros(len(f.volumes), int) for f in (old, new)]
+        transfer = Transfer(old.locator, regions[0], [functions[f] for f in news], conserve=conserve)
+        targets = [part for i, f in enumerate(news) for part in components(new.mesh, drafts[f], i)]
+        transfer.carry_into(targets, old, new, starts(old, new, *regions))
+    for new, draft in drafts.items():
+        copy_constants(draft, functions[new])
+    for new, draft in drafts.items():
+        new.x.array[:] = draft.x.array
