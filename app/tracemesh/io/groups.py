@@ -10,7 +10,7 @@ from tracemesh.io import contents as common
 from tracemesh.io.cells import KINDS
 
 
-def _outer_facets(contents: meshio.Mesh) -> meshio.CellBlock | None:
+def outer_facets(contents: meshio.Mesh) -> meshio.CellBlock | None:
     """The facets of the boundary, if all cells are of one kind that can be moved."""
     dim = max(block.dim for block in contents.cells)
     names = {block.type for block in contents.cells if block.dim == dim}
@@ -34,7 +34,7 @@ def _filled(contents: meshio.Mesh, nodes: Mask, dim: int) -> tuple[Mask, Mask]:
 
 def _add_sides(contents: meshio.Mesh, node_sets: list[Mask]) -> None:
     """Append the outer facets that lie in a set of nodes, and that the file does not list."""
-    outer = _outer_facets(contents) if node_sets else None
+    outer = outer_facets(contents) if node_sets else None
     if outer is None:
         return
     wanted = outer.data[np.any([nodes[outer.data].all(axis=1) for nodes in node_sets], axis=0)]

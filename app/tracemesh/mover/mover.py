@@ -54,8 +54,8 @@ from tracemesh.transfer.materials import warn_of_jumps
 #: A vector field or a constant vector, or one of those for each of some facet tags.
 type Displacements = Source | Sequence[float] | Mapping[int, Source | Sequence[float]]
 
-#: The factor at which a mesh needs remeshing.
-GREATEST_DISTORTION = 2.5
+#: Up to this distortion, the error round a body that turns stays below twice its first value.
+GREATEST_DISTORTION = 1.6
 
 
 class MeshMover:
@@ -359,7 +359,7 @@ class MeshMover:
 
     @property
     def needs_remesh(self) -> bool:
-        """Whether the domain's motion has stretched or squeezed any cell to over ``2.5`` times.
+        """Whether the domain's motion has stretched or squeezed any cell by a factor over 1.6.
 
         Lengths count in every direction, against the cell's first ones. What the metric has done
         does not count, nor does growth that the whole domain shares.

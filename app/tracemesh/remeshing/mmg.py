@@ -19,18 +19,26 @@ from tracemesh.io.contents import text_rows
 VARIABLE = "TRACEMESH_MMG"
 #: The greatest ratio in length of neighbouring edges. MMG's own 1.3 spends many cells on grading.
 GRADATION = 2.0
+#: MMG's own defaults, which hold for a mesh of unit size: the angle at which facets make a ridge,
+#: and how far a curved side may be off its surface.
+KINK, DEPARTURE = 45, 0.01
 #: MMG has hung after so many seconds, and so many more for each cell, old or new. It needs a
 #: twentieth of that.
 PATIENCE, PATIENCE_A_CELL = 20.0, 1e-3
+#: Likewise its megabytes, of which it needs a tenth. By default it lays out half the machine's,
+#: which takes longer than remeshing a small mesh.
+MEMORY, MEMORY_A_CELL = 100, 3e-3
 
 
 def find(dim: int) -> str:
     """The program for a dimension: in the variable's folder, or on the path, or beside Python."""
     chosen = os.environ.get(VARIABLE)
-    folders = chosen or os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)])
+    folders = os.path.expanduser(chosen or "") or os.pathsep.join(
+        [*os.get_exec_path(), str(Path(sys.executable).parent)]
+    )
     for name in (f"mmg{dim}d_O3", f"mmg{dim}d"):
         if program := shutil.which(name, path=folders):
-            return program
+            return os.path.abspath(program)
     raise InputError(
         f"Remeshing needs MMG's program mmg{dim}d_O3, which is not "
         f"{f'in {chosen}' if chosen else 'on the path'}: install it with `conda create --prefix "
@@ -45,21 +53,22 @@ def _write_metric(path: Path, metric: Reals) -> None:
     path.write_bytes(head.encode() + text_rows(rows, ["%r"] * rows.shape[1]) + b"End\n")
 
 
-def run(program: str, mesh: meshio.Mesh, metric: Reals, cells: int, angle: float) -> meshio.Mesh:
-    """The mesh whose edges have unit length in a metric. ``angle`` makes a corner, in degrees."""
-    limit = PATIENCE + PATIENCE_A_CELL * (cells + len(mesh.cells[-1]))
-    words = [program, "-in", "old.mesh", "-sol", "old.sol", "-out", "new.meshb", "-opnbdy"]
-    words += ["-hgrad", str(GRADATION), "-ar", str(angle)]
-    words += ["-hausd", str(0.01 * np.ptp(mesh.points, axis=0).max())]
+def run(mesh: meshio.Mesh, metric: Reals, cells: int) -> meshio.Mesh:
+    """The mesh whose edges have unit length in a metric. It should have about so many cells."""
+    count = cells + len(mesh.cells[-1])
+    limit = PATIENCE + PATIENCE_A_CELL * count
+    words = [find(metric.shape[1]), "-in", "old.mesh", "-sol", "old.sol", "-out", "new.meshb"]
+    words += ["-m", str(round(MEMORY + MEMORY_A_CELL * count)), "-hgrad", str(GRADATION)]
+    words += ["-opnbdy"]  # keep tagged facets within a region too
+    # The mesh lists its corners and ridges, and the metric holds its curves. These are backstops.
+    words += ["-ar", str(KINK), "-hausd", str(DEPARTURE * np.ptp(mesh.points, axis=0).max())]
     with tempfile.TemporaryDirectory(prefix="tracemesh-") as name:
         folder = Path(name)
         medit.write(folder / "old.mesh", mesh, [medit.TAGS])
         _write_metric(folder / "old.sol", metric)
         try:
             with (folder / "log").open("wb") as log:
-                subprocess.run(
-                    words, cwd=folder, stdout=log, stderr=log, timeout=limit, check=True
-                )
+                subprocess.run(words, cwd=folder, stdout=log, stderr=log, timeout=limit, check=True)
             return meshfile.read(folder / "new.meshb")
         except subprocess.TimeoutExpired:
             trouble = f"did not end within {limit:.0f} s"

@@ -1,7 +1,8 @@
-"""From a distributed mesh to MMG, and back."""
+"""From a distributed mesh to MMG, and back. All is collective."""
 
-import basix.ufl
-import dolfinx
+import math
+from dataclasses import replace
+
 import meshio
 import numpy as np
 from dolfinx.io.gmsh import MeshData
@@ -10,23 +11,24 @@ from tracemesh import checks
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
+from tracemesh.geometry.boundary.shapes import TrueShapes
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.heritage import REGIONS, REQUESTS, Request
-from tracemesh.geometry.mesh import tags, versions
+from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.cells import NAMES, Kind
-from tracemesh.io.gather import spread_tags, to_root
+from tracemesh.io.gather import to_root
 from tracemesh.metrics.base import intersect
 from tracemesh.parallel import collective_errors, global_any, on_root
 from tracemesh.remeshing import mmg, sizes
 from tracemesh.remeshing.whole import WholeMesh, listed
 from tracemesh.transfer import between
 
-#: MMG is run again, up to so many times in all, until its cells are within this share of the
-#: number that was asked for. A miss would add up over many remeshes.
-RUNS, AIM = 6, 0.045
-#: The share that is promised.
-GREATEST_MISS = 0.1
+#: MMG runs up to so many times, until its cells are within this share of the number asked for.
+#: Two meshes in a row are then within the tenth that is promised.
+RUNS, AIM, PROMISED = 6, 0.045, 0.1
+#: A cell with this share of its neighbours' volume is a sliver. MMG's worst have a thousandth.
+SLIVER = 1e-6
 
 
 def _check_kind(mesh: UserMesh) -> None:
@@ -43,52 +45,47 @@ def _check_kind(mesh: UserMesh) -> None:
         )
 
 
-def _of_count(
-    frame: Frame, whole: WholeMesh, metric: Reals, floor: Reals, cells: int, angle: float
+def _nearest_count(
+    frame: Frame, whole: WholeMesh, metric: Reals, floor: Reals, cells: int
 ) -> meshio.Mesh:
-    """On rank 0, a mesh of this many cells, for a multiple of the metric."""
-    grid, comm = frame.grid, frame.grid.comm
-    program, best = on_root(comm, lambda: mmg.find(grid.dim)), whole.contents
-    factor, misses = cells / sizes.cell_count(frame, metric), list[float]()
+    """On rank 0, MMG's mesh for the multiple of the metric that comes nearest to ``cells``."""
+    grid, comm, best = frame.grid, frame.grid.comm, whole.contents
+    # The secant method, in the logarithms of the metric's volume and of the number of cells.
+    volume, trials = math.log(cells / sizes.cell_count(frame, metric)), list[tuple[float, float]]()
     for _ in range(RUNS):
-        scaled = intersect(comm, metric * factor ** (2 / grid.dim), floor)
+        scaled = intersect(comm, metric * math.exp(2 * volume / grid.dim), floor)
         scaled = to_root(comm, scaled[: grid.owned])
         with collective_errors(comm):
-            new = best if comm.rank else mmg.run(program, whole.contents, scaled, cells, angle)
-        ratio = comm.bcast(len(listed(new, grid.dim)[0])) / cells
-        if __import__("os").environ.get("V") and not comm.rank: print("   mmg", round(ratio,3), round(__import__("time").time()%100,1),end=" ")
-        misses.append(abs(ratio - 1))
-        best = new if misses[-1] == min(misses) else best
-        if misses[-1] <= AIM or ratio == 0:
+            new = best if comm.rank else mmg.run(whole.contents, scaled, cells)
+        miss = math.log(max(comm.bcast(len(listed(new, grid.dim)[0])), 1) / cells)
+        best = new if all(abs(miss) < abs(other) for _, other in trials) else best
+        if abs(miss) <= AIM:
             break
-        factor /= ratio
-    if min(misses) > GREATEST_MISS:
-        raise mmg.failure(f"gave {ratio * cells:.0f} cells in place of {cells}")
+        # MMG leaves edges alone that are nearly right, so the count follows in part.
+        slope = (miss - trials[-1][1]) / (volume - trials[-1][0]) if trials else 0.7
+        trials.append((volume, miss))
+        volume -= np.clip(miss / np.clip(slope, 0.2, 1), -2, 2)
     return best
 
 
-def _spread(old: UserMesh, whole: WholeMesh, new: meshio.Mesh) -> MeshData:
-    """The new mesh on the ranks of the old one, with ghost cells if that has them."""
-    comm, d, width = old.comm, old.dim, old.nodes.ufl_dim
-    with collective_errors(comm):
-        tagged = whole.tags_on(new)
-    cell_map = old.dolfinx.topology.index_map(d)
-    with_ghosts = cell_map.num_ghosts > 0 or cell_map.size_local == cell_map.size_global
-    mesh = dolfinx.mesh.create_mesh(
-        comm,
-        listed(new, d)[0],
-        basix.ufl.element("P", old.cell.type, 1, shape=(width,)),
-        np.pad(new.points, [(0, 0), (0, width - d)]),
-        versions.partitioner(with_ghosts=global_any(comm, with_ghosts)),
-    )
-    mesh.name, tags = old.dolfinx.name, {}
-    for dim in sorted(tagged):
-        tags[dim] = spread_tags(mesh, dim, *tagged[dim])
-        tags[dim].name = whole.tags[dim].name
-    return MeshData(mesh, *(tags.get(d - codimension) for codimension in range(4)), {})
-
-
-def _still_holding(*a): return {}
+def _finished(data: MeshData, settings: BoundarySettings) -> Frame:
+    """The new mesh, with its vertices put on the true shapes. Refuses a poor one."""
+    try:
+        new = between.frame_of(data.mesh)
+        if settings.surfaces:
+            settings = replace(settings, cell_tags=data.cell_tags, facet_tags=data.facet_tags)
+            boundary = Boundary(new.mesh, settings, np.eye(new.grid.dim))
+            new = Frame(new.locator, boundary.snap(new.x[: new.grid.owned].copy()))
+            new.mesh.check(new.nodes)
+            new.mesh.place(new.nodes)
+    except InputError as error:
+        raise mmg.failure(f"gave a poor mesh ({str(error).split(':')[0]})") from None
+    grid = new.grid
+    if global_any(
+        grid.comm, new.volumes < SLIVER * (new.patches / grid.valence)[grid.cells].min(1)
+    ):
+        raise mmg.failure("gave a poor mesh (a cell is nearly flat)")
+    return new
 
 
 def remesh(
@@ -99,27 +96,31 @@ def remesh(
     cells: int | None,
 ) -> MeshData:
     """A new mesh for a metric, or else for the first sizes. ``boundary`` is the first mesh's."""
-    _check_kind(frame.mesh)
-    grid, request = frame.grid, REQUESTS.get(frame.mesh.dolfinx)
-    if cells is None:
-        cells = request.cells if request else grid.cell_count
-    cells = checks.number("cells", cells, least=1, most=1e8, whole=True)
+    mesh, grid, request = frame.mesh, frame.grid, REQUESTS.get(frame.mesh.dolfinx)
+    _check_kind(mesh)
+    wanted = grid.cell_count if cells is None else cells
+    aim = wanted = checks.number("cells", wanted, least=1, most=1e8, whole=True)
+    if cells is None and request:
+        aim = round(np.clip(request.cells, wanted * (1 - AIM), wanted * (1 + AIM)))
+    on_root(grid.comm, lambda: mmg.find(grid.dim))
     lengths = None
     if metric is None:
         lengths = sizes.first_lengths(frame, boundary.first_x)
         metric = np.linalg.inv(lengths @ lengths)
-    whole, floor = WholeMesh(frame, boundary, settings), sizes.of_curved_sides(frame, boundary, cells)
-    data = _spread(frame.mesh, whole, _of_count(frame, whole, metric, floor, cells, settings.feature_angle))
-    try:
-        new = between.frame_of(data.mesh)
-    except InputError as error:
-        raise mmg.failure(f"gave a mesh that is not valid ({str(error).split('. ')[0]})") from None
+
+    whole, floor = WholeMesh(frame, boundary, settings), sizes.of_curved_sides(frame, boundary, aim)
+    data, kept = whole.spread(_nearest_count(frame, whole, metric, floor, aim))
+    holding = TrueShapes(mesh, settings.surfaces, settings.facet_tags).holding(
+        frame, boundary.first_x
+    )
+    surfaces = {tag: shape for tag, shape in (settings.surfaces or {}).items() if tag in holding}
+    new = _finished(data, replace(settings, surfaces=surfaces, pinned=lambda _: kept))
+    if abs(new.grid.cell_count / wanted - 1) > PROMISED:
+        raise mmg.failure(f"came no nearer to {wanted} cells than {new.grid.cell_count}")
+
     regions = boundary.regions, tags.of_cells(new.mesh, data.cell_tags)
     if lengths is not None:
-        starts = np.zeros(new.grid.size, np.int64)
-        starts[new.grid.cells] = between.starts(frame, new, *regions)[:, None]
-        located = frame.locator.locate(frame.x, new.x, starts)
-        lengths = new.grid.fill_ghosts(located.interpolate(lengths, clip=True)[:new.grid.owned])
-    REGIONS[frame.mesh.dolfinx], REGIONS[data.mesh] = regions
-    REQUESTS[data.mesh] = Request(cells, lengths, new.x)
+        lengths = between.at_vertices(frame, new, lengths, between.starts(frame, new, *regions))
+    REGIONS[mesh.dolfinx], REGIONS[data.mesh] = regions
+    REQUESTS[data.mesh] = Request(aim, lengths, new.x)
     return data

@@ -18,6 +18,8 @@ from tracemesh.parallel import global_any, global_sum
 ROUND = 2.5
 #: An edge of a curved side may turn by so many radians. A circle then loses 0.5% of its area.
 TURN = 0.17
+#: By dimension, MMG's cells over the regular ones that would fill the same space.
+SURPLUS = {2: 1.0, 3: 1.5}
 
 
 def _of_eigenvalues(tensors: Reals, function: Callable[[Reals], Reals]) -> Reals:
@@ -32,7 +34,7 @@ def _round_if_mild(logarithms: Reals) -> Reals:
 
 def first_lengths(frame: Frame, first_x: Reals) -> Reals:
     """The tensors of the first mesh's lengths of edges, each turned as its cells are now."""
-    grid, d, request = frame.grid, frame.grid.dim, REQUESTS.get(frame.mesh.dolfinx)
+    grid, request = frame.grid, REQUESTS.get(frame.mesh.dolfinx)
     ones = np.ones(len(grid.cells))
     if request and request.lengths is not None and not global_any(grid.comm, request.x != first_x):
         lengths = request.lengths
@@ -40,27 +42,29 @@ def first_lengths(frame: Frame, first_x: Reals) -> Reals:
         corners = first_x[grid.cells]
         arms = corners - corners.mean(axis=1, keepdims=True)
         squares = 2 * arms.transpose(0, 2, 1) @ arms  # of a regular cell, its edge's square times I
-        logarithms = grid.patch_mean(_of_eigenvalues(squares, np.log).reshape(-1, d * d), ones).reshape(-1, d, d) / 2
+        logarithms = grid.patch_mean(_of_eigenvalues(squares, np.log), ones) / 2
         lengths = _of_eigenvalues(logarithms, lambda values: np.exp(_round_if_mild(values)))
-    gradients = grid.patch_mean(grid.cell_gradient(first_x, frame.x).reshape(-1, d * d), ones)
-    left, _, right = np.linalg.svd(gradients.reshape(-1, d, d))
+    left, _, right = np.linalg.svd(grid.patch_mean(grid.cell_gradient(first_x, frame.x), ones))
     rotations = left @ right
     return rotations @ lengths @ rotations.transpose(0, 2, 1)
 
 
 def cell_count(frame: Frame, metric: Reals) -> float:
-    """How many regular cells with edges of unit length fill the domain."""
+    """About how many cells MMG makes for a metric."""
     grid, d = frame.grid, frame.grid.dim
     widths = grid.cell_mean(np.linalg.det(metric) ** (-0.5 / d))  # as MMG interpolates them
     regular = math.sqrt((d + 1) / 2**d) / math.factorial(d)
-    return global_sum(grid.comm, np.sum(frame.volumes / widths**d)) / regular
+    return SURPLUS[d] * global_sum(grid.comm, np.sum(frame.volumes / widths**d)) / regular
 
 
 def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
-    """The coarsest metric that holds the shapes of curved sides and ridges. It is 0 elsewhere."""
+    """The coarsest metric that holds the shapes of curved sides and ridges. It is 0 elsewhere.
+
+    An edge may stay as long as it is. It may grow only while it turns little, and while it is as
+    near to its curve as the edges of so many equal cells would be on a domain that is round.
+    """
     grid, d, x = frame.grid, frame.grid.dim, frame.x[: frame.grid.owned]
-    volume = grid.volume(frame.x)
-    gap = GAP * (volume / cells) ** (2 / d) / volume ** (1 / d)
+    gap = grid.volume(frame.x) ** (1 / d) / cells ** (2 / d)
     metric = np.zeros((grid.owned, d, d))
     for stratum in boundary.freedom.strata:
         ids, width = stratum.entities.ids, stratum.entities.width
@@ -79,4 +83,3 @@ def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
         shares = 1 / np.bincount(nodes)[nodes, None, None]
         np.add.at(metric, nodes, shares * exchange.send(tensors.reshape(-1, d, d)))
     return grid.fill_ghosts(metric)
-GAP = 1.0

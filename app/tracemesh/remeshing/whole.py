@@ -1,17 +1,22 @@
 """A whole mesh on rank 0, with all that a remesher must keep of it."""
 
+import basix.ufl
+import dolfinx
 import meshio
 import numpy as np
-from dolfinx.mesh import MeshTags
+from dolfinx.io.gmsh import MeshData
 from scipy.spatial import KDTree
 
-from tracemesh.arrays import Indices, Reals
+from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.mesh import tags
+from tracemesh.geometry.mesh import tags, versions
+from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io import contents as common
-from tracemesh.io.gather import gather_tags, to_root
+from tracemesh.io.gather import gather_tags, spread_tags, to_root
+from tracemesh.io.groups import outer_facets
 from tracemesh.io.medit import TAGS
+from tracemesh.parallel import collective_errors, global_any
 from tracemesh.remeshing.mmg import failure
 
 KINDS = ["vertex", "line", "triangle", "tetra"]
@@ -23,16 +28,18 @@ GREATEST_CHANGE = 0.1
 ROUND_OFF = 1e-13
 
 
-def _sizes(points: Reals, simplices: Indices) -> Reals:
-    """In proportion to their lengths, areas or volumes."""
-    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
-    return np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
-
-
 def listed(mesh: meshio.Mesh, dim: int) -> tuple[Indices, Indices]:
     """A Medit mesh's entities of a dimension, and their references."""
     simplices, chosen = common.cells_of_type(mesh, KINDS[dim])
     return simplices.reshape(-1, dim + 1), np.concatenate(mesh.cell_data[TAGS])[chosen]
+
+
+def _sizes(mesh: meshio.Mesh, dim: int, greatest: int) -> Reals:
+    """For each reference up to the greatest, a multiple of its length, area or volume."""
+    simplices, references = listed(mesh, dim)
+    edges = mesh.points[simplices[:, 1:]] - mesh.points[simplices[:, :1]]
+    sizes = np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+    return np.bincount(abs(references), sizes, greatest + 1)
 
 
 class WholeMesh:
@@ -41,7 +48,6 @@ class WholeMesh:
     Attributes:
         contents: The cells, the facets that keep their shape, and in 3D the ridges and the tagged
             edges, with Medit's lists of corners and of required entities.
-        tags: The user's, by dimension.
     """
 
     def __init__(self, frame: Frame, boundary: Boundary, settings: BoundarySettings) -> None:
@@ -49,8 +55,8 @@ class WholeMesh:
         comm, strata = grid.comm, boundary.freedom.strata
         given = {d - 1: settings.facet_tags, d: settings.cell_tags}
         found = tags.pinned_tags(mesh, settings.pinned) | given
-        self.tags: dict[int, MeshTags] = {k: v for k, v in found.items() if v is not None}
-        self._tagged = {dim: gather_tags(mesh.dolfinx, each) for dim, each in self.tags.items()}
+        self._mesh, self._tags = mesh, {k: v for k, v in found.items() if v is not None}
+        self._tagged = {dim: gather_tags(mesh.dolfinx, each) for dim, each in self._tags.items()}
         points, self._kept = to_root(comm, frame.x[: grid.owned]), to_root(comm, boundary.fixed)
         is_fixed = tags.fixed_nodes(mesh, settings.rule, settings.facet_tags)[: grid.owned]
         # A corner ends a ridge, or is a point of a side that is on none, as the tip of a cone.
@@ -69,7 +75,8 @@ class WholeMesh:
             references.append(np.append(numbers, np.full(len(untagged), UNTAGGED))[first])
             if dim == d - 2:
                 lists["Ridges"] = np.isin(np.arange(len(first)), places[len(tagged) :])
-        lists[f"Required{'Edges' if d == 2 else 'Triangles'}"] = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
+        on_fixed_side = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
+        lists["RequiredEdges" if d == 2 else "RequiredTriangles"] = on_fixed_side
         cells = blocks[-1]
         is_turned = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells[is_turned, :2] = cells[is_turned, 1::-1]  # MMG wants them all one way round
@@ -81,28 +88,60 @@ class WholeMesh:
             name: 1 + np.flatnonzero(mask) for name, mask in lists.items() if mask.any()
         }
 
-    def tags_on(self, new: meshio.Mesh) -> dict[int, tuple[Indices, Indices]]:
-        """By dimension, the tagged entities of a new mesh, and their tags. For rank 0.
+    def _check(self, new: meshio.Mesh) -> None:
+        """Refuse a mesh that has lost part of a region, a side or an edge."""
+        old, d = self.contents, self._mesh.dim
+        for dim in range(1, d + 1):
+            before, after = (
+                _sizes(each, dim, listed(old, dim)[1].max(initial=0)) for each in (old, new)
+            )
+            if (
+                len(after) > len(before)
+                or (abs(after - before) > GREATEST_CHANGE * before)[UNTAGGED:].any()
+            ):
+                raise failure("has changed the size of a region, a side or an edge by over a tenth")
+        facets, outer = listed(new, d - 1)[0], outer_facets(new)
+        if not outer or common.distinct_rows(np.sort(np.vstack([facets, outer.data])))[
+            0
+        ].max() >= len(facets):
+            raise failure("gave a mesh with a gap in it")
 
-        This refuses a mesh that has lost anything, and gives kept vertices their very coordinates.
-        """
-        old, found = self.contents, {}
-        distances, places = KDTree(new.points).query(old.points[self._kept])
-        if distances.max(initial=0) > ROUND_OFF * abs(old.points).max():
+    def _tags_on(self, new: meshio.Mesh) -> tuple[dict[int, tuple[Indices, Indices]], Indices]:
+        """By dimension, the tagged entities of a new mesh and their tags; and its kept vertices."""
+        kept, found = self.contents.points[self._kept], {}
+        distances, places = KDTree(new.points).query(kept)
+        if distances.max(initial=0) > ROUND_OFF * abs(new.points).max(initial=0):
             raise failure("has moved a corner, or a vertex that must stay")
-        new.points[places] = old.points[self._kept]
-        if 0 in self._tagged:
-            vertices, values = self._tagged[0]
-            found[0] = places[np.cumsum(self._kept)[vertices] - 1], values
+        new.points[places] = kept
+        for dim, (old, values) in self._tagged.items():
+            if dim == 0:
+                found[dim] = places[np.cumsum(self._kept)[old] - 1], values
+                continue
+            simplices, references = listed(new, dim)
+            numbers = references - UNTAGGED - 1
+            found[dim] = simplices[numbers >= 0], np.unique(values)[numbers[numbers >= 0]]
+        return found, places
 
-        for dim in range(1, old.points.shape[1] + 1):
-            (simplices, references), (old_simplices, old_references) = listed(new, dim), listed(old, dim)
-            before = np.bincount(old_references, _sizes(old.points, old_simplices))
-            after = np.bincount(references, _sizes(new.points, simplices), len(before))
-            is_changed = abs(after[: len(before)] - before) > GREATEST_CHANGE * before
-            if len(after) > len(before) or is_changed[UNTAGGED:].any():
-                raise failure(f"has changed the size of a region, a side or an edge by over a tenth")
-            if dim in self._tagged:
-                is_tagged, values = references > UNTAGGED, np.unique(self._tagged[dim][1])
-                found[dim] = simplices[is_tagged], values[references[is_tagged] - UNTAGGED - 1]
-        return found
+    def spread(self, new: meshio.Mesh) -> tuple[MeshData, Mask]:
+        """Rank 0's new mesh on all ranks, and a mask of its nodes that had to stay. Collective."""
+        old = self._mesh
+        comm, d, width = old.comm, old.dim, old.nodes.ufl_dim
+        with collective_errors(comm):
+            if comm.rank == 0:
+                self._check(new)
+            tagged, kept = self._tags_on(new)
+        cell_map = old.dolfinx.topology.index_map(d)
+        with_ghosts = cell_map.num_ghosts > 0 or cell_map.size_local == cell_map.size_global
+        mesh = dolfinx.mesh.create_mesh(
+            comm,
+            listed(new, d)[0],
+            basix.ufl.element("P", old.cell.type, 1, shape=(width,)),
+            np.pad(new.points, [(0, 0), (0, width - d)]),
+            versions.partitioner(with_ghosts=global_any(comm, with_ghosts)),
+        )
+        mesh.name, spread = old.dolfinx.name, {}
+        for dim, (entities, values) in tagged.items():
+            spread[dim] = spread_tags(mesh, dim, entities, values)
+            spread[dim].name = self._tags[dim].name
+        data = MeshData(mesh, *(spread.get(d - codimension) for codimension in range(4)), {})
+        return data, np.isin(Nodes(mesh).input_numbers, comm.bcast(kept))

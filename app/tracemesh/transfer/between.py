@@ -9,13 +9,13 @@ import dolfinx
 import numpy as np
 from scipy.spatial import KDTree
 
-from tracemesh.arrays import Indices
+from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.heritage import REGIONS
 from tracemesh.geometry.locate import OUTSIDE, Locator
 from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.parallel import refuse
+from tracemesh.parallel import global_max, global_sum, refuse
 from tracemesh.transfer.carry import Transfer
 from tracemesh.transfer.components import components, copy_constants
 
@@ -41,7 +41,8 @@ def starts(old: Frame, new: Frame, old_regions: Indices, new_regions: Indices) -
     evenly = np.arange(0, len(grid.cells), 1 + len(grid.cells) // SEEDS)
     offered = np.union1d(evenly, np.unique(old_regions, return_index=True)[1])
     places = np.column_stack([grid.cell_mean(old.x), apart * old_regions])[offered]
-    places, seeds = (np.concatenate(grid.comm.allgather(a)) for a in (places, offered + grid.first_cell))
+    places = np.concatenate(grid.comm.allgather(places))
+    seeds = np.concatenate(grid.comm.allgather(offered + grid.first_cell))
     nearest = KDTree(places).query(np.column_stack([centres, apart * new_regions]))[1]
     found = Locator(old.mesh, old_regions).locate(old.x, centres, seeds[nearest], far=OUTSIDE)
 
@@ -54,6 +55,26 @@ def starts(old: Frame, new: Frame, old_regions: Indices, new_regions: Indices) -
         "two meshes of one domain, so call it before either domain moves on.",
     )
     return found.places()
+
+
+def at_vertices(old: Frame, new: Frame, nodal: Reals, first_cells: Indices) -> Reals:
+    """Values at the old vertices, interpolated at the new ones from :func:`starts`. Collective."""
+    grid, by_node = new.grid, np.zeros(new.grid.size, np.int64)
+    by_node[grid.cells] = first_cells[:, None]
+    located = old.locator.locate(old.x, new.x[: grid.owned], by_node[: grid.owned])
+    return grid.fill_ghosts(located.interpolate(nodal, clip=True))
+
+
+def _regions(old: Frame, new: Frame) -> list[Indices]:
+    """Each simplex's, if ``remesh`` has left both meshes the same regions. Collective."""
+    frames, comm = (old, new), old.grid.comm
+    if all(each.mesh.dolfinx in REGIONS for each in frames):
+        regions = [REGIONS[each.mesh.dolfinx] for each in frames]
+        count = 1 + int(global_max(comm, np.concatenate(regions)))
+        volumes = [np.bincount(r, f.volumes, count) for r, f in zip(regions, frames, strict=True)]
+        if np.allclose(*global_sum(comm, volumes), rtol=SAME_DOMAIN, atol=0):
+            return regions
+    return [np.zeros(len(each.volumes), int) for each in frames]
 
 
 def _check(functions: Any) -> None:
@@ -93,10 +114,11 @@ def carry(
     for meshes, news in by_meshes.items():
         old, new = map(frame_of, meshes)
         if conserve and abs(new.grid.volume(new.x) / old.grid.volume(old.x) - 1) > SAME_DOMAIN:
-            raise InputError("The meshes differ in volume, so no integral is the same: leave out conserve.")
-        is_known = all(mesh in REGIONS for mesh in meshes)
-        regions = [REGIONS[f.mesh.dolfinx] if is_known else np.zeros(len(f.volumes), int) for f in (old, new)]
-        transfer = Transfer(old.locator, regions[0], [functions[f] for f in news], conserve=conserve)
+            raise InputError("The meshes differ in volume by over a tenth: leave out conserve.")
+        regions = _regions(old, new)
+        transfer = Transfer(
+            old.locator, regions[0], [functions[f] for f in news], conserve=conserve
+        )
         targets = [part for i, f in enumerate(news) for part in components(new.mesh, drafts[f], i)]
         transfer.carry_into(targets, old, new, starts(old, new, *regions))
     for new, draft in drafts.items():

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.errors import InputError
+from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh import formulas, tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
@@ -18,6 +19,8 @@ from tracemesh.parallel import collective_errors, global_any, refuse
 
 #: A first vertex may lie so many facet lengths off its shape, as after a polygon was refined.
 GREATEST_OFFSET = 0.25
+#: A vertex that has moved is still on its shape, within this share of its cells' width.
+STILL_ON = 0.01
 #: The step of the central differences, and the accuracy of a projection, in facet lengths.
 DIFFERENCE, ACCURACY = 1e-4, 1e-10
 #: Newton's method takes two or three steps, and more only beside a kink of the formula.
@@ -115,6 +118,18 @@ class TrueShapes:
                 f"surfaces[{tag}] is not zero, or does not change sign, at {{count}} vertices of "
                 f"facet tag {tag}, for one at {{where}}: check the tag and the formula.",
             )
+
+    def holding(self, frame: Frame, first_x: Reals) -> list[int]:
+        """The tags of the sides that no displacement has taken off their shapes."""
+        grid, found = self._grid, []
+        has_moved = (frame.x != first_x).any(axis=1)[: grid.owned]
+        widths = (frame.patches / grid.valence) ** (1 / grid.dim)
+        for tag, level, on_side in self._sides:
+            nodes = np.flatnonzero(on_side & has_moved)
+            distances = self._steps(level, frame.x[nodes], widths[nodes])[1]
+            if not global_any(grid.comm, ~(abs(distances) <= STILL_ON * widths[nodes])):
+                found.append(tag)
+        return found
 
     def offsets(self, points: Reals, sides: Indices, lengths: Reals) -> Reals:
         """The step from each point to its side, numbered from 1, for points that are close."""
