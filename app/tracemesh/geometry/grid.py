@@ -131,7 +131,7 @@ class Grid:
         mask[self.send_nodes(node_ids)[1]] = True
         return mask
 
-    def read_owned(self, owned: Mask, node_ids: Indices) -> Mask:
+    def read_owned(self, owned: Array, node_ids: Indices) -> Array:
         """What their owners hold for nodes with these global numbers."""
         exchange, nodes = self.send_nodes(node_ids)
         return exchange.reply(owned[nodes]).reshape(*node_ids.shape, *owned.shape[1:])

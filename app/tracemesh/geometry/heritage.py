@@ -16,11 +16,13 @@ class Request:
     Attributes:
         cells: The number of cells.
         lengths: At each vertex, a tensor of the edges' lengths. None if a metric has decided.
+        unstretching: The map to the coordinates that MMG worked in.
         x: The vertices that came of it.
     """
 
     cells: int
     lengths: Reals | None
+    unstretching: Reals
     x: Reals
 
 

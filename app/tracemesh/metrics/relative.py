@@ -113,12 +113,15 @@ class RelativeMetric:
             raise InputError("The metric overflows: scale the field to numbers nearer 1.")
         return bool(np.max(high - low) <= CONSTANT * np.max(high))
 
-    def absolute(self, frame: Frame) -> Reals | None:
-        """The metric in physical coordinates, on top of no mesh. None if its fields are flat."""
-        resolution = replace(Resolution.ignored(self._grid.dim), is_for_new_mesh=True)
+    def absolute(self, frame: Frame, unstretching: Reals) -> Reals | None:
+        """The physical metric, on top of no mesh. None if its fields have nothing to adapt to.
+
+        Where they are flat, it asks for cells that are round in these unstretched coordinates.
+        """
+        resolution = Resolution(unstretching, unstretching, is_for_new_mesh=True)
         metric = self._sampler.tensors(Frame(frame.locator, frame.nodes, resolution))
         is_flat = self._is_constant(metric) and self.model is not None
-        return None if is_flat and not self._uniform else metric
+        return None if is_flat and not self._uniform else unstretching @ metric @ unstretching
 
     def tensors(self, frame: Frame) -> Reals:
         """The metric at a frame's nodes."""

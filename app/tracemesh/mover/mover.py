@@ -314,7 +314,7 @@ class MeshMover:
 
         self._check_not_within_step()
         frame, domain = self._frame(), self._domain
-        metric = self._metric.absolute(frame) if domain.has_metric else None
+        metric = self._metric if domain.has_metric else None
         data = remesh(frame, domain.constraints.original, domain.settings, metric, cells)
         return data._replace(physical_groups=dict(self._groups))
 

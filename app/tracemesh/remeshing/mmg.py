@@ -1,5 +1,6 @@
 """Finds MMG and runs it, on one rank. As a separate program, it cannot take the run down."""
 
+import copy
 import os
 import shutil
 import subprocess
@@ -22,9 +23,9 @@ GRADATION = 2.0
 #: MMG's own defaults, which hold for a mesh of unit size: the angle at which facets make a ridge,
 #: and how far a curved side may be off its surface.
 KINK, DEPARTURE = 45, 0.01
-#: MMG has hung after so many seconds, and so many more for each cell, old or new. It needs a
-#: twentieth of that.
-PATIENCE, PATIENCE_A_CELL = 20.0, 1e-3
+#: MMG has hung after so many seconds, and so many more for each cell, old or new. Thin
+#: tetrahedra, which are its slowest work, take a fifth of that.
+PATIENCE, PATIENCE_A_CELL = 20.0, 5e-3
 #: Likewise its megabytes, of which it needs a tenth. By default it lays out half the machine's,
 #: which takes longer than remeshing a small mesh.
 MEMORY, MEMORY_A_CELL = 100, 3e-3
@@ -53,8 +54,13 @@ def _write_metric(path: Path, metric: Reals) -> None:
     path.write_bytes(head.encode() + text_rows(rows, ["%r"] * rows.shape[1]) + b"End\n")
 
 
-def run(mesh: meshio.Mesh, metric: Reals, cells: int) -> meshio.Mesh:
-    """The mesh whose edges have unit length in a metric. It should have about so many cells."""
+def run(mesh: meshio.Mesh, metric: Reals, unstretching: Reals, cells: int) -> meshio.Mesh:
+    """The mesh whose edges have unit length in a metric. It should have about so many cells.
+
+    MMG rounds the cells at corners and grades from there, so it gets a thin domain unstretched.
+    """
+    mesh, stretching = copy.copy(mesh), np.linalg.inv(unstretching)
+    mesh.points, metric = mesh.points @ unstretching, stretching @ metric @ stretching
     count = cells + len(mesh.cells[-1])
     limit = PATIENCE + PATIENCE_A_CELL * count
     words = [find(metric.shape[1]), "-in", "old.mesh", "-sol", "old.sol", "-out", "new.meshb"]
@@ -69,14 +75,16 @@ def run(mesh: meshio.Mesh, metric: Reals, cells: int) -> meshio.Mesh:
         try:
             with (folder / "log").open("wb") as log:
                 subprocess.run(words, cwd=folder, stdout=log, stderr=log, timeout=limit, check=True)
-            return meshfile.read(folder / "new.meshb")
+            new = meshfile.read(folder / "new.meshb")
+            new.points = new.points @ stretching
+            return new
         except subprocess.TimeoutExpired:
             trouble = f"did not end within {limit:.0f} s"
         except subprocess.CalledProcessError as error:
             lines = (folder / "log").read_text(errors="replace").splitlines()
             said = next((line.strip(" #") for line in lines if "## Err" in line), "no message")
             trouble = f"failed with status {error.returncode} ({said})"
-        except (InputError, OSError):
+        except (ValueError, OSError):
             trouble = "gave no mesh that can be read"
     raise failure(trouble)
 

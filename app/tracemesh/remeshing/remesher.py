@@ -16,9 +16,11 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.heritage import REGIONS, REQUESTS, Request
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.resolution import Resolution
 from tracemesh.io.cells import NAMES, Kind
 from tracemesh.io.gather import to_root
 from tracemesh.metrics.base import intersect
+from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.parallel import collective_errors, global_any, on_root
 from tracemesh.remeshing import mmg, sizes
 from tracemesh.remeshing.whole import WholeMesh, listed
@@ -46,7 +48,7 @@ def _check_kind(mesh: UserMesh) -> None:
 
 
 def _nearest_count(
-    frame: Frame, whole: WholeMesh, metric: Reals, floor: Reals, cells: int
+    frame: Frame, whole: WholeMesh, metric: Reals, floor: Reals, unstretching: Reals, cells: int
 ) -> meshio.Mesh:
     """On rank 0, MMG's mesh for the multiple of the metric that comes nearest to ``cells``."""
     grid, comm, best = frame.grid, frame.grid.comm, whole.contents
@@ -56,7 +58,7 @@ def _nearest_count(
         scaled = intersect(comm, metric * math.exp(2 * volume / grid.dim), floor)
         scaled = to_root(comm, scaled[: grid.owned])
         with collective_errors(comm):
-            new = best if comm.rank else mmg.run(whole.contents, scaled, cells)
+            new = best if comm.rank else mmg.run(whole.contents, scaled, unstretching, cells)
         miss = math.log(max(comm.bcast(len(listed(new, grid.dim)[0])), 1) / cells)
         best = new if all(abs(miss) < abs(other) for _, other in trials) else best
         if abs(miss) <= AIM:
@@ -92,29 +94,33 @@ def remesh(
     frame: Frame,
     boundary: Boundary,
     settings: BoundarySettings,
-    metric: Reals | None,
+    metric: RelativeMetric | None,
     cells: int | None,
 ) -> MeshData:
     """A new mesh for a metric, or else for the first sizes. ``boundary`` is the first mesh's."""
-    mesh, grid, request = frame.mesh, frame.grid, REQUESTS.get(frame.mesh.dolfinx)
+    mesh, grid, first_x = frame.mesh, frame.grid, boundary.first_x
     _check_kind(mesh)
     wanted = grid.cell_count if cells is None else cells
     aim = wanted = checks.number("cells", wanted, least=1, most=1e8, whole=True)
-    if cells is None and request:
-        aim = round(np.clip(request.cells, wanted * (1 - AIM), wanted * (1 + AIM)))
     on_root(grid.comm, lambda: mmg.find(grid.dim))
-    lengths = None
-    if metric is None:
-        lengths = sizes.first_lengths(frame, boundary.first_x)
-        metric = np.linalg.inv(lengths @ lengths)
+
+    last = REQUESTS.get(mesh.dolfinx)
+    if last is None or global_any(grid.comm, last.x != first_x):
+        last = Request(grid.cell_count, None, Resolution.measure(mesh, first_x).isotropy, first_x)
+    if cells is None:
+        aim = round(np.clip(last.cells, wanted * (1 - AIM), wanted * (1 + AIM)))
+    # A metric without an error model may state physical directions.
+    unstretching = np.eye(grid.dim) if metric and not metric.model else last.unstretching
+    tensors, lengths = metric.absolute(frame, unstretching) if metric else None, None
+    if tensors is None:
+        lengths = sizes.first_lengths(frame, last)
+        tensors = np.linalg.inv(lengths @ lengths)
 
     whole, floor = WholeMesh(frame, boundary, settings), sizes.of_curved_sides(frame, boundary, aim)
-    data, kept = whole.spread(_nearest_count(frame, whole, metric, floor, aim))
-    holding = TrueShapes(mesh, settings.surfaces, settings.facet_tags).holding(
-        frame, boundary.first_x
-    )
+    data, kept = whole.spread(_nearest_count(frame, whole, tensors, floor, unstretching, aim))
+    holding = TrueShapes(mesh, settings.surfaces, settings.facet_tags).holding(frame, first_x)
     surfaces = {tag: shape for tag, shape in (settings.surfaces or {}).items() if tag in holding}
-    new = _finished(data, replace(settings, surfaces=surfaces, pinned=lambda _: kept))
+    new = _finished(data, replace(settings, surfaces=surfaces, pinned=lambda _: kept.astype(float)))
     if abs(new.grid.cell_count / wanted - 1) > PROMISED:
         raise mmg.failure(f"came no nearer to {wanted} cells than {new.grid.cell_count}")
 
@@ -122,5 +128,5 @@ def remesh(
     if lengths is not None:
         lengths = between.at_vertices(frame, new, lengths, between.starts(frame, new, *regions))
     REGIONS[mesh.dolfinx], REGIONS[data.mesh] = regions
-    REQUESTS[data.mesh] = Request(aim, lengths, new.x)
+    REQUESTS[data.mesh] = Request(aim, lengths, unstretching, new.x)
     return data

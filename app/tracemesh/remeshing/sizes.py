@@ -11,8 +11,8 @@ from tracemesh.geometry.boundary import surface
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.features import unit
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.heritage import REQUESTS
-from tracemesh.parallel import global_any, global_sum
+from tracemesh.geometry.heritage import Request
+from tracemesh.parallel import global_sum
 
 #: Cells of no greater aspect than this were meant to be round.
 ROUND = 2.5
@@ -32,13 +32,11 @@ def _round_if_mild(logarithms: Reals) -> Reals:
     return np.where(is_mild, logarithms.mean(axis=1, keepdims=True), logarithms)
 
 
-def first_lengths(frame: Frame, first_x: Reals) -> Reals:
+def first_lengths(frame: Frame, request: Request) -> Reals:
     """The tensors of the first mesh's lengths of edges, each turned as its cells are now."""
-    grid, request = frame.grid, REQUESTS.get(frame.mesh.dolfinx)
+    grid, first_x, lengths = frame.grid, request.x, request.lengths
     ones = np.ones(len(grid.cells))
-    if request and request.lengths is not None and not global_any(grid.comm, request.x != first_x):
-        lengths = request.lengths
-    else:
+    if lengths is None:
         corners = first_x[grid.cells]
         arms = corners - corners.mean(axis=1, keepdims=True)
         squares = 2 * arms.transpose(0, 2, 1) @ arms  # of a regular cell, its edge's square times I

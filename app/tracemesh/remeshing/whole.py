@@ -8,6 +8,7 @@ from dolfinx.io.gmsh import MeshData
 from scipy.spatial import KDTree
 
 from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.errors import InputError
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags, versions
@@ -31,7 +32,9 @@ ROUND_OFF = 1e-13
 def listed(mesh: meshio.Mesh, dim: int) -> tuple[Indices, Indices]:
     """A Medit mesh's entities of a dimension, and their references."""
     simplices, chosen = common.cells_of_type(mesh, KINDS[dim])
-    return simplices.reshape(-1, dim + 1), np.concatenate(mesh.cell_data[TAGS])[chosen]
+    simplices = simplices.reshape(-1, dim + 1)
+    first = common.distinct_rows(np.sort(simplices))[0]  # MMG lists an inner edge from both sides
+    return simplices[first], np.concatenate(mesh.cell_data[TAGS])[chosen][first]
 
 
 def _sizes(mesh: meshio.Mesh, dim: int, greatest: int) -> Reals:
@@ -77,6 +80,11 @@ class WholeMesh:
                 lists["Ridges"] = np.isin(np.arange(len(first)), places[len(tagged) :])
         on_fixed_side = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
         lists["RequiredEdges" if d == 2 else "RequiredTriangles"] = on_fixed_side
+        if global_any(comm, ~np.isin(blocks[0], blocks[-2])):
+            raise InputError(
+                "The mesh has tagged edges inside a region, which MMG cannot keep: tag facets "
+                "that hold them, or pin their vertices in place of the edges."
+            )
         cells = blocks[-1]
         is_turned = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells[is_turned, :2] = cells[is_turned, 1::-1]  # MMG wants them all one way round
@@ -93,7 +101,7 @@ class WholeMesh:
         old, d = self.contents, self._mesh.dim
         for dim in range(1, d + 1):
             before, after = (
-                _sizes(each, dim, listed(old, dim)[1].max(initial=0)) for each in (old, new)
+                _sizes(each, dim, int(listed(old, dim)[1].max(initial=0))) for each in (old, new)
             )
             if (
                 len(after) > len(before)

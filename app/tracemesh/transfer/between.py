@@ -72,7 +72,8 @@ def _regions(old: Frame, new: Frame) -> list[Indices]:
         regions = [REGIONS[each.mesh.dolfinx] for each in frames]
         count = 1 + int(global_max(comm, np.concatenate(regions)))
         volumes = [np.bincount(r, f.volumes, count) for r, f in zip(regions, frames, strict=True)]
-        if np.allclose(*global_sum(comm, volumes), rtol=SAME_DOMAIN, atol=0):
+        before, after = global_sum(comm, volumes)
+        if np.all(abs(after - before) <= SAME_DOMAIN * before):
             return regions
     return [np.zeros(len(each.volumes), int) for each in frames]
 
