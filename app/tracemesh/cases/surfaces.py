@@ -17,6 +17,8 @@ from tracemesh.parallel import global_any
 #: A vertex is on a zero set if it is within this share of its facet's length. That allows for a
 #: file's rounding, and leaves out the first facet of a flat side that is tangent to the set.
 ON_SURFACE = 1e-3
+#: A facet's label is raised by this, times the number of its formula.
+STRIDE = 2**20
 
 
 def _lies_on(formula: Callable[[Reals], Reals], corners: Reals) -> Mask:
@@ -56,8 +58,8 @@ def find(domain: LoadedMesh, formulas: Mapping[str, Callable[[Reals], Reals]]) -
         numbers[found] = number
 
     # One label for each pair of a mark and a formula, so that tags still end where they did.
-    stride = len(formulas) + 1
-    labels = (marks[cells, sides] * stride + numbers).astype(np.int32)
+    labels = np.append(0, tags.values(mesh, domain.facet_tags))[marks[cells, sides]]
+    labels = (labels + STRIDE * numbers).astype(np.int32)
     own_facets = (grid.facets[cells, sides] // mesh.splitting.facet_parts).astype(np.int32)
     facets, first = np.unique(own_facets[labels > 0], return_index=True)
     facet_tags = dolfinx.mesh.meshtags(domain.mesh, grid.dim - 1, facets, labels[labels > 0][first])
@@ -65,5 +67,5 @@ def find(domain: LoadedMesh, formulas: Mapping[str, Callable[[Reals], Reals]]) -
     shapes = list(formulas.values())
     return {
         "facet_tags": facet_tags,
-        "surfaces": {n: shapes[n % stride - 1] for n in named.tolist()},
+        "surfaces": {n: shapes[n // STRIDE - 1] for n in named.tolist()},
     }

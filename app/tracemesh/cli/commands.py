@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tracemesh.cases import files, static, surfaces
+from tracemesh.cases import files, remeshed, static, surfaces
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cases.case import load, load_adaptivity
 from tracemesh.cases.folder import default_folder
@@ -58,7 +58,7 @@ def _open(arguments: Namespace, *more: str) -> tuple[LoadedMesh, Any, Any, Adapt
     formula = None if arguments.function is None else expression.parse(arguments.function)
     adaptivity = load_adaptivity([*arguments.set, *more], arguments.petsc)
     tags = not getattr(arguments, "ignore_tags", False)
-    chosen = {key: getattr(arguments, key, ()) for key in ("as_tags", "as_fields")}
+    chosen = {k: v for k, v in vars(arguments).items() if k in ("as_tags", "as_fields", "remesh")}
     domain = LoadedMesh(arguments.mesh, COMM, field=arguments.field, tags=tags, **chosen)
     function = formula and files.in_file_coordinates(domain, formula)
     source = function if arguments.field is None else domain.function(arguments.field)
@@ -85,21 +85,24 @@ def adapt(arguments: Namespace) -> None:
         domain, {text: files.in_file_coordinates(domain, shape) for text, shape in shapes.items()}
     )
     chosen["periodic"] = domain.periodic + [domain.from_file(each) for each in arguments.periodic]
-    mover = files.build_mover(domain, source, adaptivity, **chosen)
+    conserve = "bounded" if arguments.bounded else arguments.conserve
+    mover = None if arguments.remesh else files.build_mover(domain, source, adaptivity, **chosen)
     for remark in domain.remarks:
         say(remark)
-    carried = domain.carried()
-    figures = static.adapt(
-        mover,
-        function,
-        carry=carried,
-        conserve="bounded" if arguments.bounded else arguments.conserve,
-        **adaptivity.stopping,
-    )
-    domain.collect()
+    if mover:
+        carried = list(domain.fields().values())
+        figures = static.adapt(
+            mover, function, carry=carried, conserve=conserve, **adaptivity.stopping
+        )
+        domain.collect()
+    else:
+        figures, domain.contents = remeshed.adapt(
+            domain, source, adaptivity, chosen, cells=arguments.cells, conserve=conserve
+        )
 
     def write() -> None:
-        lost = meshfile.write(out, domain.contents, arguments.mesh, domain.roles.tags)
+        copied_from = None if arguments.remesh else arguments.mesh
+        lost = meshfile.write(out, domain.contents, copied_from, domain.roles.tags)
         say(f"\nwrote {out}" + f", whose format cannot hold {', '.join(lost)}" * bool(lost))
         if picture:
             panels = []

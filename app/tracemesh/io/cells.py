@@ -37,6 +37,8 @@ _ORDERS = {
         "hexahedron": "01 03 04 12 15 23 26 37 45 47 56 67 0321 0154 0473 1265 2376 4567 01234567",
     },
 }
+#: The kinds of straight simplex, by dimension.
+SIMPLICES = ["vertex", "line", "triangle", "tetra"]
 #: The corners of each facet, in turn round it.
 _FACETS = {
     "triangle": ("line", "01 12 20"),

@@ -27,6 +27,21 @@ from tracemesh.io.roles import Roles
 from tracemesh.parallel import collective_errors, on_root
 
 
+def _dofs(function: dolfinx.fem.Function) -> Indices:
+    """The dof of each node, or of each cell."""
+    dofs, nodes = function.function_space.dofmap.list, Nodes(function.function_space.mesh)
+    if dofs.shape[1] == 1:
+        return dofs[:, 0]
+    by_node = np.zeros(len(nodes.input_numbers), int)
+    by_node[nodes.of_cells] = dofs
+    return by_node
+
+
+def dof_rows(function: dolfinx.fem.Function) -> Reals:
+    """A field's values, with a row for each node or for each cell."""
+    return function.x.array.reshape(-1, function.function_space.dofmap.bs)[_dofs(function)]
+
+
 class LoadedMesh:
     """A mesh file in memory. Rank 0 alone holds its ``contents``. Every method is collective.
 
@@ -47,9 +62,11 @@ class LoadedMesh:
         tags: bool = True,
         as_tags: Sequence[str] = (),
         as_fields: Sequence[str] = (),
+        remesh: bool = False,
     ) -> None:
         """``field`` is the metric's. Without ``tags``, tagged shapes may move."""
         self._comm, self._functions = comm, dict[tuple[str, bool], dolfinx.fem.Function]()
+        self._is_remeshed = remesh
         self._field, self.contents = field, meshio.Mesh(np.empty((0, 3)), [])
         as_fields = [*as_fields, *filter(None, [field])]
         self.kind, self._axes, self._origin, self.roles, self.remarks = on_root(
@@ -110,7 +127,9 @@ class LoadedMesh:
                 ][dim - 1]
             )
         origin = np.pad(np.median(points, axis=0), (0, 3 - points.shape[1]))
-        described = replace(roles, tags=self._names).describe(contents)
+        described = replace(roles, tags=self._names).describe(
+            contents, is_remeshed=self._is_remeshed
+        )
         return kind, axes, origin, roles, common.extras(contents).remarks + described
 
     def to_file(self, x: Reals) -> Reals:
@@ -187,10 +206,11 @@ class LoadedMesh:
         table[self._cells.rows] = np.concatenate(blocks)
         return table
 
-    def carried(self) -> list[dolfinx.fem.Function]:
-        """All the fields."""
-        at_points = [self.function(name, nodal=True) for name in self.roles.point_fields]
-        return at_points + [self.function(name, nodal=False) for name in self.roles.cell_fields]
+    def fields(self) -> dict[tuple[str, bool], dolfinx.fem.Function]:
+        """All the fields, by their name and by whether they are at the nodes."""
+        keys = [(name, True) for name in self.roles.point_fields]
+        keys += [(name, False) for name in self.roles.cell_fields]
+        return {key: self.function(*key) for key in keys}
 
     def function(self, name: str, nodal: bool | None = None) -> dolfinx.fem.Function:
         """A field at the nodes or on the cells; by default the first, if the name has both."""
@@ -202,18 +222,9 @@ class LoadedMesh:
             function = dolfinx.fem.Function(
                 dolfinx.fem.functionspace(self.mesh, element), name=name, dtype=np.float64
             )
-            function.x.array.reshape(-1, rows.shape[1])[self._dofs(function)] = rows
+            function.x.array.reshape(-1, rows.shape[1])[_dofs(function)] = rows
             self._functions[name, nodal] = function
         return self._functions[name, nodal]
-
-    def _dofs(self, function: dolfinx.fem.Function) -> Indices:
-        """The dof of each node, or of each cell."""
-        dofs = function.function_space.dofmap.list
-        if dofs.shape[1] == 1:
-            return dofs[:, 0]
-        by_node = np.zeros(len(self._node_numbers), int)
-        by_node[Nodes(self.mesh).of_cells] = dofs
-        return by_node
 
     def collect(self) -> None:
         """Bring the coordinates and the fields, as they are now, into ``contents``."""
@@ -222,8 +233,7 @@ class LoadedMesh:
             mesh, Nodes(mesh).coordinates()
         )
         for (name, nodal), function in self._functions.items():
-            dofmap = function.function_space.dofmap
-            rows = function.x.array.reshape(-1, dofmap.bs)[self._dofs(function)]
+            rows = dof_rows(function)
             rows = gather_nodes(mesh, rows) if nodal else gather_cells(mesh, rows)
             with collective_errors(self._comm):
                 if self._comm.rank == 0:
@@ -232,16 +242,16 @@ class LoadedMesh:
                         name, nodal, np.where(np.isnan(rows), self._table(name, nodal), rows)
                     )
 
-    def _store(self, name: str, nodal: bool, rows: Reals) -> None:
-        def filled(old: Array, new: Reals) -> Array:
-            """Whole numbers stay so, unless they are the metric's field."""
-            if old.dtype.kind == "f" or name == self._field:
-                return new.reshape(old.shape).astype(old.dtype if old.dtype.kind == "f" else float)
-            ends = (
-                (0, 1) if old.dtype == bool else (np.iinfo(old.dtype).min, np.iinfo(old.dtype).max)
-            )
-            return np.clip(np.rint(new), *ends).reshape(old.shape).astype(old.dtype)
+    def as_stored(self, name: str, old: Array, new: Reals) -> Array:
+        """New rows in the form of a field's old ones. Whole numbers stay so, but the metric's."""
+        new = new.reshape(-1, *old.shape[1:])
+        if old.dtype.kind == "f" or name == self._field:
+            return new.astype(old.dtype if old.dtype.kind == "f" else float)
+        ends = (0, 1) if old.dtype == bool else (np.iinfo(old.dtype).min, np.iinfo(old.dtype).max)
+        return np.clip(np.rint(new), *ends).astype(old.dtype)
 
+    def _store(self, name: str, nodal: bool, rows: Reals) -> None:
+        filled = functools.partial(self.as_stored, name)
         if nodal:
             old = self.contents.point_data[name]
             whole = common.as_rows(old).astype(float)

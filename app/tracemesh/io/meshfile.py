@@ -118,26 +118,26 @@ def check_output(path: Path, source: Path, *, overwrite: bool) -> None:
             raise InputError(f"{file} is the input: name another output, or add --overwrite.")
 
 
-def check_cells_fit(path: Path, contents: meshio.Mesh, source: Path) -> None:
+def check_cells_fit(path: Path, contents: meshio.Mesh, source: Path | None) -> None:
     """Refuse an output whose format has no place for a mesh's cells."""
     kind = max((block for block in contents.cells if len(block)), key=lambda block: block.dim).type
-    if _writer(path) is not _reader(source) and not _writer(path).holds(kind):
+    if not (source and _writer(path) is _reader(source)) and not _writer(path).holds(kind):
         fitting = ", ".join(suffix for suffix, module in FORMATS.items() if module.holds(kind))
         raise InputError(f"The format of {path} cannot hold {kind} cells: use one of {fitting}.")
 
 
 def write(
-    path: Path, contents: meshio.Mesh, source: Path, tags: Sequence[str] | None = None
+    path: Path, contents: meshio.Mesh, source: Path | None, tags: Sequence[str] | None = None
 ) -> list[str]:
-    """Replace a file with what was read from ``source``. Return what its format cannot hold.
+    """Replace a file with what was read from ``source``, if any. Return what it cannot hold.
 
     ``tags`` names the cell data that are tags, the most telling first. By default they are guessed.
     """
     module, extras = _writer(path), common.extras(contents)
     check_cells_fit(path, contents, source)
     contents.point_data.pop(common.PINNED, None)
-    suffixes = path.suffix.lower(), source.suffix.lower()
-    copied = module is _reader(source) and module is not vtk and ".meshb" not in suffixes
+    suffixes = [file.suffix.lower() for file in (path, source) if file]
+    copied = source and module is _reader(source) and module is not vtk and ".meshb" not in suffixes
     with replacing(path) as draft:
         if copied:
             lost = module.rewrite(source, draft, contents)

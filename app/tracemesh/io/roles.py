@@ -101,7 +101,7 @@ class Roles:
         labels += [name for name in contents.point_data if name not in point_fields]
         return cls(sorted(tags, key=telling), point_fields, cell_fields, labels)
 
-    def describe(self, contents: meshio.Mesh) -> list[str]:
+    def describe(self, contents: meshio.Mesh, *, is_remeshed: bool = False) -> list[str]:
         """Lines that say what was taken for what, and how to change it."""
 
         def varies(name: str) -> bool:
@@ -110,9 +110,10 @@ class Roles:
 
         tags, labels = (list(filter(varies, names)) for names in (self.tags, self.labels))
         labels = [name for name in labels if name not in (common.PINNED, common.ENTITIES)]
+        fate = "are lost with" if is_remeshed else "stay with"
         meanings = [
             (tags, "tags, whose regions keep their shape", "--as-field"),
-            (labels, "labels, which stay with their vertex or cell", "--as-field"),
+            (labels, f"labels, which {fate} their vertex or cell", "--as-field"),
             (self.fields, "fields, which keep their place", "--as-tag"),
         ]
         return [

@@ -109,14 +109,16 @@ def file_panel(contents: meshio.Mesh, title: str, field: str | None) -> Panel:
 
 
 def captions(figures: Mapping[str, Any]) -> tuple[str, str]:
-    """The titles of a mesh before and after a move, from the figures of a summary."""
-    before, gain = figures["before"], figures["report"]["gain"]
+    """The titles of a mesh before and after it was adapted, from the figures of a summary."""
+    before, gain = figures["before"], figures.get("report", {}).get("gain")
     if figures.get("l2_error"):
         first, last = before["l2_error"], figures["l2_error"]
         return (
             f"before: L2 error {first:.2e}",
             f"after: L2 error {last:.2e}, gain {first / last:.3g}",
         )
+    if "cells" in before:
+        return f"before: {before['cells']} cells", f"after: {figures['cells']} cells"
     if gain is not None:
         return "before", f"after: predicted gain {gain:.3g}"
     return f"before: Q_eq {before['q_eq']:.3g}", f"after: Q_eq {figures['q_eq']:.3g} (1 is best)"

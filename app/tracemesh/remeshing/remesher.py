@@ -75,7 +75,9 @@ def _finished(data: MeshData, settings: BoundarySettings) -> Frame:
     try:
         new = between.frame_of(data.mesh)
         if settings.surfaces:
-            settings = replace(settings, cell_tags=data.cell_tags, facet_tags=data.facet_tags)
+            settings = replace(
+                settings, cell_tags=data.cell_tags, facet_tags=data.facet_tags, is_trusted=True
+            )
             boundary = Boundary(new.mesh, settings, np.eye(new.grid.dim))
             new = Frame(new.locator, boundary.snap(new.x[: new.grid.owned].copy()))
             new.mesh.check(new.nodes)

@@ -14,13 +14,13 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags, versions
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.io import contents as common
+from tracemesh.io.cells import SIMPLICES
 from tracemesh.io.gather import gather_tags, spread_tags, to_root
 from tracemesh.io.groups import outer_facets
 from tracemesh.io.medit import TAGS
 from tracemesh.parallel import collective_errors, global_any
 from tracemesh.remeshing.mmg import failure
 
-KINDS = ["vertex", "line", "triangle", "tetra"]
 #: Medit's reference of an entity that has no tag. The tags follow, in their order.
 UNTAGGED = 1
 #: A coarse curved side changes by a few percent as it is refined. More is a part that is lost.
@@ -31,7 +31,7 @@ ROUND_OFF = 1e-13
 
 def listed(mesh: meshio.Mesh, dim: int) -> tuple[Indices, Indices]:
     """A Medit mesh's entities of a dimension, and their references."""
-    simplices, chosen = common.cells_of_type(mesh, KINDS[dim])
+    simplices, chosen = common.cells_of_type(mesh, SIMPLICES[dim])
     simplices = simplices.reshape(-1, dim + 1)
     first = common.distinct_rows(np.sort(simplices))[0]  # MMG lists an inner edge from both sides
     return simplices[first], np.concatenate(mesh.cell_data[TAGS])[chosen][first]
@@ -88,9 +88,14 @@ class WholeMesh:
         cells = blocks[-1]
         is_turned = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
         cells[is_turned, :2] = cells[is_turned, 1::-1]  # MMG wants them all one way round
+        if d == 2:
+            # MMG2D does not check the shape of a side as it collapses edges. If it met them in
+            # their order along a curve, it would merge them all into one chord.
+            order = np.random.default_rng(0).permutation(len(cells))
+            blocks[-1], references[-1] = cells[order], references[-1][order]
 
         self.contents = meshio.Mesh(
-            points, list(zip(KINDS[1:], blocks, strict=False)), cell_data={TAGS: references}
+            points, list(zip(SIMPLICES[1:], blocks, strict=False)), cell_data={TAGS: references}
         )
         common.extras(self.contents).medit_lists = {
             name: 1 + np.flatnonzero(mask) for name, mask in lists.items() if mask.any()

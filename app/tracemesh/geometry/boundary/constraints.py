@@ -33,7 +33,10 @@ ON_WALL = 0.02
 
 @dataclass(frozen=True, kw_only=True)
 class BoundarySettings:
-    """The arguments of ``MeshMover`` that say what keeps its shape. ``rule`` is ``boundary``."""
+    """The arguments of ``MeshMover`` that say what keeps its shape. ``rule`` is ``boundary``.
+
+    With ``is_trusted``, the ``surfaces`` are known to be those of their sides, however far off.
+    """
 
     rule: tags.BoundaryRule = "slide"
     cell_tags: tags.MeshTags | None = None
@@ -41,6 +44,7 @@ class BoundarySettings:
     pinned: tags.Pin | Sequence[tags.Pin | None] | None = None
     surfaces: Mapping[int, Any] | None = None
     feature_angle: float = 30.0
+    is_trusted: bool = False
 
 
 class Boundary(Projection):
@@ -141,7 +145,8 @@ class Boundary(Projection):
         self.walls: Walls | None = None
         if curves := freedom.curves():
             at_nodes = FacetsAtNodes(grid, facets)
-            shapes.check(x, freedom.constraints < grid.dim, at_nodes.lengths)
+            if not settings.is_trusted:
+                shapes.check(x, freedom.constraints < grid.dim, at_nodes.lengths)
             self.walls = Walls(grid, x, curves, shapes, at_nodes)
             self._all_walls.append(self.walls)
             if rulings is not None:

@@ -9,7 +9,7 @@ from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.geometry.boundary import surface
 from tracemesh.geometry.boundary.features import ROUNDED_FLAT, Entities, area_normals, unit
 from tracemesh.geometry.boundary.layers import WallLayers
-from tracemesh.geometry.boundary.shapes import TrueShapes
+from tracemesh.geometry.boundary.shapes import GREATEST_OFFSET, TrueShapes
 from tracemesh.geometry.grid import Grid
 from tracemesh.parallel import global_any, global_max, global_sum
 
@@ -174,7 +174,6 @@ class Walls:
         self.has_true_shapes = bool(shapes.tags)
         self.nodes = np.concatenate([each.nodes for each in curves])
         self._lengths, self._barred = facets.lengths[self.nodes], facets.barred(self.nodes)
-        self._layers = WallLayers(grid.comm, x[: grid.owned], self.nodes, self._lengths)
         self._rulings = np.zeros((len(self.nodes), grid.dim))
         self._comm, self._is_extended = grid.comm, False
         self._is_kept = np.ones(len(self.nodes), bool)
@@ -182,7 +181,10 @@ class Walls:
         self.guarded = np.zeros(grid.owned, bool)
         for entities in self._curved:
             self.guarded[entities.guarded_nodes] = True
-        offset = global_max(grid.comm, np.linalg.norm(self.places(x) - x[self.nodes], axis=1))
+        offsets = np.linalg.norm(self.places(x) - x[self.nodes], axis=1)
+        reach = np.fmax(self._lengths, offsets / GREATEST_OFFSET)
+        self._layers = WallLayers(grid.comm, x[: grid.owned], self.nodes, reach)
+        offset = global_max(grid.comm, offsets)
         self.tolerance = 2 * (max(entities.sag for entities in self._curved) + max(offset, 0))
 
     def extend(self, rulings: Reals) -> None:

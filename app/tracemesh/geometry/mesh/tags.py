@@ -18,7 +18,7 @@ type Pin = int | MeshTags | tuple[MeshTags, int | Sequence[int]] | Callable[[Rea
 BoundaryRule = str | Mapping[int, str]
 
 
-def _values(mesh: UserMesh, tags: MeshTags) -> Indices:
+def values(mesh: UserMesh, tags: MeshTags) -> Indices:
     return np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
 
 
@@ -37,7 +37,7 @@ def _numbered(mesh: UserMesh, tags: MeshTags | None, dim: int, name: str) -> Ind
     marks = np.zeros((index_map.size_local + index_map.num_ghosts, 2))
     if tags is not None:
         _check(mesh, tags, dim, name)
-        marks[tags.indices, 0] = 1 + np.searchsorted(_values(mesh, tags), tags.values)
+        marks[tags.indices, 0] = 1 + np.searchsorted(values(mesh, tags), tags.values)
         marks[tags.indices, 1] = 1
         ghost_sum(index_map, marks)  # an entity may be tagged on only one of its ranks
     return (marks[:, 0] / np.maximum(marks[:, 1], 1)).astype(np.int64)
@@ -57,7 +57,7 @@ def of_facets(mesh: UserMesh, tags: MeshTags | None) -> Indices:
 
 def numbers_of(mesh: UserMesh, tags: MeshTags | None, wanted: list[int]) -> Indices:
     """The numbers that :func:`of_facets` gives to these tags."""
-    return 1 + np.searchsorted([] if tags is None else _values(mesh, tags), wanted)
+    return 1 + np.searchsorted([] if tags is None else values(mesh, tags), wanted)
 
 
 def tagged_nodes(mesh: UserMesh, tags: MeshTags | None, wanted: Any = None) -> Mask:
@@ -72,7 +72,7 @@ def tagged_geometry(mesh: UserMesh, tags: MeshTags | None, wanted: Any = None) -
     _check(mesh, tags, None, "pinned")
     entities = tags.indices
     if wanted is not None:
-        known = _values(mesh, tags)
+        known = values(mesh, tags)
         if len(unknown := np.setdiff1d(wanted, known)):
             raise InputError(f"The mesh has no tag {unknown[0]}: its tags are {known.tolist()}.")
         entities = entities[np.isin(tags.values, wanted)]
