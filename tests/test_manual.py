@@ -32,6 +32,7 @@ SIZES = {
     "rayleigh_taylor": [5],
     "stefan": [24],
     "time_loop": [24],
+    "turning_ellipse": [48],
 }
 
 

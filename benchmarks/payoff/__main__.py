@@ -1,4 +1,4 @@
-"""An argument picks ``steady``, ``drag`` or ``transient``.
+"""An argument picks ``steady``, ``drag``, ``remesh``, ``orders`` or ``transient``.
 
 "Sooner" is the time in which the other way reaches the moved mesh's error, over the moved mesh's
 time. It is interpolated between runs. A steady one is extrapolated from two where it is marked.
@@ -17,6 +17,7 @@ from harm.walls import Cylinder
 import tracemesh
 from payoff import steady
 from payoff.curves import transient_table
+from payoff.orders import orders_table
 from tracemesh.progress import say, table
 
 COMM = MPI.COMM_WORLD
@@ -85,6 +86,34 @@ def steady_table() -> str:
     return table(rows)
 
 
+def remesh_table() -> str:
+    """Moving, refining and remeshing in P1: on as many cells, and in time to the same error."""
+    ways = ("move", "refine", "remesh")
+    head = [f"{what}, {way}" for what in ("gain", "seconds") for way in ways]
+    rows = []
+    for name, program in (steady.ELLIPTIC | steady.OTHERS).items():
+        steady.moved(program, COMM, 1, 20), list(steady.remeshings(program, COMM, 1, [1000]))
+        cells = program.mesh(COMM, 80).topology.index_map(2).size_global
+        fixed, moved = (way(program, COMM, 1, 80) for way in (steady.uniform, steady.moved))
+        refined, counts = [], []
+        for spent, solver in steady.refinements(program, COMM, 1, 20):
+            refined.append((spent, solver.error()))
+            counts.append(solver.cell_count())
+            if counts[-1] > cells and (refined[-1][1] <= moved[1] or spent > 5 * moved[0]):
+                break
+        at_cells = np.exp(np.interp(np.log(cells), np.log(counts), np.log(refined)[:, 1]))
+        *_, (_, last) = steady.remeshings(program, COMM, 1, [cells // k for k in (8, 4, 2, 1, 1)])
+        remeshed = last.error() * last.cell_count() / cells  # it has a few more cells, or fewer
+        growing = steady.remeshings(program, COMM, 1, (1000 * 2**k for k in range(8)))
+        growing = _until(((spent, each.error()) for spent, each in growing), moved[1], 5 * moved[0])
+        gains = (fixed[1] / error for error in (moved[1], at_cells, remeshed))
+        seconds = (moved[0] * float(sooner(moved, runs).strip("~")) for runs in (refined, growing))
+        rows.append((name, *gains, moved[0], *seconds))
+    _, *columns = zip(*rows[: len(steady.ELLIPTIC)], strict=True)
+    mean = ("mean of Mitchell's", *map(statistics.geometric_mean, columns))
+    return table([("program", *head), *rows, mean])
+
+
 def _drag(cell: str, size: float, *, move: bool) -> Run:
     began, flow = time.perf_counter(), Cylinder(mesh := Cylinder.curved_mesh(COMM, cell, size))
     drag = flow.solve()["drag"]
@@ -108,6 +137,7 @@ def drag_table() -> str:
 def main(parts: list[str]) -> None:
     """Print the tables."""
     tables = {"steady": steady_table, "drag": drag_table, "transient": transient_table}
+    tables |= {"remesh": remesh_table, "orders": orders_table}
     if unknown := set(parts) - set(tables):
         sys.exit(f"There is no table {unknown.pop()}: choose from {', '.join(tables)}.")
     if len(parts) == 1:

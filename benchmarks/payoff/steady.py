@@ -1,7 +1,7 @@
 """Steady programs: problems of Mitchell's collection (2013), and a magnet with an air gap."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,9 +25,10 @@ def _integral(mesh: dolfinx.mesh.Mesh, form: ufl.Form) -> float:
 
 
 def _sides(space: dolfinx.fem.FunctionSpace) -> np.ndarray:
-    space.mesh.topology.create_connectivity(1, 2)
+    dim = space.mesh.topology.dim
+    space.mesh.topology.create_connectivity(dim - 1, dim)
     facets = dolfinx.mesh.exterior_facet_indices(space.mesh.topology)
-    return dolfinx.fem.locate_dofs_topological(space, 1, facets)
+    return dolfinx.fem.locate_dofs_topological(space, dim - 1, facets)
 
 
 class Solver:
@@ -43,6 +44,11 @@ class Solver:
     mover_options: dict
     followed: dict
     problem: LinearProblem
+
+    def cell_count(self) -> int:
+        """That of its mesh, on all ranks."""
+        topology = self.u.function_space.mesh.topology
+        return topology.index_map(topology.dim).size_global
 
     def mover(self) -> tracemesh.MeshMover:
         """The three lines, but for the loop."""
@@ -95,6 +101,7 @@ class Mitchell:
     low: float = 0.0
     is_l: bool = False
     epsilon: float = 0.0
+    coarsest = 24
 
     def mesh(self, comm: MPI.Comm, n: int) -> dolfinx.mesh.Mesh:
         """The uniform one."""
@@ -115,7 +122,7 @@ class Mitchell:
 class Magnet(Solver):
     """A C-shaped iron core with an air gap, and a coil round its back."""
 
-    norm = "H1"
+    norm, coarsest = "H1", 20
     #: ``∫ J A``, from cubic elements on a mesh that was refined to 60,000 cells, and extrapolated.
     WORK = 12.6351
 
@@ -192,6 +199,22 @@ def refinements(program: Any, comm: MPI.Comm, degree: int, n: int) -> Iterator[t
         began = time.perf_counter() - spent
         with solver.mover() as mover:
             mesh = refined(mesh, worst(mover.error_indicators(), SPLIT))
+
+
+def remeshings(
+    program: Any, comm: MPI.Comm, degree: int, counts: Iterable[int]
+) -> Iterator[tuple[float, Any]]:
+    """The same from a coarse mesh, which is remeshed to each of these numbers of cells in turn."""
+    began = time.perf_counter()
+    solver = program.solver(program.mesh(comm, program.coarsest), degree)
+    solver.problem.solve()
+    for cells in counts:
+        with solver.mover() as mover:
+            solver = program.solver(mover.remesh(cells).mesh, degree)
+        solver.problem.solve()
+        spent = time.perf_counter() - began
+        yield spent, solver
+        began = time.perf_counter() - spent
 
 
 def _corner(x: Any, y: Any) -> Any:

@@ -113,7 +113,9 @@ class Transfer:
             # A fit would smooth data that have not moved.
             still = (old.nodes == new.nodes).all(axis=1)[new.mesh.cell_nodes].all(axis=1)
             return [np.where(still[:, None], *pair) for pair in zip(before, after, strict=True)]
-        if not element.is_nodal:  # outside the old mesh, two cells can find two values for one dof
+        # Outside the old mesh, two cells can find two values for one dof. So can two ranks for a
+        # nodal one, which matters to its integral alone.
+        if self._conserve or not element.is_nodal:
             sharers = target.summed(np.ones(dofs.shape))
             after = [to.summed(own) / sharers for (_, to), own in zip(group, after, strict=True)]
         if isinstance(element, PolynomialElement) and element.has_divergence:
