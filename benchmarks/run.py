@@ -10,6 +10,8 @@ NAMES = [
     "interface",
     "deforming",
     "deforming.metric",
+    "deforming.remeshing",
+    "remesh_size",
     "never_worse",
     "speed",
     "scale",

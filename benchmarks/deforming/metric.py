@@ -24,6 +24,38 @@ STEPS = {2: 24, 3: 12}
 KINDS = {2: ["layer", "front", "ring", "peak", "smooth"], 3: ["layer", "front", "peak"]}
 
 
+def poisson(
+    mesh: dolfinx.mesh.Mesh, solution: Callable[[Array, float], Array]
+) -> tuple[dolfinx.fem.Function, Callable[[float], float]]:
+    """The unknown, and what solves for it at a time and gives its L2 error."""
+    comm, dim = mesh.comm, mesh.topology.dim
+    space = dolfinx.fem.functionspace(mesh, ("P", 1))
+    u, wall = dolfinx.fem.Function(space), dolfinx.fem.Function(space)
+    exact = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 6 - dim)))
+    mesh.topology.create_connectivity(dim - 1, dim)
+    sides = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    held = dolfinx.fem.locate_dofs_topological(space, dim - 1, sides)
+    slope = ufl.grad(ufl.TestFunction(space))
+    problem = LinearProblem(
+        ufl.dot(ufl.grad(ufl.TrialFunction(space)), slope) * ufl.dx,
+        ufl.dot(ufl.grad(exact), slope) * ufl.dx,
+        u=u,
+        bcs=[dolfinx.fem.dirichletbc(wall, held)],
+        petsc_options_prefix="deforming_",
+        petsc_options=DIRECT,
+    )
+    square = dolfinx.fem.form((u - exact) ** 2 * ufl.dx)
+
+    def solve(t: float) -> float:
+        for each in (exact, wall):
+            each.interpolate(lambda x: solution(x[:dim], t))
+            each.x.scatter_forward()
+        problem.solve()
+        return comm.allreduce(dolfinx.fem.assemble_scalar(square)) ** 0.5
+
+    return u, solve
+
+
 @dataclass(frozen=True)
 class Pair:
     """A motion, and a field that is drawn from a seed."""
@@ -51,30 +83,7 @@ class Pair:
         """The L2 error of solving Poisson's equation, at the start and after each step."""
         motion, solution = MOTIONS[self.motion], self.solution()
         mesh, tags = motion.make(comm)
-        space = dolfinx.fem.functionspace(mesh, ("P", 1))
-        u, wall = dolfinx.fem.Function(space), dolfinx.fem.Function(space)
-        exact = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 6 - motion.dim)))
-        mesh.topology.create_connectivity(motion.dim - 1, motion.dim)
-        sides = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-        held = dolfinx.fem.locate_dofs_topological(space, motion.dim - 1, sides)
-        slope = ufl.grad(ufl.TestFunction(space))
-        problem = LinearProblem(
-            ufl.dot(ufl.grad(ufl.TrialFunction(space)), slope) * ufl.dx,
-            ufl.dot(ufl.grad(exact), slope) * ufl.dx,
-            u=u,
-            bcs=[dolfinx.fem.dirichletbc(wall, held)],
-            petsc_options_prefix="deforming_",
-            petsc_options=DIRECT,
-        )
-        square = dolfinx.fem.form((u - exact) ** 2 * ufl.dx)
-
-        def solve(t: float) -> float:
-            for each in (exact, wall):
-                each.interpolate(lambda x: solution(x[: motion.dim], t))
-                each.x.scatter_forward()
-            problem.solve()
-            return comm.allreduce(dolfinx.fem.assemble_scalar(square)) ** 0.5
-
+        u, solve = poisson(mesh, solution)
         times, errors = np.linspace(0, 1, STEPS[motion.dim] + 1), [solve(0)]
         metric = tracemesh.HessianMetric(u) if adapts else None
         with tracemesh.MeshMover(mesh, metric, **tags) as mover:

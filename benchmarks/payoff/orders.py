@@ -28,9 +28,9 @@ EDGE = Edge(lambda x, y, z: CORNER.solution(x, y) * (1 + z))
 
 
 def remeshed(program: steady.Mitchell, comm: MPI.Comm, degree: int, counts: list[int]) -> list:
-    """Cells and errors. The first number of cells is remeshed to four times, and the others twice."""
-    rounds = steady.remeshings(program, comm, degree, counts[:1] * 2 + sorted(counts * 2))
-    return [(solver.cell_count(), solver.error()) for _, solver in rounds][3::2]
+    """Cells and errors, after three remeshes to each number of cells."""
+    rounds = steady.remeshings(program, comm, degree, sorted(counts * 3))
+    return [(solver.cell_count(), solver.error()) for _, solver in rounds][2::3]
 
 
 def order(runs: list[tuple[int, float]]) -> float:
