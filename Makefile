@@ -8,7 +8,7 @@ export OPENBLAS_NUM_THREADS := 1
 CROWDED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 # The packages of docs/neighbours.md. Only conda-forge's DOLFINx can have them.
 NEIGHBOURS := dolfinx_mpc scifem io4dolfinx
-NEEDS := pyproject.toml environment.yml constraints.txt constraints-binary.txt
+NEEDS := pyproject.toml environment.yml constraints.txt constraints-binary.txt tools/make-environment
 # A change of DOLFINX, which is conda or wheel, makes the environment anew.
 OTHER_ROUTE := $(filter-out $(shell cat .venv/route 2>/dev/null),$(DOLFINX))
 
@@ -45,7 +45,7 @@ test: lint
 
 # Open MPI must be told that the superuser, as in a container, may run it.
 ANY_MPI := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-SHORT := -q --one-in 8 -m "not slow and not long and not complex" tests/mover tests/transfer tests/io
+SHORT := -q --one-in 8 -m "not slow and not long and not complex" tests/mover tests/transfer tests/io tests/remeshing
 
 test-build-%: .venv-%/ready
 	tools/gmsh-libraries .venv-$*/bin/python

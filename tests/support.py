@@ -11,16 +11,29 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import pytest
 import scipy.linalg
 import ufl
 from PIL import Image
 from scipy.spatial import Delaunay
 
+from tracemesh import InputError
 from tracemesh.geometry.mesh import versions
+from tracemesh.remeshing import mmg
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+
+
+def require_mmg():
+    """Skip a test without MMG. But where conda is at hand, `make setup` must have brought it."""
+    try:
+        mmg.find(2)
+    except InputError:
+        if any(map(shutil.which, ["micromamba", "mamba", "conda"])):
+            raise
+        pytest.skip("MMG is not installed")
 
 
 def square(n, comm=COMM):

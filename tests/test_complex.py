@@ -9,7 +9,7 @@ from harm.meshes import lattice
 
 from cells import block, error, slanted
 from commands import refused, run, summary
-from support import COMM, front, function, integral, is_drawn, square, vertices
+from support import COMM, front, function, integral, is_drawn, require_mmg, square, vertices
 from tracemesh import (
     ArcLengthMetric,
     EigenMetric,
@@ -18,6 +18,7 @@ from tracemesh import (
     MeshMover,
     PrescribedMetric,
     PublishedSchedule,
+    carry,
     plotting,
 )
 
@@ -129,6 +130,19 @@ def test_both_schedules_and_time_steps(cell, degree, schedule):
     assert error(mesh, field) < 0.9 * before
     assert mover.step(0.1) and mover.velocity.x.array.dtype == np.complex128
     assert abs(integral(mover.error_indicators() * ufl.dx)) > 0
+
+
+def test_complex_fields_go_to_a_new_mesh():
+    require_mmg()
+
+    def wave(x):
+        return x[0] + 2j * x[1] ** 2
+
+    old = function(square(8), ("P", 2), wave)
+    mesh = MeshMover(old.function_space.mesh, HessianMetric(old, degree=1)).remesh().mesh
+    new = function(mesh, ("P", 2), lambda x: 0 * x[0])
+    carry({new: old}, conserve=True)
+    np.testing.assert_allclose(new.x.array, function(mesh, ("P", 2), wave).x.array, atol=1e-12)
 
 
 def test_a_prescribed_metric_must_be_real():

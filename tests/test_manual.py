@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 import tracemesh
-from support import COMM, ROOT, is_drawn
+from support import COMM, ROOT, is_drawn, require_mmg
 from tracemesh import plotting
 from tracemesh.cases import case
 from tracemesh.cli import main, parser
@@ -65,6 +65,8 @@ def commands(page):
 @pytest.mark.every_case
 @pytest.mark.parametrize("path", sorted((ROOT / "demos").glob("*.py")), ids=lambda p: p.stem)
 def test_demo(folder, monkeypatch, path):
+    if ".remesh(" in path.read_text():
+        require_mmg()
     size = SIZES.get(path.stem.removeprefix("demo_"), [16])
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "argv", [str(path), *map(str, size)])
@@ -79,6 +81,8 @@ def test_demo(folder, monkeypatch, path):
 def test_python_in_the_manual(folder, monkeypatch, capsys, page):
     for package in ("dolfinx_mpc", "scifem", "io4dolfinx") * (page.stem == "neighbours"):
         pytest.importorskip(package, reason="only conda-forge's build has these neighbours")
+    if page.stem == "remeshing":
+        require_mmg()
     monkeypatch.chdir(folder)
     with program("\n".join(blocks(page, "python")), page) as names:
         if COMM.rank == 0:  # the output that the page shows is the real one
@@ -95,6 +99,8 @@ def test_commands_in_the_manual(folder, monkeypatch, capsys, page):
     shutil.copytree(ROOT / "demos", folder / "demos")
     for words in commands(page):
         words, target = (words[:-2], words[-1]) if ">" in words else (words, None)
+        if "--remesh" in words:
+            require_mmg()
         if words[0] == "reproduce":
             parser.parse(words)
             continue

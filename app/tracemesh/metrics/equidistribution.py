@@ -11,7 +11,7 @@ from tracemesh_forms import metrics as forms
 #: Where a field is flat, cells grow by no more than this many times the volume ratio. Without a
 #: bound, the ratio's share of cells would be drawn out of thin wall layers, however far away.
 GREATEST_GROWTH = 2.0
-#: A remesher gets this many times the volume ratio. That lowers errors by a fifth; more does not.
+#: A remesher gets this many times the volume ratio. That lowers most errors by a fifth or more.
 NEW_MESH_GAIN = 3.0
 #: For each norm: the metric at a point, and its volume with that volume's derivative.
 FORMULAS = {

@@ -33,10 +33,8 @@ MEMORY, MEMORY_A_CELL = 100, 3e-3
 
 def find(dim: int) -> str:
     """The program for a dimension: in the variable's folder, or on the path, or beside Python."""
-    chosen = os.environ.get(VARIABLE)
-    folders = os.path.expanduser(chosen or "") or os.pathsep.join(
-        [*os.get_exec_path(), str(Path(sys.executable).parent)]
-    )
+    chosen = os.path.expanduser(os.environ.get(VARIABLE, ""))
+    folders = chosen or os.pathsep.join([*os.get_exec_path(), str(Path(sys.executable).parent)])
     for name in (f"mmg{dim}d_O3", f"mmg{dim}d"):
         if program := shutil.which(name, path=folders):
             return os.path.abspath(program)

@@ -1,8 +1,10 @@
 """From a distributed mesh to MMG, and back. All is collective."""
 
 import math
+import weakref
 from dataclasses import replace
 
+import dolfinx
 import meshio
 import numpy as np
 from dolfinx.io.gmsh import MeshData
@@ -13,7 +15,6 @@ from tracemesh.errors import InputError
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.boundary.shapes import TrueShapes
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.heritage import REGIONS, REQUESTS, Request
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.resolution import Resolution
@@ -23,14 +24,17 @@ from tracemesh.metrics.base import intersect
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.parallel import collective_errors, global_any, on_root
 from tracemesh.remeshing import mmg, sizes
+from tracemesh.remeshing.sizes import Request
 from tracemesh.remeshing.whole import WholeMesh, listed
 from tracemesh.transfer import between
 
 #: MMG runs up to so many times, until its cells are within this share of the number asked for.
 #: Two meshes in a row are then within the tenth that is promised.
 RUNS, AIM, PROMISED = 6, 0.045, 0.1
-#: A cell with this share of its neighbours' volume is a sliver. MMG's worst have a thousandth.
+#: A cell with this share of its neighbours' volume is nearly flat.
 SLIVER = 1e-6
+#: The request from which each mesh came, for as long as the mesh lasts.
+REQUESTS = weakref.WeakKeyDictionary[dolfinx.mesh.Mesh, Request]()
 
 
 def _check_kind(mesh: UserMesh) -> None:
@@ -75,19 +79,15 @@ def _finished(data: MeshData, settings: BoundarySettings) -> Frame:
     try:
         new = between.frame_of(data.mesh)
         if settings.surfaces:
-            settings = replace(
-                settings, cell_tags=data.cell_tags, facet_tags=data.facet_tags, is_trusted=True
-            )
+            settings = replace(settings, cell_tags=data.cell_tags, facet_tags=data.facet_tags)
             boundary = Boundary(new.mesh, settings, np.eye(new.grid.dim))
             new = Frame(new.locator, boundary.snap(new.x[: new.grid.owned].copy()))
             new.mesh.check(new.nodes)
             new.mesh.place(new.nodes)
     except InputError as error:
         raise mmg.failure(f"gave a poor mesh ({str(error).split(':')[0]})") from None
-    grid = new.grid
-    if global_any(
-        grid.comm, new.volumes < SLIVER * (new.patches / grid.valence)[grid.cells].min(1)
-    ):
+    beside = (new.patches / new.grid.valence)[new.grid.cells].min(axis=1)
+    if global_any(new.grid.comm, new.volumes < SLIVER * beside):
         raise mmg.failure("gave a poor mesh (a cell is nearly flat)")
     return new
 
@@ -122,13 +122,14 @@ def remesh(
     data, kept = whole.spread(_nearest_count(frame, whole, tensors, floor, unstretching, aim))
     holding = TrueShapes(mesh, settings.surfaces, settings.facet_tags).holding(frame, first_x)
     surfaces = {tag: shape for tag, shape in (settings.surfaces or {}).items() if tag in holding}
-    new = _finished(data, replace(settings, surfaces=surfaces, pinned=lambda _: kept.astype(float)))
+    settings = replace(settings, surfaces=surfaces, is_trusted=True, pinned=lambda _: kept)
+    new = _finished(data, settings)
     if abs(new.grid.cell_count / wanted - 1) > PROMISED:
         raise mmg.failure(f"came no nearer to {wanted} cells than {new.grid.cell_count}")
 
     regions = boundary.regions, tags.of_cells(new.mesh, data.cell_tags)
     if lengths is not None:
         lengths = between.at_vertices(frame, new, lengths, between.starts(frame, new, *regions))
-    REGIONS[mesh.dolfinx], REGIONS[data.mesh] = regions
+    between.REGIONS[mesh.dolfinx], between.REGIONS[data.mesh] = regions
     REQUESTS[data.mesh] = Request(aim, lengths, unstretching, new.x)
     return data

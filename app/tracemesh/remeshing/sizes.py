@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from tracemesh.geometry.boundary import surface
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.features import unit
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.heritage import Request
 from tracemesh.parallel import global_sum
 
 #: Cells of no greater aspect than this were meant to be round.
@@ -20,6 +19,24 @@ ROUND = 2.5
 TURN = 0.17
 #: By dimension, MMG's cells over the regular ones that would fill the same space.
 SURPLUS = {2: 1.0, 3: 1.5}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What MMG was asked for. It misses that a little, and always in the same way. So a remesh
+    builds on the last request: if it measured the last result, the misses would multiply.
+
+    Attributes:
+        cells: The number of cells.
+        lengths: At each vertex, a tensor of the edges' lengths. None if they are to be measured.
+        unstretching: The map to the coordinates that MMG worked in.
+        x: The vertices that came of it.
+    """
+
+    cells: int
+    lengths: Reals | None
+    unstretching: Reals
+    x: Reals
 
 
 def _of_eigenvalues(tensors: Reals, function: Callable[[Reals], Reals]) -> Reals:
@@ -72,9 +89,8 @@ def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
         edges = entities.corners[:, None] - entities.corners[:, :, None]
         lengths = np.linalg.norm(edges, axis=3) + np.eye(width)
         curvatures = 2 * np.linalg.norm(bulges, axis=3) / lengths**2
-        wanted = np.maximum((curvatures / TURN) ** 2, curvatures / (8 * gap))
-        along, across = unit(edges), unit(bulges)
-        weights = np.minimum(wanted, lengths**-2)
+        wanted = np.maximum((curvatures / TURN) ** 2, curvatures / (8 * gap))  # as 1/length²
+        weights, along, across = np.minimum(wanted, lengths**-2), unit(edges), unit(bulges)
         tensors = np.einsum("nij,nija,nijb->niab", weights, along, along)
         tensors += np.einsum("nij,nija,nijb->niab", weights, across, across) / (width - 1)
         exchange, nodes = grid.send_nodes(ids)

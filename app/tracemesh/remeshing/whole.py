@@ -25,8 +25,9 @@ from tracemesh.remeshing.mmg import failure
 UNTAGGED = 1
 #: A coarse curved side changes by a few percent as it is refined. More is a part that is lost.
 GREATEST_CHANGE = 0.1
-#: MMG scales the mesh and scales it back, which moves a vertex by this share of its coordinates.
-ROUND_OFF = 1e-13
+#: MMG scales the mesh and scales it back, which moves a vertex by less than this share of its
+#: coordinates, in a thin domain too.
+ROUND_OFF = 1e-10
 
 
 def listed(mesh: meshio.Mesh, dim: int) -> tuple[Indices, Indices]:
@@ -37,12 +38,38 @@ def listed(mesh: meshio.Mesh, dim: int) -> tuple[Indices, Indices]:
     return simplices[first], np.concatenate(mesh.cell_data[TAGS])[chosen][first]
 
 
-def _sizes(mesh: meshio.Mesh, dim: int, greatest: int) -> Reals:
-    """For each reference up to the greatest, a multiple of its length, area or volume."""
+def _sizes(mesh: meshio.Mesh, dim: int) -> Reals:
+    """For each reference, a multiple of its length, area or volume."""
     simplices, references = listed(mesh, dim)
-    edges = mesh.points[simplices[:, 1:]] - mesh.points[simplices[:, :1]]
+    edges = np.diff(mesh.points[simplices], axis=1)
     sizes = np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
-    return np.bincount(abs(references), sizes, greatest + 1)
+    return np.bincount(abs(references), sizes)[UNTAGGED:]
+
+
+def _check(old: meshio.Mesh, new: meshio.Mesh) -> None:
+    """Refuse a new mesh that has lost part of a region, a side or an edge."""
+    d = old.points.shape[1]
+    for before, after in ((_sizes(old, dim), _sizes(new, dim)) for dim in range(1, d + 1)):
+        if len(after) != len(before) or np.any(abs(after - before) > GREATEST_CHANGE * before):
+            raise failure("has changed the size of a region, a side or an edge by over a tenth")
+    sides = listed(new, d - 1)[0]
+    with_outer = np.vstack([sides, *(block.data for block in filter(None, [outer_facets(new)]))])
+    if len(common.distinct_rows(np.sort(with_outer))[0]) > len(sides):
+        raise failure("gave a mesh with a gap in it")
+
+
+def _ordered(points: Reals, cells: Indices, references: Indices) -> tuple[Indices, Indices]:
+    """The cells as MMG needs them: all one way round, and triangles in no order.
+
+    MMG2D does not check the shape of a side as it collapses edges. If it met them in their order
+    along a curve, it would merge them all into one chord.
+    """
+    is_turned = np.linalg.det(np.diff(points[cells], axis=1)) < 0
+    cells[is_turned, :2] = cells[is_turned, 1::-1]
+    order = np.arange(len(cells))
+    if points.shape[1] == 2:
+        np.random.default_rng(0).shuffle(order)
+    return cells[order], references[order]
 
 
 class WholeMesh:
@@ -67,6 +94,7 @@ class WholeMesh:
         is_corner = strata[-1].at_end | (strata[0].at_end & ~on_ridge)
         lists = {"Corners": to_root(comm, is_corner), "RequiredVertices": self._kept}
 
+        # For each dimension from 1 up: the tagged entities, and then the others that must last.
         blocks, references = [], []
         plain = [*(each.entities.ids for each in reversed(strata)), grid.node_ids[grid.cells]]
         for dim, untagged in enumerate((to_root(comm, each) for each in plain), 1):
@@ -85,39 +113,12 @@ class WholeMesh:
                 "The mesh has tagged edges inside a region, which MMG cannot keep: tag facets "
                 "that hold them, or pin their vertices in place of the edges."
             )
-        cells = blocks[-1]
-        is_turned = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
-        cells[is_turned, :2] = cells[is_turned, 1::-1]  # MMG wants them all one way round
-        if d == 2:
-            # MMG2D does not check the shape of a side as it collapses edges. If it met them in
-            # their order along a curve, it would merge them all into one chord.
-            order = np.random.default_rng(0).permutation(len(cells))
-            blocks[-1], references[-1] = cells[order], references[-1][order]
-
-        self.contents = meshio.Mesh(
-            points, list(zip(SIMPLICES[1:], blocks, strict=False)), cell_data={TAGS: references}
-        )
+        blocks[-1], references[-1] = _ordered(points, blocks[-1], references[-1])
+        named = list(zip(SIMPLICES[1:], blocks, strict=False))
+        self.contents = meshio.Mesh(points, named, cell_data={TAGS: references})
         common.extras(self.contents).medit_lists = {
             name: 1 + np.flatnonzero(mask) for name, mask in lists.items() if mask.any()
         }
-
-    def _check(self, new: meshio.Mesh) -> None:
-        """Refuse a mesh that has lost part of a region, a side or an edge."""
-        old, d = self.contents, self._mesh.dim
-        for dim in range(1, d + 1):
-            before, after = (
-                _sizes(each, dim, int(listed(old, dim)[1].max(initial=0))) for each in (old, new)
-            )
-            if (
-                len(after) > len(before)
-                or (abs(after - before) > GREATEST_CHANGE * before)[UNTAGGED:].any()
-            ):
-                raise failure("has changed the size of a region, a side or an edge by over a tenth")
-        facets, outer = listed(new, d - 1)[0], outer_facets(new)
-        if not outer or common.distinct_rows(np.sort(np.vstack([facets, outer.data])))[
-            0
-        ].max() >= len(facets):
-            raise failure("gave a mesh with a gap in it")
 
     def _tags_on(self, new: meshio.Mesh) -> tuple[dict[int, tuple[Indices, Indices]], Indices]:
         """By dimension, the tagged entities of a new mesh and their tags; and its kept vertices."""
@@ -141,7 +142,7 @@ class WholeMesh:
         comm, d, width = old.comm, old.dim, old.nodes.ufl_dim
         with collective_errors(comm):
             if comm.rank == 0:
-                self._check(new)
+                _check(self.contents, new)
             tagged, kept = self._tags_on(new)
         cell_map = old.dolfinx.topology.index_map(d)
         with_ghosts = cell_map.num_ghosts > 0 or cell_map.size_local == cell_map.size_global

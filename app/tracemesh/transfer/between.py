@@ -1,5 +1,6 @@
 """Carries functions from one mesh to another of the same domain."""
 
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,6 @@ from scipy.spatial import KDTree
 from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.heritage import REGIONS
 from tracemesh.geometry.locate import OUTSIDE, Locator
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_max, global_sum, refuse
@@ -23,6 +23,9 @@ from tracemesh.transfer.components import components, copy_constants
 SEEDS = 1000
 #: Two meshes of a curved domain differ by less than this share, in volume and in extent.
 SAME_DOMAIN = 0.1
+#: Each cell's region, in the meshes that ``remesh`` has read or made. Two meshes lay a curved
+#: interface differently, so a jump stays on it only if each side is read within its own region.
+REGIONS = weakref.WeakKeyDictionary[dolfinx.mesh.Mesh, Indices]()
 
 
 def frame_of(mesh: dolfinx.mesh.Mesh) -> Frame:

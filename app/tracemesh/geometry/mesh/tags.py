@@ -7,14 +7,14 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.ghosts import ghost_sum
 from tracemesh.geometry.mesh import versions
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors
 
-type Pin = int | MeshTags | tuple[MeshTags, int | Sequence[int]] | Callable[[Reals], Reals]
+type Pin = int | MeshTags | tuple[MeshTags, int | Sequence[int]] | Callable[[Reals], Array]
 BoundaryRule = str | Mapping[int, str]
 
 

@@ -1,0 +1,127 @@
+"""What is refused, and what becomes of an MMG that is missing or goes wrong."""
+
+import meshio
+import numpy as np
+import pytest
+
+from cells import block
+from support import COMM, front, square, tags
+from tracemesh import HessianMetric, InputError, MeshMover, SolveError
+from tracemesh.io import medit
+from tracemesh.parallel import on_root
+from tracemesh.remeshing import mmg
+
+
+def refuses(kind, words, cells=None):
+    """Whether remeshing raises this on every rank, and the mover goes on."""
+    mesh = square(8)
+    marks = tags(mesh, 1, lambda x: np.isclose(x[0], 0))
+    mover, first = MeshMover(mesh, HessianMetric(front), facet_tags=marks), mesh.geometry.x.copy()
+    with pytest.raises(kind, match=words):
+        mover.remesh(cells)
+    return np.array_equal(mesh.geometry.x, first) and mover.move().gain > 1
+
+
+def test_without_mmg_the_error_says_how_to_install_it(folder, monkeypatch):
+    monkeypatch.setenv("TRACEMESH_MMG", str(folder))
+    assert refuses(InputError, "conda-forge mmgsuite")
+
+
+@pytest.mark.every_case
+@pytest.mark.parametrize(
+    "script, words",
+    [
+        ("kill -SEGV $$", "status -11"),
+        ("echo ' ## Error: no memory'; exit 2", "status 2 .Error: no memory"),
+        ("exec sleep 60", "did not end within"),
+        ("true", "no mesh that can be read"),
+        ("echo nonsense > new.meshb", "no mesh that can be read"),
+    ],
+    ids=["crash", "error", "hang", "nothing", "nonsense"],
+)
+def test_a_program_that_fails(folder, monkeypatch, script, words):
+    def write():
+        (folder / "mmg2d_O3").write_text(f"#!/bin/sh\n{script}\n")
+        (folder / "mmg2d_O3").chmod(0o755)
+
+    on_root(COMM, write)
+    monkeypatch.setenv("TRACEMESH_MMG", str(folder))
+    if "sleep" in script:
+        monkeypatch.setattr(mmg, "PATIENCE", 0.3)
+        monkeypatch.setattr(mmg, "PATIENCE_A_CELL", 0)
+    assert refuses(SolveError, words)
+
+
+def inner_cell(mesh):
+    cells = mesh.cells[-1].data
+    return np.linalg.norm(mesh.points[cells].mean(axis=1) - [0.5, 0.15], axis=1).argmin()
+
+
+def tangle(mesh):
+    first, second, third = mesh.cells[-1].data[inner_cell(mesh)]
+    mesh.points[first] = (
+        0.51 * (mesh.points[second] + mesh.points[third]) - 0.02 * mesh.points[first]
+    )
+
+
+def flatten(mesh):
+    first, second, third = mesh.cells[-1].data[inner_cell(mesh)]
+    middle = (mesh.points[second] + mesh.points[third]) / 2
+    mesh.points[first] = middle + 1e-9 * (mesh.points[first] - middle)
+
+
+def pierce(mesh):
+    kept = np.arange(len(mesh.cells[-1])) != inner_cell(mesh)
+    mesh.cells[-1] = meshio.CellBlock("triangle", mesh.cells[-1].data[kept])
+    mesh.cell_data[medit.TAGS][-1] = mesh.cell_data[medit.TAGS][-1][kept]
+
+
+def untag(mesh):
+    mesh.cell_data[medit.TAGS][0][:] = 1
+
+
+def shift(mesh):
+    mesh.points += 1e-6
+
+
+@pytest.mark.parametrize(
+    "damage, words",
+    [
+        (tangle, "tangled"),
+        (flatten, "nearly flat"),
+        (pierce, "gap"),
+        (untag, "size of a region, a side"),
+        (shift, "moved a corner"),
+    ],
+)
+def test_a_poor_mesh(monkeypatch, damage, words):
+    def run(*arguments, real=mmg.run):
+        damage(mesh := real(*arguments))
+        return mesh
+
+    monkeypatch.setattr(mmg, "run", run)
+    assert refuses(SolveError, words)
+
+
+@pytest.mark.parametrize(
+    "cells, kind, words",
+    [(1, SolveError, "no nearer to 1 cells")]
+    + [(bad, InputError, "cells must be a whole number") for bad in (0, 2.5, "many", True)],
+)
+def test_a_number_of_cells_that_cannot_be(cells, kind, words):
+    assert refuses(kind, words, cells)
+
+
+@pytest.mark.parametrize(
+    "cell, degree, more, words",
+    [
+        ("quadrilateral", 1, {}, "quadrilaterals"),
+        ("hexahedron", 1, {}, "hexahedra"),
+        ("interval", 1, {}, "intervals"),
+        ("triangle", 2, {}, "triangles of degree 2"),
+        ("triangle", 1, {"periodic": [(1, 0)]}, "periodic"),
+    ],
+)
+def test_other_meshes_are_refused_by_name(cell, degree, more, words):
+    with pytest.raises(InputError, match=words):
+        MeshMover(block(cell, degree, n=4), **more).remesh()
