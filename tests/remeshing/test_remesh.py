@@ -222,8 +222,8 @@ def test_a_jump_stays_on_a_curved_interface():
 def test_a_rank_without_cells_and_a_spare_coordinate():
     points, cells = annulus_arrays(30, 4)
     mesh = from_arrays(np.pad(points, [(0, 0), (0, 1)]), cells, partitioner=all_on_the_last_rank)
-    old = function(mesh, ("P", 1), lambda x: x[0])
-    new = function(MeshMover(mesh).remesh(600).mesh, ("P", 1), lambda x: 0 * x[0])
+    old = function(mesh, ("DG", 1), lambda x: x[0])
+    new = function(MeshMover(mesh).remesh(600).mesh, ("DG", 1), lambda x: 0 * x[0])
     carry({new: old})
     assert new.function_space.mesh.geometry.dim == 3
     np.testing.assert_allclose(

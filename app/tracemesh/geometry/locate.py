@@ -33,7 +33,7 @@ class Located:
 
     ``cells`` and ``weights`` (barycentric, negative outside the mesh) list the points that
     this rank hosts: first its own, with placeholders for those that left, then those of
-    other ranks.
+    other ranks. A rank without cells hosts nothing, not even placeholders.
     """
 
     grid: Grid
@@ -47,7 +47,8 @@ class Located:
         """Return a row for each hosted point to the rank that asked, in place. Collective."""
         if self._exchange is None:
             return hosted
-        result = hosted[: self._asked]
+        shape = self._asked, *hosted.shape[1:]
+        result = hosted[: self._asked] if len(hosted) else np.empty(shape, hosted.dtype)
         result[self._left] = self._exchange.send(hosted[self._asked :])
         return result
 
@@ -55,7 +56,7 @@ class Located:
         """The reverse of :meth:`collect`: a row for each hosted point. Collective."""
         if self._exchange is None:
             return asked
-        return np.concatenate([asked, self._exchange.reply(asked[self._left])])
+        return np.concatenate([asked[: len(self.cells)], self._exchange.reply(asked[self._left])])
 
     def places(self) -> Indices:
         """The global number of each asked point's cell. Collective."""
@@ -187,7 +188,8 @@ class Locator:
         left = np.flatnonzero(self._is_away(places))
         going = [points[left], places[left], np.column_stack([np.full(len(left), comm.rank), left])]
         places[left], weights[left] = grid.first_cell, 1 / (grid.dim + 1)
-        arrived = [(places, weights, going[2][:0])]
+        hosted = slice(None if len(grid.cells) else 0)
+        arrived = [(places[hosted], weights[hosted], going[2][:0])]
         for turn in range(2, MAX_ROUNDS + 1):
             if not global_any(comm, len(going[1])):
                 break
