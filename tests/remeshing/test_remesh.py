@@ -13,6 +13,7 @@ from support import (
     all_on_the_last_rank,
     annulus_arrays,
     box,
+    cube,
     from_arrays,
     front,
     function,
@@ -82,6 +83,25 @@ def test_the_number_of_cells_is_met_and_the_old_mesh_goes_on(metric, cells):
     assert local.size_local > count(new) / COMM.size / 2
     assert COMM.size == 1 or local.num_ghosts > 0  # as the old one has, for integrals over dS
     assert np.array_equal(mesh.geometry.x, first) and mover.move().converged
+
+
+@pytest.mark.parametrize("dim, n, cells", [(2, 16, 307), (2, 16, 409), (2, 16, 573), (3, 4, 384)])
+def test_a_count_between_two_regular_meshes_is_met(dim, n, cells):
+    mesh = dolfinx.mesh.create_unit_square(COMM, n, n) if dim == 2 else cube(n)
+    assert count(MeshMover(mesh).remesh(cells).mesh) == pytest.approx(cells, rel=0.1)
+
+
+def test_several_sets_of_pinned_vertices_and_wide_tags_come_back():
+    mesh = square(8)
+    pins = [tags(mesh, 0, lambda x, k=k: k * (abs(x[:2] - k / 4).max(0) < 1e-9)) for k in (1, 2)]
+    left = tags(mesh, 2, lambda x: x[0] < 0.5).indices
+    wide = dolfinx.mesh.meshtags(mesh, 2, left, np.full(len(left), -(2**40)))
+    new = MeshMover(mesh, cell_tags=wide, pinned=pins).remesh(600)
+    assert [tagged(new.mesh, new.ridge_tags, k).tolist() for k in (1, 2)] == [
+        [[[0.25] * 2]],
+        [[[0.5] * 2]],
+    ]
+    assert sizes(tagged(new.mesh, new.cell_tags, -(2**40))).sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("height", [1, 1e-4])

@@ -7,6 +7,8 @@ import pytest
 from commands import FRONT, refused, ring, write_ring
 from support import COMM, is_drawn
 from tracemesh.cli import main
+from tracemesh.io import meshfile
+from tracemesh.io.contents import PINNED
 from tracemesh.parallel import on_root
 
 
@@ -32,6 +34,37 @@ def test_tags_names_fields_and_true_shapes_are_kept(folder, suffix):
     assert radii.min() == pytest.approx(0.4, abs=1e-12)
     np.testing.assert_allclose(new.point_data["u"], new.points @ [1, 2, 0], atol=1e-12)
     assert suffix == ".vtu" or list(new.field_data["steel"]) == [1, 2]
+
+
+def test_a_medit_file_keeps_its_references_and_its_corners(folder):
+    old = ring()
+    old = meshio.Mesh(
+        old.points[:, :2], old.cells, cell_data={"medit:ref": old.cell_data["gmsh:physical"]}
+    )
+
+    def write():
+        meshio.write(path := folder / "in.mesh", old)
+        path.write_text(path.read_text().replace("End", "Corners\n1\n101\nEnd"))
+
+    on_root(COMM, write)
+    assert adapt(folder / "in.mesh", folder / "out.mesh", "--function", FRONT) == 0
+    new = meshfile.read(folder / "out.mesh")
+    assert [set(each) for each in new.cell_data["medit:ref"]] == [{5}, {1, 2}]
+    np.testing.assert_allclose(new.points[new.point_data[PINNED]], old.points[[100]], atol=1e-12)
+
+
+def test_a_gmsh_file_without_groups_can_be_read_again(folder):
+    old = ring()
+    old.cell_data["gmsh:physical"], old.field_data = (
+        [0 * each for each in old.cell_data["gmsh:physical"]],
+        {},
+    )
+    on_root(COMM, lambda: meshio.gmsh.write(folder / "in.msh", old, "2.2"))
+    assert adapt(folder / "in.msh", folder / "out.msh", "--function", FRONT) == 0
+    assert set(meshio.read(folder / "out.msh").cell_data_dict["gmsh:geometrical"]["triangle"]) == {
+        1,
+        2,
+    }
 
 
 def test_a_field_of_the_file_in_another_plane(folder, capsys):

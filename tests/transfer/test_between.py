@@ -54,6 +54,14 @@ def test_conserve_keeps_the_integral_and_the_bounds_on_a_curved_domain(element):
     assert np.all((values.min() <= new.x.array) & (new.x.array <= values.max()))
 
 
+def test_the_parts_of_a_mixed_function_can_be_named_one_by_one():
+    element = basix.ufl.mixed_element([basix.ufl.element("P", "triangle", k) for k in (2, 1)])
+    old, new = (dolfinx.fem.Function(dolfinx.fem.functionspace(square(n), element)) for n in (3, 4))
+    old.x.array[:] = 1
+    carry({new.sub(i): old.sub(i) for i in range(2)})
+    np.testing.assert_allclose(new.x.array, 1)
+
+
 def test_each_face_of_a_crack_keeps_its_own_values():
     def cracked(around, rings):
         """A ring that is cut along the positive x axis, with the angle as a field."""

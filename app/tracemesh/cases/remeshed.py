@@ -51,11 +51,11 @@ def adapt(
         count = {"cells": mesh.topology.index_map(d).size_global}
         return count | ({"l2_error": interpolation_error(mesh, source)} if is_formula else {})
 
-    metric = adaptivity.metric.build(source)
+    metric, before = adaptivity.metric.build(source), measure(mesh)
     for _ in range(ROUNDS if is_formula else 1):
         with adaptivity.build(data, metric, pinned=pinned, **options) as mover:
-            data = mover.remesh(measure(mesh)["cells"] if cells is None else cells)
-    before, after = measure(mesh), measure(data.mesh)
+            data = mover.remesh(before["cells"] if cells is None else cells)
+    after = measure(data.mesh)
     rows = ((key.replace("l2_", "L2 "), before[key], after[key]) for key in after)
     say(table([("", "before", "after"), *rows]))
 

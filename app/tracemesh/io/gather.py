@@ -58,13 +58,15 @@ def gather(
     )
 
 
-def gather_tags(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> tuple[Indices, Indices]:
-    """On rank 0, the global nodes of each tagged entity, and its tag. Collective."""
-    mesh.topology.create_connectivity(tags.dim, mesh.topology.dim)
-    mesh.topology.create_connectivity(mesh.topology.dim, tags.dim)
-    nodes = dolfinx.mesh.entities_to_geometry(mesh, tags.dim, tags.indices)
+def gather_tags(mesh: dolfinx.mesh.Mesh, *tags: dolfinx.mesh.MeshTags) -> tuple[Indices, Indices]:
+    """On rank 0, the global nodes of each tagged entity, and its first tag. Collective."""
+    dim, entities = tags[0].dim, np.concatenate([each.indices for each in tags])
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, dim)
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
     nodes = Nodes(mesh).index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
-    nodes, values = to_root(mesh.comm, nodes), to_root(mesh.comm, tags.values)
+    values = np.concatenate([each.values for each in tags])
+    nodes, values = to_root(mesh.comm, nodes), to_root(mesh.comm, values)
     first = distinct_rows(np.sort(nodes))[0]  # ranks share the entities between them
     return nodes[first], values[first]
 
@@ -72,8 +74,10 @@ def gather_tags(mesh: dolfinx.mesh.Mesh, tags: dolfinx.mesh.MeshTags) -> tuple[I
 def spread_tags(
     mesh: dolfinx.mesh.Mesh, dim: int, corners: Indices, values: Indices
 ) -> dolfinx.mesh.MeshTags:
-    """Tags from entities that any rank lists, by their corners' input numbers. Collective."""
+    """Tags from entities that rank 0 lists, by their corners' input numbers. Collective."""
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    local, values = dolfinx.io.distribute_entity_data(mesh, dim, corners, values.astype(np.int32))
+    known, places = np.unique(values, return_inverse=True)  # DOLFINx would send only 32 bits
+    local, places = dolfinx.io.distribute_entity_data(mesh, dim, corners, places.astype(np.int32))
     tagged = dolfinx.graph.adjacencylist(local.astype(np.int32))
-    return dolfinx.mesh.meshtags_from_entities(mesh, dim, tagged, values)
+    found = dolfinx.mesh.meshtags_from_entities(mesh, dim, tagged, places)
+    return dolfinx.mesh.meshtags(mesh, dim, found.indices, mesh.comm.bcast(known)[found.values])

@@ -146,7 +146,7 @@ def sections(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[Section],
     data += [
         ("ElementData", k, np.concatenate(v))
         for k, v in contents.cell_data.items()
-        if k not in skipped
+        if k not in skipped and (np.concatenate(v).any() or not k.startswith("gmsh:"))
     ]
     for kind, name, values in data:
         result += _data(kind, name, values)

@@ -170,7 +170,8 @@ class LoadedMesh:
         # Only the corners count, which come first. A file may give no more of a curved facet.
         width = len(self._element().entity_closure_dofs[dim][0])
         corners = found.cells[kept][:, np.arange(width) % found.cells.shape[1]]
-        return spread_tags(self.mesh, dim, np.searchsorted(self._used, corners), found.labels[kept])
+        nodes = np.searchsorted(self._used, corners)
+        return spread_tags(self.mesh, dim, nodes, found.labels[kept].astype(np.int32))
 
     def _periodic_sides(self, dim: int) -> tuple[list[list[float]], Indices]:
         """The translations that join sides, and on rank 0 the nodes of the other periodic links."""

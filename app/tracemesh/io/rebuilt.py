@@ -73,15 +73,12 @@ def rebuild(
                 by_block.append(domain.as_stored(name, column, values[name, False][chosen]))
             else:
                 by_block.append(common.blank(len(chosen), column))
+    kept = [*domain.roles.tags, *domain.roles.cell_fields, common.ENTITIES]
     new = meshio.Mesh(
         domain.to_file(points.T).T[:, : old.points.shape[1]],
         blocks,
         {k: domain.as_stored(k, old.point_data[k], v) for (k, nodal), v in values.items() if nodal},
-        {
-            k: v
-            for k, v in cell_data.items()
-            if k == common.ENTITIES or k not in domain.roles.labels
-        },
+        {name: by_block for name, by_block in cell_data.items() if name in kept},
         old.field_data,
     )
     common.extras(new).only_in_own_format = common.extras(old).only_in_own_format

@@ -23,6 +23,8 @@ GRADATION = 2.0
 #: MMG's own defaults, which hold for a mesh of unit size: the angle at which facets make a ridge,
 #: and how far a curved side may be off its surface.
 KINK, DEPARTURE = 45, 0.01
+#: Where cells must be saved, it may be as far off as the coarsest smooth sides are.
+LOOSE_DEPARTURE = 0.05
 #: MMG has hung after so many seconds, and so many more for each cell, old or new. Thin
 #: tetrahedra, which are its slowest work, take a fifth of that.
 PATIENCE, PATIENCE_A_CELL = 20.0, 5e-3
@@ -52,7 +54,9 @@ def _write_metric(path: Path, metric: Reals) -> None:
     path.write_bytes(head.encode() + text_rows(rows, ["%r"] * rows.shape[1]) + b"End\n")
 
 
-def run(mesh: meshio.Mesh, metric: Reals, unstretching: Reals, cells: int) -> meshio.Mesh:
+def run(
+    mesh: meshio.Mesh, metric: Reals, unstretching: Reals, cells: int, is_loose: bool
+) -> meshio.Mesh:
     """The mesh whose edges have unit length in a metric. It should have about so many cells.
 
     MMG rounds the cells at corners and grades from there, so it gets a thin domain unstretched.
@@ -64,8 +68,10 @@ def run(mesh: meshio.Mesh, metric: Reals, unstretching: Reals, cells: int) -> me
     words = [find(metric.shape[1]), "-in", "old.mesh", "-sol", "old.sol", "-out", "new.meshb"]
     words += ["-m", str(round(MEMORY + MEMORY_A_CELL * count)), "-hgrad", str(GRADATION)]
     words += ["-opnbdy"]  # keep tagged facets within a region too
+    words += ["-nofem"] * is_loose  # so that an inner edge may join two vertices of the sides
     # The mesh lists its corners and ridges, and the metric holds its curves. These are backstops.
-    words += ["-ar", str(KINK), "-hausd", str(DEPARTURE * np.ptp(mesh.points, axis=0).max())]
+    departure = (LOOSE_DEPARTURE if is_loose else DEPARTURE) * np.ptp(mesh.points, axis=0).max()
+    words += ["-ar", str(KINK), "-hausd", str(departure)]
     with tempfile.TemporaryDirectory(prefix="tracemesh-") as name:
         folder = Path(name)
         medit.write(folder / "old.mesh", mesh, [medit.TAGS])

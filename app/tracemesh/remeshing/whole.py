@@ -1,5 +1,7 @@
 """A whole mesh on rank 0, with all that a remesher must keep of it."""
 
+import itertools
+
 import basix.ufl
 import dolfinx
 import meshio
@@ -46,15 +48,20 @@ def _sizes(mesh: meshio.Mesh, dim: int) -> Reals:
     return np.bincount(abs(references), sizes)[UNTAGGED:]
 
 
+def _lacks(simplices: Indices, sought: Indices) -> bool:
+    """Whether any that are sought are not among these simplices."""
+    first = common.distinct_rows(np.sort(np.vstack([simplices, sought])))[0]
+    return bool(np.any(first >= len(simplices)))
+
+
 def _check(old: meshio.Mesh, new: meshio.Mesh) -> None:
     """Refuse a new mesh that has lost part of a region, a side or an edge."""
     d = old.points.shape[1]
     for before, after in ((_sizes(old, dim), _sizes(new, dim)) for dim in range(1, d + 1)):
         if len(after) != len(before) or np.any(abs(after - before) > GREATEST_CHANGE * before):
             raise failure("has changed the size of a region, a side or an edge by over a tenth")
-    sides = listed(new, d - 1)[0]
-    with_outer = np.vstack([sides, *(block.data for block in filter(None, [outer_facets(new)]))])
-    if len(common.distinct_rows(np.sort(with_outer))[0]) > len(sides):
+    outer = outer_facets(new)
+    if outer is None or _lacks(listed(new, d - 1)[0], outer.data):
         raise failure("gave a mesh with a gap in it")
 
 
@@ -83,10 +90,13 @@ class WholeMesh:
     def __init__(self, frame: Frame, boundary: Boundary, settings: BoundarySettings) -> None:
         mesh, grid, d = frame.mesh, frame.grid, frame.grid.dim
         comm, strata = grid.comm, boundary.freedom.strata
-        given = {d - 1: settings.facet_tags, d: settings.cell_tags}
-        found = tags.pinned_tags(mesh, settings.pinned) | given
-        self._mesh, self._tags = mesh, {k: v for k, v in found.items() if v is not None}
-        self._tagged = {dim: gather_tags(mesh.dolfinx, each) for dim, each in self._tags.items()}
+        given = [each for each in tags.pinned_tags(mesh, settings.pinned) if each.dim < d - 1]
+        given += filter(None, [settings.facet_tags, settings.cell_tags])
+        self._mesh, self._names = mesh, {each.dim: each.name for each in given}
+        self._tagged = {
+            dim: gather_tags(mesh.dolfinx, *(each for each in given if each.dim == dim))
+            for dim in sorted(self._names)
+        }
         points, self._kept = to_root(comm, frame.x[: grid.owned]), to_root(comm, boundary.fixed)
         is_fixed = tags.fixed_nodes(mesh, settings.rule, settings.facet_tags)[: grid.owned]
         # A corner ends a ridge, or is a point of a side that is on none, as the tip of a cone.
@@ -108,7 +118,8 @@ class WholeMesh:
                 lists["Ridges"] = np.isin(np.arange(len(first)), places[len(tagged) :])
         on_fixed_side = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
         lists["RequiredEdges" if d == 2 else "RequiredTriangles"] = on_fixed_side
-        if global_any(comm, ~np.isin(blocks[0], blocks[-2])):
+        edges = blocks[-2][:, list(itertools.combinations(range(d), 2))].reshape(-1, 2)
+        if global_any(comm, _lacks(edges, blocks[0])):
             raise InputError(
                 "The mesh has tagged edges inside a region, which MMG cannot keep: tag facets "
                 "that hold them, or pin their vertices in place of the edges."
@@ -156,6 +167,6 @@ class WholeMesh:
         mesh.name, spread = old.dolfinx.name, {}
         for dim, (entities, values) in tagged.items():
             spread[dim] = spread_tags(mesh, dim, entities, values)
-            spread[dim].name = self._tags[dim].name
+            spread[dim].name = self._names[dim]
         data = MeshData(mesh, *(spread.get(d - codimension) for codimension in range(4)), {})
         return data, np.isin(Nodes(mesh).input_numbers, comm.bcast(kept))

@@ -98,6 +98,17 @@ def _check(functions: Any) -> None:
             raise InputError(f"'{new.name}' lives on other ranks than '{old.name}': use one comm.")
 
 
+def _carry(old: Frame, new: Frame, functions: Mapping[Any, Any], conserve: bool | str) -> None:
+    if conserve and abs(new.grid.volume(new.x) / old.grid.volume(old.x) - 1) > SAME_DOMAIN:
+        raise InputError("The meshes differ in volume by over a tenth: leave out conserve.")
+    regions = _regions(old, new)
+    transfer = Transfer(old.locator, regions[0], list(functions.values()), conserve=conserve)
+    targets = [part for i, each in enumerate(functions) for part in components(new.mesh, each, i)]
+    transfer.carry_into(targets, old, new, starts(old, new, *regions))
+    for pair in functions.items():
+        copy_constants(*pair)
+
+
 def carry(
     functions: Mapping[dolfinx.fem.Function, dolfinx.fem.Function], *, conserve: bool | str = False
 ) -> None:
@@ -111,21 +122,14 @@ def carry(
             their old bounds too.
     """
     _check(functions)
-    by_meshes: dict[tuple[Any, Any], list[dolfinx.fem.Function]] = {}
+    by_meshes: dict[tuple[Any, Any], dict[Any, Any]] = {}
     for new, old in functions.items():
-        by_meshes.setdefault((old.function_space.mesh, new.function_space.mesh), []).append(new)
-    drafts = {new: new.copy() for new in functions}
-    for meshes, news in by_meshes.items():
-        old, new = map(frame_of, meshes)
-        if conserve and abs(new.grid.volume(new.x) / old.grid.volume(old.x) - 1) > SAME_DOMAIN:
-            raise InputError("The meshes differ in volume by over a tenth: leave out conserve.")
-        regions = _regions(old, new)
-        transfer = Transfer(
-            old.locator, regions[0], [functions[f] for f in news], conserve=conserve
-        )
-        targets = [part for i, f in enumerate(news) for part in components(new.mesh, drafts[f], i)]
-        transfer.carry_into(targets, old, new, starts(old, new, *regions))
-    for new, draft in drafts.items():
-        copy_constants(draft, functions[new])
-    for new, draft in drafts.items():
-        new.x.array[:] = draft.x.array
+        by_meshes.setdefault((old.function_space.mesh, new.function_space.mesh), {})[new] = old
+    kept = [new.x.array.copy() for new in functions]
+    try:
+        for (old_mesh, new_mesh), pairs in by_meshes.items():
+            _carry(frame_of(old_mesh), frame_of(new_mesh), pairs, conserve)
+    except BaseException:
+        for new, values in zip(functions, kept, strict=True):
+            new.x.array[:] = values
+        raise

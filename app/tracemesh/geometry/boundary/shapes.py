@@ -76,6 +76,7 @@ class TrueShapes:
 
     def __init__(self, mesh: UserMesh, surfaces: Any, facet_tags: tags.MeshTags | None) -> None:
         self._grid = grid = mesh.grid
+        self._formulas = surfaces
         #: For each side: its tag, its formula, and a mask of its owned nodes.
         self._sides: list[tuple[int, LevelSet, Mask]] = []
         usage = "surfaces must map facet tags to formulas, such as {5: lambda x: x[0]**2 - x[1]}."
@@ -119,16 +120,16 @@ class TrueShapes:
                 f"facet tag {tag}, for one at {{where}}: check the tag and the formula.",
             )
 
-    def holding(self, frame: Frame, first_x: Reals) -> list[int]:
-        """The tags of the sides that no displacement has taken off their shapes."""
-        grid, found = self._grid, []
+    def holding(self, frame: Frame, first_x: Reals) -> dict[int, Any]:
+        """The formulas of the sides that no displacement has taken off their shapes, by tag."""
+        grid, found = self._grid, {}
         has_moved = (frame.x != first_x).any(axis=1)[: grid.owned]
         widths = (frame.patches / grid.valence) ** (1 / grid.dim)
         for tag, level, on_side in self._sides:
             nodes = np.flatnonzero(on_side & has_moved)
             distances = self._steps(level, frame.x[nodes], widths[nodes])[1]
             if not global_any(grid.comm, ~(abs(distances) <= STILL_ON * widths[nodes])):
-                found.append(tag)
+                found[tag] = self._formulas[tag]
         return found
 
     def offsets(self, points: Reals, sides: Indices, lengths: Reals) -> Reals:

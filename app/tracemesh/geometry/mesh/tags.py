@@ -108,16 +108,16 @@ def pinned_nodes(
     )
 
 
-def pinned_tags(mesh: UserMesh, pinned: Any) -> dict[int, MeshTags]:
-    """The last tags of each dimension that a valid ``pinned`` holds."""
-    if isinstance(pinned, MeshTags):
-        return {pinned.dim: pinned}
+def pinned_tags(mesh: UserMesh, pinned: Any) -> list[MeshTags]:
+    """The tags that a valid ``pinned`` holds."""
     if isinstance(pinned, tuple) and len(pinned) == 2 and isinstance(tags := pinned[0], MeshTags):
         kept = np.isin(tags.values, pinned[1])
-        part = dolfinx.mesh.meshtags(mesh.dolfinx, tags.dim, tags.indices[kept], tags.values[kept])
-        return {tags.dim: part}
-    pins = pinned if isinstance(pinned, list | tuple | set) else []
-    return {dim: tags for pin in pins for dim, tags in pinned_tags(mesh, pin).items()}
+        return [
+            dolfinx.mesh.meshtags(mesh.dolfinx, tags.dim, tags.indices[kept], tags.values[kept])
+        ]
+    if isinstance(pinned, list | tuple | set):
+        return [tags for pin in pinned for tags in pinned_tags(mesh, pin)]
+    return [pinned] if isinstance(pinned, MeshTags) else []
 
 
 def fixed_nodes(mesh: UserMesh, rule: BoundaryRule, facet_tags: Any) -> Mask:
