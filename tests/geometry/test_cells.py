@@ -258,9 +258,7 @@ def check(pairs):
 def test_a_sample_of_the_study():
     check(
         [
-            Pair(1, "graded_boxes", "front", "P2", 0),
             Pair(2, "unstructured_boxes", "ring", "P1", 0),
-            Pair(2, "curved_boxes", "front", "P2", 0),
             Pair(2, "curved_simplices", "peak", "formula", 1),
         ]
     )

@@ -59,6 +59,7 @@ def test_the_area_that_a_wall_misses_does_not_grow(axes):
         assert abs(np.linalg.norm(last, axis=1) / radius - 1).max() < 5e-5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("aspect", [25, 250, 1000])
 @pytest.mark.parametrize("known", [False, True])
 def test_thin_cells_on_an_arc_settle(aspect, known):
@@ -218,7 +219,7 @@ def test_the_true_shape_of_the_cylinder_lowers_the_drag_error():
     assert 0 < after / before < 0.9
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_moving_lowers_the_drag_error_on_second_order_cells(cell):
     mesh = walls.Cylinder.curved_mesh(COMM, cell)

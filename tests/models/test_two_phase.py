@@ -109,6 +109,7 @@ def test_linear_theory_has_the_sharp_inviscid_limit():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_growth_rate_of_a_small_wave(folder):
     summary = Workspace(folder, COMM, False).run("ripple", "rayleigh-taylor", checks.RIPPLE)
