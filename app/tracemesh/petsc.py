@@ -87,3 +87,13 @@ def options(values: Mapping[str, Any], prefix: str = PREFIX) -> Iterator[None]:
 def reason_name(reason: int) -> str:
     """PETSc's name for the reason that a SNES stopped."""
     return next(name for name, code in vars(PETSc.SNES.ConvergedReason).items() if code == reason)
+
+
+def make_room(pc: PETSc.PC) -> None:
+    """If MUMPS is to factorise, let its workspace be three times what it estimates.
+
+    On several ranks the usual fifth more runs out for some partitions. Unused memory costs nothing.
+    """
+    if pc.getFactorSolverType() == "mumps":
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(14, 200)

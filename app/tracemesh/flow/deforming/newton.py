@@ -14,7 +14,7 @@ from tracemesh.native.assembly import CellInputs, assemble_vector, evaluate_on_c
 from tracemesh.native.kernels import Kernel
 from tracemesh.native.translation import Symbols
 from tracemesh.parallel import global_any, global_sum
-from tracemesh.petsc import options
+from tracemesh.petsc import make_room, options
 from tracemesh_forms import shape
 from tracemesh_forms.functional import dx
 
@@ -75,6 +75,7 @@ class ShapeNewton:
         self._ksp.setOperators(self._matrix.mat)
         with options(SOLVER | (SMALL if grid.comm.size == 1 and grid.dim < 3 else {}), PREFIX):
             self._ksp.setFromOptions()
+        make_room(self._ksp.getPC())
         self._data = np.zeros((len(grid.cells), 1 + grid.dim**2))
         self._reference, self._volume, self._size = np.empty((0, grid.dim)), 1.0, np.ones(1)
         self._kernel = functools.cache(lambda name: _kernel(name, grid.dim).load(grid.comm))
