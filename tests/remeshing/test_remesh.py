@@ -286,7 +286,10 @@ def test_a_body_goes_on_and_on(motion, steps):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "program, degree, counts, best",
-    [(orders.CORNER, 2, [1000, 4000, 16000], 3 / 2), (orders.EDGE, 1, [12000, 36000, 108000], 2 / 3)],
+    [
+        (orders.CORNER, 2, [1000, 4000, 16000], 3 / 2),
+        (orders.EDGE, 1, [12000, 36000, 108000], 2 / 3),
+    ],
     ids=["corner", "edge"],
 )
 def test_the_order_at_a_singularity_is_the_best(program, degree, counts, best):

@@ -76,7 +76,8 @@ def _nearest_count(
         best = new if all(abs(miss) < abs(other) for _, other in trials) else best
         if abs(miss) <= AIM:
             break
-        # MMG leaves edges alone that are nearly right, so the count may follow only in part.
+        # MMG leaves edges alone that are nearly right, so the count may follow only in part. It
+        # is rough too, so the slope and the step are bounded.
         slope = (miss - trials[-1][1]) / (volume - trials[-1][0]) if trials else 0.7
         trials.append((volume, miss))
         volume -= np.clip(miss / np.clip(slope, 0.2, 2), -1, 1)

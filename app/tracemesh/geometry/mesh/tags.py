@@ -19,6 +19,7 @@ BoundaryRule = str | Mapping[int, str]
 
 
 def values(mesh: UserMesh, tags: MeshTags) -> Indices:
+    """Those on any rank, in ascending order. Collective."""
     return np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
 
 
