@@ -30,7 +30,7 @@ def mean_gain(outcomes, mesh):
 def test_a_sample_of_the_study():
     """Strides that are prime to the numbers of kinds, so that each kind comes up."""
     pairs = every_pair()
-    sample = [p for p in pairs if p.dim == 2][::23] + [p for p in pairs if p.dim == 3][::43]
+    sample = [p for p in pairs if p.dim == 2][::13] + [p for p in pairs if p.dim == 3][::22]
     twins = [Pair(2, mesh, "front", "P1", 0) for mesh in ("uniform", "thin")]
     outcomes = [run(pair, COMM) for pair in sample + twins]
     check(outcomes)
