@@ -76,7 +76,7 @@ def test_each_face_of_a_crack_keeps_its_own_values():
     np.testing.assert_allclose(new.x.array, exact.x.array, atol=0.03)
 
 
-@pytest.mark.skipif(not hasattr(basix.ufl, "real_element"), reason="it needs DOLFINx 0.11")
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.10"), reason="it needs DOLFINx 0.11")
 def test_a_global_constant_is_copied():
     element = basix.ufl.real_element("triangle", (2,))
     old, new = (dolfinx.fem.Function(dolfinx.fem.functionspace(square(n), element)) for n in (3, 4))
