@@ -239,6 +239,11 @@ class Grid:
         """The gradient of a P1 field on each cell; the derivative is the last axis."""
         return self.on_cells(ufl.grad, x, nodal)
 
+    def squared_stretches(self, reference: Reals, x: Reals) -> Reals:
+        """The squares of each cell's principal stretches from a reference, the least first."""
+        F = self.cell_gradient(reference, x).reshape(-1, self.dim, self.dim)
+        return np.linalg.eigvalsh(F @ F.transpose(0, 2, 1))
+
     def extent(self, x: Reals) -> float:
         """The longest side of the bounding box."""
         return float(np.max(global_max(self.comm, x, 0) - global_min(self.comm, x, 0)))

@@ -76,6 +76,12 @@ def distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
     return np.sort(first), places
 
 
+def unlisted(listed: Indices, sought: Indices) -> Indices:
+    """The sought entities that are not listed, each once, in whatever order their nodes are."""
+    first = distinct_rows(np.sort(np.concatenate([listed, sought])))[0]
+    return sought[first[first >= len(listed)] - len(listed)]
+
+
 def plane_axes(points: Reals) -> list[int] | None:
     """The two axes that span the plane in which the points lie, if there are such."""
     sides = np.ptp(points, axis=0)

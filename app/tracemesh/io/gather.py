@@ -21,7 +21,8 @@ def to_root(comm: MPI.Comm, rows: Array) -> Array:
 
 
 def _on_root(mesh: dolfinx.mesh.Mesh, places: Indices, rows: Array) -> Array:
-    return to_root(mesh.comm, rows)[np.argsort(to_root(mesh.comm, places))]
+    exchange = Exchange(mesh.comm, np.zeros(len(places), int))
+    return exchange.send(rows)[np.argsort(exchange.send(places))]
 
 
 def gather_nodes(mesh: dolfinx.mesh.Mesh, nodal: Array) -> Array:

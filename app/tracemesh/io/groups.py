@@ -39,8 +39,7 @@ def _add_sides(contents: meshio.Mesh, node_sets: list[Mask]) -> None:
         return
     wanted = outer.data[np.any([nodes[outer.data].all(axis=1) for nodes in node_sets], axis=0)]
     listed = common.cells_of_type(contents, outer.type)[0].reshape(-1, wanted.shape[1])
-    first = common.distinct_rows(np.sort(np.concatenate([listed, wanted])))[0]
-    if len(new := wanted[first[first >= len(listed)] - len(listed)]):
+    if len(new := common.unlisted(listed, wanted)):
         contents.cells.append(meshio.CellBlock(outer.type, new))
         for blocks in contents.cell_data.values():
             blocks.append(common.blank(len(new), blocks[0]))

@@ -56,7 +56,8 @@ def rebuild(
     if comm.rank:
         return old
 
-    blocks, cell_data = [], {name: list[np.ndarray]() for name in old.cell_data}
+    kept = [*domain.roles.tags, *domain.roles.cell_fields, common.ENTITIES]
+    blocks, cell_data = [], {name: list[np.ndarray]() for name in old.cell_data if name in kept}
     for dim, (simplices, labels) in tagged.items():
         if dim < d:  # only the cells are listed without a tag too
             simplices, labels = simplices[labels > 0], labels[labels > 0]
@@ -73,12 +74,11 @@ def rebuild(
                 by_block.append(domain.as_stored(name, column, values[name, False][chosen]))
             else:
                 by_block.append(common.blank(len(chosen), column))
-    kept = [*domain.roles.tags, *domain.roles.cell_fields, common.ENTITIES]
     new = meshio.Mesh(
         domain.to_file(points.T).T[:, : old.points.shape[1]],
         blocks,
         {k: domain.as_stored(k, old.point_data[k], v) for (k, nodal), v in values.items() if nodal},
-        {name: by_block for name, by_block in cell_data.items() if name in kept},
+        cell_data,
         old.field_data,
     )
     common.extras(new).only_in_own_format = common.extras(old).only_in_own_format

@@ -32,9 +32,7 @@ def bound_requests(
 def _stretches(frame: Frame, reference: Reals) -> Reals:
     """The principal stretches of the cells round each node, from the least to the greatest."""
     grid = frame.grid
-    gradient = grid.cell_gradient(reference @ frame.resolution.unstretching, frame.unstretched)
-    gradient = gradient.reshape(-1, grid.dim, grid.dim)
-    squares = np.linalg.eigvalsh(gradient @ gradient.transpose(0, 2, 1))
+    squares = grid.squared_stretches(reference @ frame.resolution.unstretching, frame.unstretched)
     logarithms = grid.patch_mean(np.log(np.maximum(squares, 1e-300)), np.ones(len(squares)))
     return np.exp(grid.periodic_mean(logarithms, grid.valence) / 2)
 

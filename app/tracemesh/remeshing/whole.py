@@ -48,12 +48,6 @@ def _sizes(mesh: meshio.Mesh, dim: int) -> Reals:
     return np.bincount(abs(references), sizes)[UNTAGGED:]
 
 
-def _lacks(simplices: Indices, sought: Indices) -> bool:
-    """Whether any that are sought are not among these simplices."""
-    first = common.distinct_rows(np.sort(np.vstack([simplices, sought])))[0]
-    return bool(np.any(first >= len(simplices)))
-
-
 def _check(old: meshio.Mesh, new: meshio.Mesh) -> None:
     """Refuse a new mesh that has lost part of a region, a side or an edge."""
     d = old.points.shape[1]
@@ -61,7 +55,7 @@ def _check(old: meshio.Mesh, new: meshio.Mesh) -> None:
         if len(after) != len(before) or np.any(abs(after - before) > GREATEST_CHANGE * before):
             raise failure("has changed the size of a region, a side or an edge by over a tenth")
     outer = outer_facets(new)
-    if outer is None or _lacks(listed(new, d - 1)[0], outer.data):
+    if outer is None or len(common.unlisted(listed(new, d - 1)[0], outer.data)):
         raise failure("gave a mesh with a gap in it")
 
 
@@ -119,7 +113,7 @@ class WholeMesh:
         on_fixed_side = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
         lists["RequiredEdges" if d == 2 else "RequiredTriangles"] = on_fixed_side
         edges = blocks[-2][:, list(itertools.combinations(range(d), 2))].reshape(-1, 2)
-        if global_any(comm, _lacks(edges, blocks[0])):
+        if global_any(comm, len(common.unlisted(edges, blocks[0]))):
             raise InputError(
                 "The mesh has tagged edges inside a region, which MMG cannot keep: tag facets "
                 "that hold them, or pin their vertices in place of the edges."

@@ -55,7 +55,6 @@ class Boundary(Projection):
     Attributes:
         first_nodes, first_x: The first coordinates of the geometry nodes, and of the vertices.
         physical: The projectors in physical coordinates.
-        facets: Those that keep their shape, as their simplices and their sides of these.
         freedom: How each owned node may move, and the pieces, ridges and corners that decide it.
         fixed: A mask of the owned nodes that may not move at all.
         is_held: Whether sliding on its walls must be bounded by springs.
@@ -140,7 +139,7 @@ class Boundary(Projection):
         super().__init__(grid, constrained, grid.fill_ghosts(freedom.unstretched)[constrained])
         self.physical = grid.fill_ghosts(freedom.physical)[constrained]
 
-        self.facets = cells, sides
+        self._facets = cells, sides
 
         self.walls: Walls | None = None
         if curves := freedom.curves():
@@ -179,7 +178,7 @@ class Boundary(Projection):
         """A mask of the constrained vertices, and of the held facets' other nodes. Collective."""
         mesh = self._mesh
         vertices = mesh.at_vertices(np.arange(len(self.first_nodes)))[self.nodes]
-        return mesh.mark(np.append(mesh.facet_nodes(*self.facets), vertices))
+        return mesh.mark(np.append(mesh.facet_nodes(*self._facets), vertices))
 
     def beside_dragged(self, x: Reals) -> Mask:
         """The vertices of flat sides beside a corner or a ridge that has left them. Collective.
@@ -189,7 +188,7 @@ class Boundary(Projection):
         grid, slid = self._grid, x - self.first_x
         closed = np.zeros((grid.size, grid.dim, grid.dim))
         closed[self.nodes] = np.eye(grid.dim) - self.physical
-        facets = grid.facet_nodes(*self.facets)
+        facets = grid.facet_nodes(*self._facets)
         counts = np.einsum("naa->n", closed).round()[facets]
         # For each facet: how far its vertex j is off the plane or the line of its vertex i.
         gaps = abs(np.einsum("fiab,fjb->fija", closed[facets], slid[facets])).max(axis=3)

@@ -75,8 +75,7 @@ class MovingDomain:
         if self.shape is None:
             return 1.0
         grid, x = frame.grid, self.base if self.has_metric else frame.x
-        gradients = grid.cell_gradient(self.first.x, x).reshape(-1, grid.dim, grid.dim)
-        squares = np.linalg.eigvalsh(gradients @ gradients.transpose(0, 2, 1))
+        squares = grid.squared_stretches(self.first.x, x)
         # A new mesh of as many cells would grow or shrink with the whole domain too.
         squares /= (grid.volume(x) / grid.volume(self.first.x)) ** (2 / grid.dim)
         return global_max(grid.comm, [squares[:, -1], 1 / np.maximum(squares[:, 0], 1e-300)]) ** 0.5
