@@ -67,7 +67,7 @@ def measure() -> dict:
     counts.clear()
     with PETSc.Log.Event("move") as event:
         report = mover.move()
-    counts.update(iterations=mover._coupling.schedule.problem.snes.getKSP().getIterationNumber())
+    counts.update(iterations=mover.solver.getKSP().getIterationNumber())
     log = event.getPerfInfo()
     counts.update(
         messages=log["numMessages"], bytes=log["messageLength"], collectives=log["numReductions"]

@@ -17,7 +17,6 @@ from payoff.evolutions import PROGRAMS, TUNING
 from payoff.program import Program
 from payoff.schemes import Scheme
 
-from tracemesh.flow.steady.schedule import SteadySchedule
 from tracemesh.mover import integrator
 from tracemesh.progress import say
 
@@ -34,12 +33,10 @@ def gains(program: Program, reference: Scheme | None) -> dict:
     for order, scheme in ((2, "BDF2"), (1, "Euler")):
         program = replace(program, order=order)
         fixed = _error(program, "uniform", reference)
-        with mock.patch.object(
-            SteadySchedule, "epoch", autospec=True, side_effect=SteadySchedule.epoch
-        ) as epoch:
+        # Each epoch of a time step asks for its relaxation.
+        with mock.patch.object(integrator, "constant", wraps=integrator.constant) as relaxation:
             moved = _error(program, "moved", reference)
-        # A time step gives its step length, where the first move gives a rule for it.
-        epochs = sum(isinstance(call.args[-1], float) for call in epoch.call_args_list)
+        epochs = relaxation.call_count
         with mock.patch.object(integrator, "LONGEST", 1):
             unskipped = _error(program, "moved", reference)
         row |= {

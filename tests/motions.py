@@ -1,5 +1,7 @@
 """Prescribed mesh motions, and a time loop, for the tests of the models."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from support import front
@@ -29,8 +31,8 @@ class Swaying(Adaptivity):
             x = home + 0.06 * np.sin(4 * sum(steps)) * np.sin(2 * np.pi * home) * np.cos(
                 home[:, ::-1]
             )
-            mover._motion.advance(x, dt, is_stopping=False)
-            mesh.geometry.x[:, :2] = x
+            path = mover._state.path.after_step(x, dt, is_stopping=False)
+            mover._commit(replace(mover._state, path=path))
 
         mover.step = step
         return mover

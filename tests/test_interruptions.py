@@ -49,7 +49,7 @@ def test_a_dropped_mover_is_freed_by_the_time_the_next_is_made():
     mover = MeshMover(square(6), HessianMetric(front))
     mover.move()
     witness = PETSc.Vec().createSeq(1, comm=PETSc.COMM_SELF)
-    for item in mover._coupling.schedule.problem.objects:
+    for item in mover._method.schedule.problem.objects:
         item.compose("witness", witness)
     assert witness.getRefCount() > 6
     del item, mover
@@ -60,7 +60,7 @@ def test_a_dropped_mover_is_freed_by_the_time_the_next_is_made():
 def test_close_and_with():
     with MeshMover(mesh := square(6), HessianMetric(front)) as mover:
         assert mover.step(0.1)
-        objects, moved = mover._coupling.schedule.problem.objects, mesh.geometry.x.copy()
+        objects, moved = mover._method.schedule.problem.objects, mesh.geometry.x.copy()
         assert all(item.handle for item in objects)
     assert not any(item.handle for item in objects)
     mover.close()

@@ -1,5 +1,6 @@
 """Small collective operations. Every function here must be called by all ranks."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
-from tracemesh.errors import InputError, SolveError
+from tracemesh.errors import InputError
 
 
 def _reduce(comm: MPI.Comm, value: Any, op: MPI.Op) -> Any:
@@ -61,6 +62,24 @@ def global_any(comm: MPI.Comm, flags: Any) -> bool:
     return bool(global_sum(comm, float(np.asarray(flags).any())))
 
 
+def _pickled(error: Exception) -> bytes:
+    """Serialise an exception, or failing that its message."""
+    try:
+        pickle.loads(data := pickle.dumps(error))
+    except Exception:  # such as an instance of a local class
+        return pickle.dumps(str(error))
+    return data
+
+
+def _exception_class(module: str, name: str) -> type[Exception]:
+    """Find a class by name, even a local one. All ranks run one program, so all have defined it."""
+    classes: list[type[Exception]] = [Exception]
+    for known in classes:
+        classes += known.__subclasses__()
+    matches = [kind for kind in classes if (kind.__module__, kind.__qualname__) == (module, name)]
+    return matches[-1] if matches else RuntimeError
+
+
 @contextmanager
 def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the body raises on any. The body must not communicate."""
@@ -72,12 +91,15 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     first = global_min(comm, np.inf if error is None else comm.rank)
     if first == np.inf:
         return
-    kind = next((k for k in (InputError, SolveError, OSError) if isinstance(error, k)), None)
-    text = str(error) if kind else f"{type(error).__name__}: {error}"
-    kind, text = comm.bcast((kind, text), root=int(first))
-    if kind and comm.rank == first and error is not None:
+    if error is not None and comm.rank == first:
+        comm.bcast((type(error).__module__, type(error).__qualname__, _pickled(error)), comm.rank)
         raise error
-    raise (kind or RuntimeError)(text) from error
+    module, name, data = comm.bcast(None, int(first))
+    received = pickle.loads(data)
+    if not isinstance(received, Exception):
+        kind = _exception_class(module, name)
+        received = kind.__new__(kind, received)  # its __init__ may take any arguments
+    raise received from error
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:

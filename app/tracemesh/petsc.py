@@ -1,9 +1,11 @@
 """Options and lifetimes of PETSc objects."""
 
+import functools
 import itertools
+import re
 import sys
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +16,9 @@ from petsc4py import PETSc
 from tracemesh.errors import InputError, SolveError
 
 PREFIX = "tracemesh_"
-
+#: MUMPS's extra workspace, in percent of its estimate. On several ranks the default of 20 runs out
+#: for some partitions, and unused memory costs nothing.
+MUMPS_WORKSPACE = 200
 
 _SHARED: list[MPI.Comm] = []
 
@@ -50,17 +54,42 @@ def parse_options(words: list[str]) -> dict[str, str | None]:
     return {a[1:]: None if is_name(b) else b for a, b in pairs if is_name(a)}
 
 
-def chosen_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """``petsc_options``, overruled by ``-tracemesh_…`` in PETSC_OPTIONS or the command line."""
+def chosen_options(given: Mapping[str, Any] | None, prefix: str) -> dict[str, Any]:
+    """``petsc_options``, overruled by those with the prefix in PETSc's database or in argv."""
     if given is not None and not isinstance(given, Mapping):
         raise InputError("petsc_options must be a dict, such as {'snes_monitor': None}.")
+    if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z]\S*", prefix)):
+        raise InputError(
+            "petsc_options_prefix must be a string that begins with a letter and has no spaces, "
+            f"such as 'mover_', not {prefix!r}."
+        )
     outside = PETSc.Options().getAll() | parse_options(sys.argv[1:])
-    outside = {k.removeprefix(PREFIX): v for k, v in outside.items() if k.startswith(PREFIX)}
+    outside = {k.removeprefix(prefix): v for k, v in outside.items() if k.startswith(prefix)}
     return {k.lstrip("-"): v for k, v in (given or {}).items()} | outside
 
 
+def only_reports(option: str) -> bool:
+    """Whether an option prints something, and leaves the result of a solve as it is."""
+    return bool(re.search(r"monitor|view|converged_r(eason|ate)|^(log|options)_", option))
+
+
+def logged[**P, T](name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make each call of a function the event ``tracemesh.name`` of PETSc's ``-log_view``."""
+    event = PETSc.Log.Event(f"tracemesh.{name}")
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(function)
+        def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+            with event:
+                return function(*arguments, **keywords)
+
+        return call
+
+    return decorate
+
+
 @contextmanager
-def options(values: Mapping[str, Any], prefix: str = PREFIX) -> Iterator[None]:
+def options(values: Mapping[str, Any], prefix: str) -> Iterator[None]:
     """Put options in PETSc's database for a while, and report its errors in our terms.
 
     Those that it has already stay untouched, so that ``-options_left`` tells the truth.
@@ -89,11 +118,12 @@ def reason_name(reason: int) -> str:
     return next(name for name, code in vars(PETSc.SNES.ConvergedReason).items() if code == reason)
 
 
-def make_room(pc: PETSc.PC) -> None:
-    """If MUMPS is to factorise, let its workspace be three times what it estimates.
-
-    On several ranks the usual fifth more runs out for some partitions. Unused memory costs nothing.
-    """
-    if pc.getFactorSolverType() == "mumps":
-        pc.setFactorSetUpSolverType()
-        pc.getFactorMatrix().setMumpsIcntl(14, 200)
+def use_mumps(pc: PETSc.PC, matrix: PETSc.Mat, factorisation: str = "lu") -> None:
+    """Make a preconditioner a direct solver by MUMPS. Every use of MUMPS goes through here."""
+    pc.setOperators(matrix)
+    pc.setType(factorisation)
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    factors = pc.getFactorMatrix()
+    factors.setOptionsPrefix(pc.getOptionsPrefix())  # so that mat_mumps_* options reach it
+    factors.setMumpsIcntl(14, MUMPS_WORKSPACE)

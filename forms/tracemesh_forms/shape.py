@@ -4,8 +4,10 @@
 same weight, so small and thin ones are the stiffest.
 """
 
-from ufl import det, inner, inv, sqrt, tr
+from ufl import as_vector, det, grad, inner, inv, sqrt, tr
 from ufl.core.expr import Expr
+
+from tracemesh_forms.spectral import eigenvalues
 
 #: The power of the distortion. A higher one cares more for the worst cell, but needs more steps.
 POWER = 3
@@ -57,3 +59,9 @@ def tangent(J: Expr, size: Expr, G: Expr, H: Expr) -> Expr:
     second = convex + 0.95 / (1 + sqrt(abs(distortion - 1))) * turning
     first = (POWER - 1) / distortion * _slope(J, size, G) * _slope(J, size, H)
     return POWER * distortion ** (POWER - 1) * (second + first)
+
+
+def squared_stretches(x: Expr) -> Expr:
+    """The squares of the principal stretches of the map to ``x``, in ascending order."""
+    J = grad(x)
+    return as_vector(eigenvalues(J * J.T))

@@ -53,7 +53,7 @@ def test_a_formula_that_fails_loses_nothing():
     calls.append(0)
     first, values = vertices(mesh), u.x.array.copy()
     for action in (lambda: mover.move(carry=[u]), lambda: mover.step(0.1)):
-        with pytest.raises(RuntimeError, match="IndexError"):
+        with pytest.raises(IndexError):
             action()
         assert np.array_equal(vertices(mesh), first) and np.array_equal(u.x.array, values)
 

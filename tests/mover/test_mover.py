@@ -245,7 +245,7 @@ def test_an_error_on_one_rank_reaches_all_and_loses_nothing():
         calls.append(1)
         return front(x) * (1 // (len(calls) < 3 or COMM.rank > 0))
 
-    with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+    with pytest.raises(ZeroDivisionError):
         MeshMover(mesh, HessianMetric(field)).move(carry=[u], tolerance=0)
     assert np.array_equal(mesh.geometry.x, before[0]) and np.array_equal(u.x.array, before[1])
 

@@ -103,6 +103,11 @@ class Frame:
             return values
         return self.grid.fill_ghosts(self._located.interpolate(values, clip=True))
 
+    def carried(self, by_node: Reals) -> Reals:
+        """An array by geometry node of the given frame, interpolated linearly to this one."""
+        vertices = self.mesh.at_vertices(by_node)
+        return self.mesh.at_nodes(self.sample(object(), lambda _: vertices))
+
     def gradient(self, nodal: Reals, within: Mask | None = None) -> Reals:
         """The volume-weighted mean of the unstretched cell gradients round each node.
 

@@ -1,5 +1,6 @@
 """The simplex grid that the solver works on: its topology as arrays, and sums that run over it."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -15,13 +16,14 @@ from ufl.core.expr import Expr
 from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.exchange import Exchange
 from tracemesh.geometry.ghosts import Ghosts, ghost_sum
-from tracemesh.geometry.partners import Partners
+from tracemesh.geometry.partners import Partners, Periodicity
 from tracemesh.native.assembly import CellInputs, evaluate_on_cells
 from tracemesh.native.kernels import Kernel
 from tracemesh.native.sums import RowSums
 from tracemesh.native.translation import Symbols, reshaped
 from tracemesh.native.volumes import signed_volumes
 from tracemesh.parallel import global_any, global_max, global_min, global_sum
+from tracemesh_forms.shape import squared_stretches
 
 
 @functools.cache
@@ -56,12 +58,12 @@ class Grid:
         facet_map: The distribution of the facets that ranks may share, which are numbered first.
         facet_parts: How many of the grid's facets each of those is.
         x: Coordinates, from which each cell's orientation is taken.
-        periodic: The nodes that periodic sides join, if any.
-        periodic_facets: A mask of each cell's facets that are on those sides.
-        materials: Masks of the cells between which a solution may have a kink, if there are
-            several.
 
     Attributes:
+        periodic: The nodes that periodic boundaries join, if any.
+        periodic_facets: A mask of each cell's facets that are on those boundaries.
+        materials: Masks of the cells between which a solution may have a kink, if there are
+            several.
         owned, size: The number of nodes that this rank owns, and that it has.
         node_ids, cell_ids: The global numbers of its nodes and cells.
         first_cell, cell_count: The first of those, and the number of cells on all ranks.
@@ -81,14 +83,13 @@ class Grid:
         facet_parts: int,
         x: Reals,
         comm: MPI.Comm,
-        periodic: Partners | None = None,
-        periodic_facets: Mask | bool = False,
-        materials: Sequence[Mask] = (),
     ) -> None:
         self.comm, self.dim, self.cells = comm, cells.shape[1] - 1, cells
         self.node_map, self.facets, self._facet_map = node_map, facets, facet_map
         self._facet_parts = facet_parts
-        self.periodic, self.periodic_facets, self.materials = periodic, periodic_facets, materials
+        self.periodic: Partners | None = None
+        self.periodic_facets: Mask | bool = False
+        self.materials: Sequence[Mask] = ()
         self.owned: int = node_map.size_local
         self.size: int = self.owned + node_map.num_ghosts
         self.node_ids = node_map.local_to_global(np.arange(self.size, dtype=np.int32))
@@ -107,6 +108,15 @@ class Grid:
         self.valence = self.patch_sum(np.ones(len(cells)))
         self.neighbours = self.across(self.cell_ids + 1).astype(np.int64) - 1
         self.orientation = np.sign(signed_volumes(cells=cells, x=x))
+
+    def with_interfaces(self, materials: Sequence[Mask], periodicity: Periodicity | None) -> "Grid":
+        """Return a grid that shares this one's topology, and has these materials and partners."""
+        grid = copy.copy(self)
+        grid.materials = materials
+        if periodicity:
+            grid.periodic = periodicity.vertices
+            grid.periodic_facets = periodicity.labels > 0
+        return grid
 
     @property
     def cell_ids(self) -> Indices:
@@ -241,8 +251,7 @@ class Grid:
 
     def squared_stretches(self, reference: Reals, x: Reals) -> Reals:
         """The squares of each cell's principal stretches from a reference, the least first."""
-        F = self.cell_gradient(reference, x).reshape(-1, self.dim, self.dim)
-        return np.linalg.eigvalsh(F @ F.transpose(0, 2, 1))
+        return self.on_cells(squared_stretches, reference, x)
 
     def extent(self, x: Reals) -> float:
         """The longest side of the bounding box."""

@@ -1,5 +1,7 @@
 """Nodes that periodic sides join. Each set of partners has one leader, and the rest follow it."""
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 
 import numpy as np
@@ -69,3 +71,17 @@ class Partners:
     def align(self, x: Reals) -> None:
         """Put each follower where its leader is, translated as at first, in place."""
         x[self.followers] = self._exchange.reply(x[self._leaders]) + self._offsets
+
+
+@dataclass(frozen=True)
+class Periodicity:
+    """What is periodic in a mesh.
+
+    Attributes:
+        nodes, vertices: The partners among the geometry nodes, and among the grid's.
+        labels: For each facet of each simplex, a bit for each translation that joins it.
+    """
+
+    nodes: Partners
+    vertices: Partners
+    labels: Indices

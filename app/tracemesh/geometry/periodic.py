@@ -1,6 +1,5 @@
 """Finds the sides, and the nodes on them, that the translations of ``periodic`` join."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -12,7 +11,7 @@ from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.exchange import to_boxes
 from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.geometry.partners import Partners
+from tracemesh.geometry.partners import Partners, Periodicity
 from tracemesh.parallel import collective_errors, global_any, refuse
 
 #: Partners may miss each other by this share of their shortest edge, as after a file's rounding.
@@ -80,20 +79,6 @@ class _OuterFacets:
     def geometry_nodes(self) -> Indices:
         """The nodes of the mesh's facet that each is, or is part of."""
         return self._mesh.facet_nodes(self.cells, self.sides)
-
-
-@dataclass(frozen=True)
-class Periodicity:
-    """What is periodic in a mesh.
-
-    Attributes:
-        nodes, vertices: The partners among the geometry nodes, and among the grid's.
-        labels: For each facet of each simplex, a bit for each translation that joins it.
-    """
-
-    nodes: Partners
-    vertices: Partners
-    labels: Indices
 
 
 def find_periodicity(mesh: UserMesh, periodic: Any) -> Periodicity | None:

@@ -14,6 +14,7 @@ from tracemesh.geometry.resolution import Resolution, symmetric_power
 from tracemesh.metrics.base import Metric, across_cells
 from tracemesh.metrics.floor import WallFloor
 from tracemesh.parallel import global_bounds, global_max
+from tracemesh.petsc import logged
 
 #: A metric that varies by this share of its size is constant, to round-off.
 CONSTANT = 1e-12
@@ -46,11 +47,14 @@ class RelativeMetric:
         self._measure(self._first_x)
         self._first_resolution = self.resolution
         self.base: BaseMesh | None = None
+        self._base_x: Reals | None = None
 
     def build_on(self, x: Reals | None) -> None:
         """Act on top of the base with these vertices, or with None on top of the first mesh."""
+        if x is self._base_x:
+            return
         self._measure(self._first_x if x is None else x)
-        self.base = None
+        self.base, self._base_x = None, x
         if x is not None:
             reference = self._first_x @ self._first_resolution.unstretching
             self.base = BaseMesh.measure(self._grid, reference, x, self.resolution.unstretching)
@@ -123,6 +127,7 @@ class RelativeMetric:
         is_flat = self._is_constant(metric) and self.model is not None
         return None if is_flat and not self._uniform else unstretching @ metric @ unstretching
 
+    @logged("metric")
     def tensors(self, frame: Frame) -> Reals:
         """The metric at a frame's nodes."""
         grid, metric = self._grid, self._sampler.tensors(frame)

@@ -11,8 +11,8 @@ import ufl
 from tracemesh import jit
 from tracemesh.arrays import Array, Reals
 from tracemesh.geometry.mesh.nodes import Nodes
+from tracemesh.mover.formats import ARRAYS, NUMBERS
 from tracemesh.mover.mover import MeshMover
-from tracemesh.mover.state import ARRAYS, NUMBERS
 from tracemesh.parallel import global_sum
 
 

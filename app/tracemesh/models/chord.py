@@ -12,6 +12,7 @@ from tracemesh import jit
 from tracemesh.arrays import Indices
 from tracemesh.errors import SolveError
 from tracemesh.parallel import global_max
+from tracemesh.petsc import use_mumps
 
 #: Factorise anew when an iteration leaves more than this share of the error.
 SLOW = 0.35
@@ -44,12 +45,8 @@ class Chord:
         self._watched = watched
         self._matrix = dolfinx.fem.petsc.create_matrix(self._J)
         self._lu = PETSc.PC().create(self._comm)
-        self._lu.setOperators(self._matrix)
-        self._lu.setType("lu")
-        self._lu.setFactorSolverType("mumps")
-        self._lu.setFactorSetUpSolverType()
+        use_mumps(self._lu, self._matrix)
         self._lu.getFactorMatrix().setMumpsIcntl(7, 0)  # in 2D, minimum degree fills least
-        self._lu.getFactorMatrix().setMumpsIcntl(14, 100)  # room for pivots that come later
         self.stale = True
         self.iterations = self.factorisations = 0
 

@@ -1,65 +1,69 @@
-"""The coefficients of the conservative time derivative, kept up to date as the mesh moves."""
+"""The coefficients that the user's ALE forms hold: the mesh velocity, and the time levels."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
-from ufl.classes import FormArgument, GeometricQuantity
+from ufl.algorithms.analysis import extract_arguments, extract_type
+from ufl.classes import Derivative, FormArgument, GeometricQuantity
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.functions import NodeField
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.mover.path import Path
 from tracemesh_forms import ale as forms
 
 
-class TimeLevels:
-    """The last two steps of the mesh, as UFL. Making one is collective."""
+class Coefficients:
+    """Mirrors a :class:`Path` in UFL coefficients. Every method is collective.
 
-    def __init__(self, mesh: UserMesh) -> None:
-        self._last, self._earlier = (
-            NodeField(mesh, name) for name in ("last_step", "earlier_step")
-        )
+    Attributes:
+        velocity: The mesh velocity.
+        fraction: The fraction of the last step at which the mesh is.
+        orders: Those of the difference formulas that have been handed out.
+    """
+
+    def __init__(self, mesh: UserMesh, velocity_order: int, path: Path) -> None:
+        self._velocity_order, self._path = velocity_order, path
         self._x = ufl.SpatialCoordinate(mesh.dolfinx)
+        self.velocity = NodeField(mesh, "mesh_velocity")
+        self._steps: list[NodeField] = []  # the last two, once a difference formula needs them
         scalar = dolfinx.default_scalar_type
-        self._fraction = dolfinx.fem.Constant(mesh.dolfinx, scalar(1))
-        #: The weights of the time levels, newest first, in Euler's formula and in BDF2.
-        self._weights = [dolfinx.fem.Constant(mesh.dolfinx, np.zeros(n, scalar)) for n in (2, 3)]
-        self._orders: set[int] = set()  # of the formulas that have been handed out
+        self.fraction = dolfinx.fem.Constant(mesh.dolfinx, scalar(1))
+        self._weights = {
+            n: dolfinx.fem.Constant(mesh.dolfinx, np.zeros(n + 1, scalar)) for n in (1, 2)
+        }
+        self.orders: set[int] = set()
 
-    def weights(self) -> list[list[complex]]:
-        """Those that the user's forms hold."""
-        return [self._weights[order - 1].value.tolist() for order in sorted(self._orders)]
+    def write(self, path: Path) -> None:
+        """Give the coefficients the values for this path."""
+        self._path = path
+        self.velocity.write(path.velocity(self._velocity_order))
+        for field, step in zip(self._steps, path.steps, strict=False):
+            field.write(step)
+        for order in self.orders:
+            self._weights[order].value = path.weights(order)
 
-    def write(self, last: Reals, dt: float, earlier: Reals, earlier_dt: float) -> None:
-        """Take in the steps of the nodes, and their lengths. With no earlier one, BDF2 is Euler."""
-        self._last.write(last)
-        self._earlier.write(earlier)
-        ratio, rate = dt / earlier_dt if earlier_dt else 0.0, 1 / dt if dt else 0.0
-        self._weights[0].value = [rate, -rate]
-        self._weights[1].value = (
-            rate * np.array([1 + 2 * ratio, -((1 + ratio) ** 2), ratio**2]) / (1 + ratio)
-        )
+    def would_change(self, path: Path) -> bool:
+        """Whether :meth:`write` would change a coefficient that is in use on this rank."""
 
-    @contextmanager
-    def at(self, fraction: float) -> Iterator[None]:
-        """For a mesh that stands part of the way through its last step."""
-        kept, self._fraction.value = self._fraction.value.copy(), fraction
-        try:
-            yield
-        finally:
-            self._fraction.value = kept
+        def values(of: Path) -> list[Any]:
+            steps = of.steps[: max(self.orders, default=0)]
+            return [of.velocity(self._velocity_order), *steps, *map(of.weights, self.orders)]
+
+        return not all(map(np.array_equal, values(self._path), values(path)))
 
     def _formula(self, order: int) -> tuple[list[Expr], list[Expr]]:
-        self._orders.add(order)
-        last, fraction = self._last.function, self._fraction
-        steps = [(fraction - 1) * last, fraction * last, fraction * last + self._earlier.function]
-        return list(self._weights[order - 1]), steps[: order + 1]
+        """The weight of each time level, and the displacement since it."""
+        self.orders.add(order)
+        self._steps = self._steps or [self.velocity.another(n) for n in ("last", "earlier")]
+        self.write(self._path)
+        last, earlier = (field.function for field in self._steps)
+        steps = [(self.fraction - 1) * last, self.fraction * last, self.fraction * last + earlier]
+        return list(self._weights[order]), steps[: order + 1]
 
     def _as_function(self, weight: Any) -> forms.Weight | None:
         """The user's weight, as a function of the step by which a point lies back."""
@@ -73,15 +77,16 @@ class TimeLevels:
         ):
             raise InputError(
                 "weight must be a scalar UFL expression of SpatialCoordinate(mesh) and Constants. "
-                "Multiply each time level by a Function that rides with the mesh instead."
+                "Multiply each time level by a Lagrangian Function instead."
             )
         return lambda step: ufl.replace(weight, {self._x: self._x - step})
 
-    def velocity(self, order: int, weight: Any) -> Expr:
+    def swept_velocity(self, order: int, weight: Any) -> Expr:
         """See ``MeshMover.swept_velocity``."""
-        return forms.velocity(*self._formula(order), self._as_function(weight))
+        weight = self._as_function(weight)
+        return forms.velocity(*self._formula(order), weight)
 
-    def derivative(self, test: Any, levels: list[Any], weight: Any) -> Expr:
+    def time_derivative(self, test: Any, levels: list[Any], weight: Any) -> Expr:
         """See ``MeshMover.time_derivative``."""
         shapes = {getattr(each, "ufl_shape", None) for each in (test, *levels)}
         if len(shapes) > 1 or None in shapes:
@@ -89,11 +94,22 @@ class TimeLevels:
                 "time_derivative takes a test function and the time levels of its unknown, all "
                 "UFL expressions of one shape: for a mixed space, pass the parts from ufl.split."
             )
-        carried = self._fraction * levels[0] + (1 - self._fraction) * levels[1]
-        return forms.time_derivative(
-            levels,
-            *self._formula(len(levels) - 1),
-            carried,
-            ufl.as_ufl(test),
-            self._as_function(weight),
-        )
+        if _is_stabilised(test):
+            raise InputError(
+                "time_derivative integrates the mesh's flux by parts, so its test function may "
+                "hold no derivative and no cell size. For SUPG, with s = tau * dot(b, grad(v)), "
+                "write mover.time_derivative(v, u, old) + ((u - old) / dt - dot(grad(u), "
+                "mover.velocity)) * s."
+            )
+        weight = self._as_function(weight)
+        carried = self.fraction * levels[0] + (1 - self.fraction) * levels[1]
+        return forms.time_derivative(levels, *self._formula(len(levels) - 1), carried, test, weight)
+
+
+def _is_stabilised(test: Expr) -> bool:
+    """Whether a test function jumps at facets where its space does not, as SUPG's does."""
+    if any(extract_type(each, FormArgument) for each in extract_type(test, Derivative)):
+        return True
+    is_continuous = any(not v.ufl_element().discontinuous for v in extract_arguments(test))
+    geometry = extract_type(test, GeometricQuantity) - extract_type(test, ufl.SpatialCoordinate)
+    return is_continuous and bool(geometry)

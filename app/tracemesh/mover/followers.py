@@ -1,6 +1,6 @@
 """What a mover keeps up to date: functions that are given by formulas, and submeshes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -11,7 +11,7 @@ from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.mover.initial import Formulas, undone_on_error
+from tracemesh.mover.initial import Formulas
 from tracemesh.parallel import global_any
 
 
@@ -33,16 +33,21 @@ def _parent_nodes(mesh: UserMesh, part: Nodes, first: Reals) -> Indices:
 
 
 class Followers:
-    """Every method is collective."""
+    """The followed functions and submeshes. Every method is collective.
 
-    def __init__(self, mesh: UserMesh) -> None:
-        self._mesh, self._first = mesh, mesh.coordinates()
-        self._formulas: dict[Any, Formulas] = {}  # by function
+    Attributes:
+        formulas: Those of the functions that follow, by function.
+    """
+
+    def __init__(self, mesh: UserMesh, reference_nodes: Reals) -> None:
+        self._mesh, self._reference_nodes = mesh, reference_nodes
+        self.formulas: dict[Any, Formulas] = {}
         self._submeshes: dict[Any, tuple[Nodes, Indices]] = {}  # by UFL domain
 
-    def add(self, items: tuple[Any, ...]) -> list[dolfinx.fem.Function]:
-        """Take in the arguments of ``follow``, bring them up to date, and return the functions."""
-        formulas, submeshes = dict(self._formulas), dict(self._submeshes)
+    def extended(self, items: tuple[Any, ...]) -> "Followers":
+        """Return these followers together with the arguments of ``follow``."""
+        more = Followers(self._mesh, self._reference_nodes)
+        more.formulas, more._submeshes = dict(self.formulas), dict(self._submeshes)
         given: dict[Any, Any] = {}
         for item in items:
             item = item[0] if isinstance(item, tuple) and item else item  # create_submesh's result
@@ -50,44 +55,32 @@ class Followers:
                 given |= item
             elif isinstance(item, dolfinx.mesh.Mesh):
                 part = Nodes(item, self._mesh.dim)
-                submeshes[item.ufl_domain()] = part, _parent_nodes(self._mesh, part, self._first)
+                parents = _parent_nodes(self._mesh, part, self._reference_nodes)
+                more._submeshes[item.ufl_domain()] = part, parents
             else:
                 raise InputError(
                     "follow takes dicts, such as {g: lambda x: x[0]}, and submeshes, not a "
                     f"{type(item).__name__}."
                 )
         for function, formula in given.items():
-            formulas[function] = Formulas(self._mesh, {function: formula}, "follow")
+            more.formulas[function] = Formulas(self._mesh, {function: formula}, "follow")
             domain = function.function_space.mesh.ufl_domain()
-            if domain is not self._mesh.dolfinx.ufl_domain() and domain not in submeshes:
+            if domain is not self._mesh.dolfinx.ufl_domain() and domain not in more._submeshes:
                 raise InputError(
                     f"The function '{function.name}' lives on another mesh than the one moved: "
                     "if that is a submesh, pass it to follow too."
                 )
-        kept = self._formulas, self._submeshes
-        self._formulas, self._submeshes = formulas, submeshes
-        try:
-            self.place(self._mesh.coordinates())
-        except BaseException:
-            self._formulas, self._submeshes = kept
-            raise
-        return list(given)
+        return more
+
+    def interpolate(self, nodes: Reals, skipped: Container[Any] = ()) -> None:
+        """Interpolate the functions on the mesh with these nodes, and leave the mesh as it is."""
+        if due := [each for function, each in self.formulas.items() if function not in skipped]:
+            with self.placed(nodes):
+                for formulas in due:
+                    formulas.interpolate()
 
     def place(self, nodes: Reals) -> None:
-        """Move the mesh and all that follows it. If a formula fails, nothing has changed."""
-        if self._formulas:
-            with self.placed(nodes), undone_on_error(self._formulas):
-                for formulas in self._formulas.values():
-                    formulas.interpolate()
-        self.place_meshes(nodes)
-
-    @property
-    def functions(self) -> list[dolfinx.fem.Function]:
-        """Those that follow."""
-        return list(self._formulas)
-
-    def place_meshes(self, nodes: Reals) -> None:
-        """Move the mesh and its submeshes alone."""
+        """Move the mesh and its submeshes."""
         self._mesh.place(nodes)
         for part, parents in self._submeshes.values():
             part.place(nodes[parents])

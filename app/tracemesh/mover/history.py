@@ -25,9 +25,6 @@ class History:
     """Every method is collective.
 
     An error costs a third of an epoch, so it is found only when it is asked for.
-
-    Attributes:
-        epochs: How many meshes have been added.
     """
 
     def __init__(self, model: ErrorModel, given: Frame, initial: Formulas) -> None:
@@ -36,11 +33,10 @@ class History:
         self._given_error = model.interpolation_error(given, given)
         self._gains: list[float] = []
         self._waiting: list[Reals] = []  # the nodes of the meshes whose gains are not yet known
-        self.epochs = 0
 
     def add(self, frame: Frame) -> None:
         """Take in the mesh of the next epoch."""
-        self._last, self.epochs = frame, self.epochs + 1
+        self._last = frame
         self._waiting.append(frame.nodes)
 
     def gains(self) -> list[float]:

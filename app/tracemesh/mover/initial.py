@@ -1,8 +1,9 @@
 """Functions that are interpolated anew from formulas: initial data, and those that follow."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from traceback import walk_tb
 from typing import Any
 
 import dolfinx
@@ -14,18 +15,6 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.formulas import call, is_ufl, on_mesh
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors
-
-
-@contextmanager
-def undone_on_error(functions: Iterable[dolfinx.fem.Function]) -> Iterator[None]:
-    """Gives the functions their old values back if the block fails."""
-    kept = [(function, function.x.array.copy()) for function in functions]
-    try:
-        yield
-    except BaseException:
-        for function, values in kept:
-            function.x.array[:] = values
-        raise
 
 
 class Formulas:
@@ -63,6 +52,8 @@ class Formulas:
                 try:
                     function.interpolate(formula)
                 except RuntimeError as error:
+                    if any(f.f_code is call.__code__ for f, _ in walk_tb(error.__traceback__)):
+                        raise  # the user's callable has raised it
                     raise InputError(
                         f"The formula of '{function.name}' does not fit it ({error}): it must have "
                         "the function's shape, and be a callable or UFL on the function's own mesh."

@@ -8,12 +8,14 @@ Diffusion damps most errors, but not this one. So its sum over the steps, spread
 domain, is about the least that the error can be.
 """
 
-import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tracemesh.arrays import Reals
+from tracemesh.errors import warn
 from tracemesh.geometry.frame import Frame
+from tracemesh.metrics.fields import Field
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.parallel import global_sum
 
@@ -26,60 +28,57 @@ MESSAGE = (
 )
 
 
-class LostIntegral:
-    """Sums what the plain form loses, and warns once. Every method is collective.
+@dataclass(frozen=True)
+class Loss:
+    """What the plain form has lost so far.
 
-    Args:
-        metric: Its fields are watched, if they are solved for and their error is known.
-        first_nodes: The mesh that would have stood fixed.
+    Attributes:
+        values: The fields' nodal values at the last step, or None after a restart.
+        integrals: The loss up to them, for each component.
+        steps: How many steps have been summed.
+        next_check: The number of steps at which to compare next. Infinite after the warning.
     """
 
-    def __init__(self, metric: RelativeMetric, first_nodes: Reals) -> None:
-        self._fields, self._model, self._first_nodes = metric.unknowns, metric.model, first_nodes
-        #: The values of the last step, and what has been lost up to them.
-        self.sums: tuple[Reals | None, Reals | float] = None, 0.0
-        self._steps, self._next_check, self._has_warned = 0, 0.0, False
+    values: Reals | None = None
+    integrals: Reals | float = 0.0
+    steps: int = 0
+    next_check: float = 0.0
 
-    def forget_last_step(self) -> None:
-        """Go on from values that the last step has not led to."""
-        self.sums = None, self.sums[1]
 
-    def observe(self, frame: Frame, last_steps: Reals) -> None:
-        """Take in the fields as they were solved for after these steps of the vertices."""
-        if self._has_warned or not (self._fields and self._model):
-            return
-        old, lost = self.sums
-        values = np.hstack([field.nodal_values(frame) for field in self._fields])
-        if old is None:
-            self.sums = values, lost
-            return
-        self.sums = values, lost + _lost_in_step(frame, last_steps, old, values)
-        self._steps += 1
-        if self._steps >= self._next_check:
-            self._next_check = CHECK_GROWTH * self._steps
-            if self._exceeds_fixed_error(frame, last_steps, values - old):
-                self._has_warned = True
-                warnings.warn(MESSAGE, UserWarning, stacklevel=3)
+def observed(loss: Loss, metric: RelativeMetric, frame: Frame, step: Reals, fixed: Reals) -> Loss:
+    """Add what the metric's unknowns lost in this step, and warn once. Collective.
 
-    def _exceeds_fixed_error(self, frame: Frame, last_steps: Reals, change: Reals) -> bool:
-        """The fixed mesh's error is that of interpolation, and Euler's: about one step's change."""
-        grid, fields = frame.grid, self._fields
-        over_range = np.concatenate(
-            [field.weights(frame) / (field.signal_range(frame) or np.inf) for field in fields]
-        )
-        slopes = np.hstack([field.gradient(frame) for field in fields])
-        passed = np.einsum("nca,na->nc", slopes, last_steps @ frame.resolution.unstretching)
-        at_fixed_places = grid.cell_mean((over_range * (change - passed)) ** 2).sum(axis=1)
-        in_time = global_sum(grid.comm, frame.volumes @ at_fixed_places) ** 0.5
-        # Some components may have no time derivative, and lose nothing. So the least loss counts.
-        has_signal = np.concatenate([field.signal_ranges(frame) > 0 for field in fields])
-        least_loss = min(abs(over_range * self.sums[1])[has_signal], default=0.0)
-        least_error = least_loss / grid.volume(frame.x) ** 0.5
-        if least_error <= in_time:
-            return False
-        assert self._model is not None
-        in_space = self._model.relative_error(frame.moved(self._first_nodes), frame)
-        return bool(least_error > in_time + in_space)
+    ``fixed`` has the nodes of the mesh that would have stood still.
+    """
+    if loss.next_check == np.inf or not (metric.unknowns and metric.model):
+        return loss
+    values = np.hstack([field.nodal_values(frame) for field in metric.unknowns])
+    if loss.values is None:
+        return replace(loss, values=values)
+    lost, count = loss.integrals + _lost_in_step(frame, step, loss.values, values), loss.steps + 1
+    if count < loss.next_check:
+        return Loss(values, lost, count, loss.next_check)
+    excess = _excess(metric.unknowns, frame, step, values - loss.values, lost)
+    if excess > 0 and excess > metric.model.relative_error(frame.moved(fixed), frame):
+        warn(MESSAGE)
+        return Loss(next_check=np.inf)
+    return Loss(values, lost, count, CHECK_GROWTH * count)
+
+
+def _excess(fields: list[Field], frame: Frame, step: Reals, change: Reals, lost: Reals) -> float:
+    """The error due to the loss, less Euler's error on a fixed mesh: about one step's change."""
+    grid = frame.grid
+    over_range = np.concatenate(
+        [field.weights(frame) / (field.signal_range(frame) or np.inf) for field in fields]
+    )
+    slopes = np.hstack([field.gradient(frame) for field in fields])
+    passed = np.einsum("nca,na->nc", slopes, step @ frame.resolution.unstretching)
+    at_fixed_places = grid.cell_mean((over_range * (change - passed)) ** 2).sum(axis=1)
+    in_time = global_sum(grid.comm, frame.volumes @ at_fixed_places) ** 0.5
+    # Some components may have no time derivative, and lose nothing. So the least loss counts.
+    has_signal = np.concatenate([field.signal_ranges(frame) > 0 for field in fields])
+    least_loss = min(abs(over_range * lost)[has_signal], default=0.0)
+    return least_loss / grid.volume(frame.x) ** 0.5 - in_time
 
 
 def _lost_in_step(frame: Frame, steps: Reals, old: Reals, new: Reals) -> Reals:

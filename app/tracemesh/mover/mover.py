@@ -1,12 +1,13 @@
 """The mesh mover."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import dolfinx
-import numpy as np
 from dolfinx.io.gmsh import MeshData
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from tracemesh import checks
@@ -14,40 +15,23 @@ from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.flow.core.densities import Density, TraceLog
 from tracemesh.flow.published.schedule import PublishedSchedule
-from tracemesh.flow.settings import FlowSettings
 from tracemesh.geometry.boundary.constraints import BoundarySettings
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.locate import Locator
 from tracemesh.geometry.mesh.formulas import Source
-from tracemesh.geometry.mesh.functions import cell_function
+from tracemesh.geometry.mesh.functions import SavedValues, cell_function
 from tracemesh.geometry.mesh.tags import BoundaryRule, Pin, of_cells
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.metrics.base import Metric
-from tracemesh.metrics.prescribed import PrescribedMetric
-from tracemesh.metrics.relative import RelativeMetric
-from tracemesh.mover.coupling import Coupling
-from tracemesh.mover.domain import edits, no_metric
-from tracemesh.mover.domain.moving import MovingDomain
+from tracemesh.mover import lost_integral, methods
+from tracemesh.mover.ale import Coefficients
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas
-from tracemesh.mover.integrator import Integrator
-from tracemesh.mover.lost_integral import LostIntegral
-from tracemesh.mover.motion import Motion
 from tracemesh.mover.report import Quality, Report, measure
-from tracemesh.mover.settle import settle
-from tracemesh.mover.snapshot import Snapshot
-from tracemesh.mover.state import (
-    NUMBERS,
-    checked_state,
-    repartitioned,
-    restored_prediction,
-    restored_shape,
-    stored_prediction,
-    stored_shape,
-)
+from tracemesh.mover.settle import Request
+from tracemesh.mover.state import State
 from tracemesh.parallel import global_any
-from tracemesh.petsc import chosen_options
+from tracemesh.petsc import PREFIX, chosen_options, logged
 from tracemesh.transfer.carry import Transfer
 from tracemesh.transfer.materials import warn_of_jumps
 
@@ -63,8 +47,8 @@ class MeshMover:
 
     The topology stays, so spaces, forms, tags and the partition stay valid. The mesh as it is
     now becomes the reference: its grading is built on, and its boundary is the one that vertices
-    slide on. Every method is collective. :meth:`close`, or the end of a ``with`` block, frees the
-    solver at once; a mover that is simply dropped is freed by the time the next one is made.
+    slide on. Every method is collective, and no property is. :meth:`close`, or the end of a
+    ``with`` block, frees the solver; a dropped mover is freed by the time the next one is made.
 
     Args:
         mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1 to 3. Or
@@ -91,10 +75,12 @@ class MeshMover:
             metric. By default it keeps within about two steps of the metric.
         velocity_order: 1, or 2 for the BDF2 :attr:`velocity`.
         schedule: A ``PublishedSchedule``, in place of the default one.
-        petsc_options: For the SNES, without a prefix. ``-tracemesh_…`` on the command line or
-            in ``PETSC_OPTIONS`` overrules them.
+        petsc_options: Options for :attr:`solver`, without a prefix.
+        petsc_options_prefix: The solver's prefix. Options that have it, in PETSc's database or on
+            the command line, overrule ``petsc_options``.
     """
 
+    @logged("set_up")
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh | MeshData,
@@ -114,6 +100,7 @@ class MeshMover:
         velocity_order: int = 1,
         schedule: PublishedSchedule | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = PREFIX,
     ) -> None:
         if not isinstance(metric, Metric | None):
             raise InputError(
@@ -127,11 +114,15 @@ class MeshMover:
         checks.choice("velocity_order", velocity_order, [1, 2])
         if response_time is not None:
             response_time = checks.number("response_time", response_time, least=0)
-        flow_settings = FlowSettings(
+        settings = methods.Settings(
+            metric=metric,
+            is_uniform=reference == "uniform",
             density=TraceLog() if density is None else density,
             schedule=schedule,
-            petsc_options=chosen_options(petsc_options),
+            petsc_options=chosen_options(petsc_options, petsc_options_prefix),
+            prefix=petsc_options_prefix,
             volume_tolerance=volume_tolerance,
+            response_time=response_time,
         )
         self._groups = mesh.physical_groups if isinstance(mesh, MeshData) else {}
         if isinstance(mesh, MeshData):
@@ -146,34 +137,25 @@ class MeshMover:
             surfaces=surfaces,
             feature_angle=feature_angle,
         )
-        self._moved = self._closed = self._is_within_step = self._was_undone = False
-        self._snapshot: Snapshot | None = None
-
-        # The method's parts: the mesh, what it should look like, what must stay, and the flow.
         plain = UserMesh(mesh)
         periodicity = find_periodicity(plain, periodic)
         self._mesh = plain.with_interfaces(of_cells(plain, cell_tags), periodicity)
-        self._locator = Locator(self._mesh)
-        self._motion = Motion(self._mesh, velocity_order)
-        self._metric = RelativeMetric(
-            self._mesh,
-            metric or PrescribedMetric(1.0, smoothing=0),
-            uniform=reference == "uniform",
-            published=schedule is not None,
+        self._method = methods.choose(settings)(
+            self._mesh, settings, boundary_settings, periodicity
         )
-        self._followers = Followers(self._mesh)
-        first = self._frame_at(self._motion.end)
-        self._domain = MovingDomain(
-            first,
-            boundary_settings,
-            periodicity,
-            may_move=schedule is None,
-            has_metric=not (metric is None and schedule is None and reference == "initial"),
-        )
-        self._coupling = Coupling(self._metric, self._domain, flow_settings)
-        self._integrator = Integrator(self._metric, response_time, first.x)
-        self._lost = LostIntegral(self._metric, self._motion.end)
 
+        # The state, and what is derived from it. Only _commit changes these.
+        self._state = self._method.first_state
+        self._undo: tuple[State, SavedValues] | None = None
+        self._moved = self._needs_remesh = False
+        self._coefficients = Coefficients(self._mesh, velocity_order, self._state.path)
+
+        self._followers = Followers(self._mesh, self._state.path.end)
+        self._is_closed = self._is_within_step = False
+        # What tells the plain ALE form with Euler's method from other schemes, for a warning.
+        self._has_lent_velocity, self._is_high_order = False, velocity_order > 1
+
+    @logged("move")
     def move(
         self,
         *,
@@ -205,41 +187,31 @@ class MeshMover:
             progress: Called on every rank after each epoch, with the report so far.
             displacement: First move the domain, as in :meth:`step`.
         """
-        self._check_open()
+        self._check_ready()
         tolerance = checks.number("tolerance", tolerance, least=0)
-        checks.number("max_epochs", max_epochs, least=1, whole=True)
-        transfer = Transfer(
-            self._locator, self._coupling.boundary.regions, carry, conserve=conserve
-        )
+        max_epochs = checks.number("max_epochs", max_epochs, least=1, whole=True)
+        boundary = self._state.domain.constraints.original
+        transfer = Transfer(self._method.locator, boundary.regions, carry, conserve=conserve)
         data = Formulas(self._mesh, initial, "initial", self._followers.placed)
-        warn_of_jumps(self._mesh, transfer.functions, self._coupling.boundary.loose)
-        with self._attempt([*data.given, *transfer.functions]) as first:
-            displaced = self._domain.read(displacement)
-            if self._domain.has_metric:
-                frame, report = settle(
-                    self._coupling.displace(first, displaced, in_move=True),
-                    self._coupling.schedule,
-                    self._metric,
-                    initial=data,
-                    progress=progress,
-                    tolerance=tolerance,
-                    max_epochs=max_epochs,
-                )
-            else:
-                frame, report = no_metric.move(self._domain, first, displaced)
-            quality = self._quality(frame)
+        warn_of_jumps(self._mesh, transfer.functions, boundary.loose)
+        request = Request(data, progress, tolerance, max_epochs)
+        with SavedValues([*data.given, *transfer.functions, *self._followers.formulas]) as saved:
+            before, first = self._present(repair=True)
+            displaced = before.domain.read(displacement)
+            state, frame, report = self._method.move(before, first, displaced, request)
+            quality = self._quality(data.on(frame))
             report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
-            moved = global_any(self._mesh.comm, frame.nodes != self._mesh.coordinates())
+            steps = before.path.steps
             if frame.differs_from(first):
                 transfer.carry(first, frame)
+                if before.path.dt:  # the time levels are carried, and so their displacements too
+                    steps = list(map(first.moved(frame.nodes).carried, steps))
             data.on(frame)  # initial data win over carry
             transfer.match_integrals(data.given, frame)
-            self._motion.rest(frame.nodes)
-            self._followers.place(frame.nodes)
-        self._moved, self._was_undone = moved or self._was_undone, False
-        self._integrator.restart()
+            self._commit(state.interrupted(frame.nodes, steps), undo=(before, saved))
         return report
 
+    @logged("step")
     def step(self, dt: float, *, displacement: Displacements | None = None) -> bool:
         """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
 
@@ -257,27 +229,17 @@ class MeshMover:
             False if the mesh could not follow its metric, since any move would flatten a cell or
             the mover's own solver failed. It has followed the displacement all the same.
         """
-        self._check_open()
+        self._check_ready()
         dt = checks.number("dt", dt, above=0)
-        with self._attempt([]) as first:
-            if self._motion.serves_plain_euler and self._domain.shape is None:
-                self._lost.observe(first, self._mesh.at_vertices(first.nodes - self._motion.start))
-            displaced = self._domain.read(displacement)
-            if self._domain.has_metric:
-                start = self._coupling.displace(first, displaced, in_move=False)
-                adapted = self._integrator.advance(
-                    self._coupling.schedule, start, dt, is_displaced=displaced is not None
-                )
-                frame, has_followed = adapted or start, adapted is not None
-            else:
-                frame, has_followed = no_metric.step(self._domain, first, displaced), True
+        with SavedValues(self._followers.formulas) as saved:
+            before, first = self._present(repair=True)
+            displaced = before.domain.read(displacement)
+            state = self._with_loss(before, first)
+            state, frame, has_followed = self._method.step(state, first, displaced, dt)
             is_stopping = not frame.differs_from(first)
-            nodes = self._motion.stopping() if is_stopping and has_followed else frame.nodes
-            moved = global_any(self._mesh.comm, nodes != self._mesh.coordinates())
-            self._motion.advance(nodes, dt, is_stopping=is_stopping)
-            self._followers.place(nodes)  # their formulas may hold the velocity
-        self._moved = moved or self._motion.changes_forms or self._was_undone
-        self._was_undone = False
+            nodes = before.path.stopping() if is_stopping and has_followed else frame.nodes
+            path = before.path.after_step(nodes, dt, is_stopping=is_stopping)
+            self._commit(replace(state, path=path), undo=(before, saved))
         return has_followed
 
     def undo(self) -> None:
@@ -288,17 +250,15 @@ class MeshMover:
         for since, is yours to restore. :attr:`moved` is true now and after the next call, since a
         matrix may have been assembled on the mesh that was taken back.
         """
-        self._check_open()
-        self._check_not_within_step()
-        if self._snapshot is None:
+        self._check_ready()
+        if self._undo is None:
             raise InputError("There is nothing to undo: call undo once, after a move or a step.")
-        snapshot, self._snapshot = self._snapshot, None
-        snapshot.restore()
-        self._followers.place_meshes(snapshot.nodes)
-        self._coupling.fit_domain()
-        snapshot.restore_penalties()
-        self._moved = self._was_undone = True
+        state, saved = self._undo
+        with SavedValues([*saved.values, *self._followers.formulas]):
+            saved.restore()
+            self._commit(state, is_restored=True, up_to_date=saved.values)
 
+    @logged("remesh")
     def remesh(self, cells: int | None = None) -> MeshData:
         """A new mesh of the domain as it is now, made by MMG, on the same ranks.
 
@@ -313,9 +273,9 @@ class MeshMover:
         from tracemesh.remeshing.remesher import remesh  # which loads the file formats
 
         self._check_not_within_step()
-        frame, domain = self._frame(), self._domain
-        metric = self._metric if domain.has_metric else None
-        data = remesh(frame, domain.constraints.original, domain.settings, metric, cells)
+        state, frame = self._present()
+        constraints, metric = state.domain.constraints, self._method.remeshing_metric
+        data = remesh(frame, constraints.original, constraints.settings, metric, cells)
         return data._replace(physical_groups=dict(self._groups))
 
     def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
@@ -326,8 +286,15 @@ class MeshMover:
                 or a UFL expression, as boundary values and coefficients must be. And submeshes,
                 which move with the mesh.
         """
-        functions = self._followers.add(followers)
-        warn_of_jumps(self._mesh, functions, self._coupling.boundary.loose, are_formulas=True)
+        extended, nodes = self._followers.extended(followers), self._mesh.coordinates()
+        known = self._followers.formulas
+        new = [f for f, formula in extended.formulas.items() if formula is not known.get(f)]
+        loose = self._state.domain.constraints.original.loose
+        with SavedValues(extended.formulas):
+            extended.interpolate(self._state.path.end if self._is_within_step else nodes)
+            warn_of_jumps(self._mesh, new, loose, are_formulas=True)
+        extended.place(nodes)
+        self._followers = extended
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -337,7 +304,12 @@ class MeshMover:
     @property
     def reference_coordinates(self) -> Reals:
         """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
-        return self._coupling.boundary.first_nodes.copy()
+        return self._state.domain.constraints.first.nodes.copy()
+
+    @property
+    def solver(self) -> PETSc.SNES:
+        """The PETSc SNES that minimises the energy in each epoch. It is always the same object."""
+        return self._method.schedule.problem.snes
 
     @property
     def velocity(self) -> dolfinx.fem.Function:
@@ -345,15 +317,16 @@ class MeshMover:
 
         It has the degree of the geometry.
         """
-        return self._motion.velocity.function
+        self._has_lent_velocity = True
+        return self._coefficients.velocity.function
 
     @property
     def moved(self) -> bool:
-        """Whether the last :meth:`move` or :meth:`step` moved any vertex, on any rank.
+        """Whether the last call that moves the mesh has made assembled matrices stale, on any rank.
 
-        It is also true after a step that changed :attr:`velocity` or the weights within
-        :meth:`time_derivative`, as the first one and one of a new length do. So if it is false,
-        the last matrix that was assembled while it was true still holds, with its factors.
+        That is so if it moved a vertex, or changed :attr:`velocity` or the coefficients within
+        :meth:`time_derivative`. So if it is false, the last matrix that was assembled while it was
+        true still holds, with its factors.
         """
         return self._moved
 
@@ -362,9 +335,10 @@ class MeshMover:
         """Whether the domain's motion has stretched or squeezed any cell by a factor over 1.6.
 
         Lengths count in every direction, against the cell's first ones. What the metric has done
-        does not count, nor does growth that the whole domain shares.
+        does not count, nor does growth that the whole domain shares. Your own changes to the
+        coordinates count from the next :meth:`move` or :meth:`step` on.
         """
-        return self._domain.distortion(self._frame()) > GREATEST_DISTORTION
+        return self._needs_remesh
 
     def time_derivative(
         self, v: Expr, u: Expr, old: Expr, older: Expr | None = None, *, weight: Expr | None = None
@@ -377,7 +351,7 @@ class MeshMover:
         ``-u * dot(swept_velocity(), n) * v * ds``.
 
         Args:
-            v: The test function.
+            v: The test function, without a stabilising part such as SUPG's.
             u: The unknown at the end of the step.
             old: Its value at the start.
             older: Its value a step before that.
@@ -385,7 +359,7 @@ class MeshMover:
                 that of ``∫ weight ∂u/∂t v dx``, and the integral of ``weight * u`` is kept.
         """
         levels = [u, old] if older is None else [u, old, older]
-        return self._motion.levels.derivative(v, levels, weight)
+        return self._coefficients.time_derivative(v, levels, weight)
 
     def swept_velocity(self, order: int = 1, *, weight: Expr | None = None) -> Expr:
         """The mesh velocity within :meth:`time_derivative`, for fluxes through facets.
@@ -394,44 +368,49 @@ class MeshMover:
         the velocity times that weight.
         """
         checks.choice("order", order, [1, 2])
-        return self._motion.levels.velocity(order, weight)
+        return self._coefficients.swept_velocity(order, weight)
 
     @contextmanager
     def at(self, fraction: float) -> Iterator[None]:
         """Within a ``with`` block, the mesh is where it was after ``fraction`` of the last step."""
         fraction = checks.number("fraction", fraction, least=0, most=1)
-        was_within, self._is_within_step = self._is_within_step, True
+        path, constant = self._state.path, self._coefficients.fraction
+        nodes, last_fraction = self._mesh.coordinates(), constant.value.copy()
+        was_within = self._is_within_step
+        self._is_within_step = self._is_high_order = True
         try:
-            with self._followers.placed(self._motion.at(fraction)), self._motion.within(fraction):
-                yield
+            self._followers.place(path.at(fraction))
+            constant.value = 1 if path.is_interrupted else fraction
+            yield
         finally:
-            self._is_within_step = was_within
+            self._followers.place(nodes)
+            self._is_within_step, constant.value = was_within, last_fraction
 
     def quality(self) -> Quality:
         """Measure the mesh as it is now, under the metric as it is now."""
-        return self._quality(self._frame())
+        return self._quality(self._present()[1])
 
     def error_indicators(self) -> dolfinx.fem.Function:
         """The modelled error of the metric's field on each cell, as a new DG0 Function.
 
         The root of the sum of their squares is the error over the domain.
         """
-        if self._metric.model is None:
+        model = self._method.metric.model
+        if model is None:
             raise InputError(
                 "A prescribed metric says nothing of an error, so there are no indicators: use a "
                 "metric with an error model, such as HessianMetric, or an intersection of such."
             )
-        frame = self._frame()
-        return cell_function(self._mesh, self._metric.model.indicators(frame), "error_indicators")
+        return cell_function(self._mesh, model.indicators(self._present()[1]), "error_indicators")
 
     def compression(self) -> Reals:
         """The paper's q_K and Π on each owned cell, of shape ``(cells, 2)``.
 
         After a stall of the published schedule, they are those of its last accepted ξ mesh.
         """
-        frame, schedule = self._frame(), self._coupling.schedule
-        energy, xi = schedule.energy, schedule.stalled_at
-        energy.freeze(frame.x, self._metric.tensors(frame), normalise=False)
+        state, frame = self._present()
+        energy, xi = self._method.schedule.energy, state.stalled_at
+        energy.freeze(frame.x, self._method.metric.tensors(frame), normalise=False)
         simplices = energy.on_cells("compression", energy.reference if xi is None else xi)
         return self._mesh.by_cell(simplices).mean(axis=1)
 
@@ -441,57 +420,37 @@ class MeshMover:
         It is relative to the reference cells: a multiple of I asks for their shape. A field's
         metric is stated in the coordinates in which the mean of those cells is round.
         """
-        return self._mesh.at_nodes(self._metric.tensors(self._frame()))
+        return self._mesh.at_nodes(self._method.metric.tensors(self._present()[1]))
 
     def get_state(self) -> dict[str, Any]:
         """What a restart needs: numbers, and arrays with a row for each of this rank's nodes."""
         self._check_not_within_step()
-        x, motion, penalty = self._frame().nodes, self._motion, self._coupling.schedule.penalty
-        self._domain.deformer.forget_factors()
-        return {
-            "x": x,
-            "start": motion.start.copy(),
-            "dt": motion.dt,
-            "landing": motion.landing,
-            "shift": np.zeros_like(x),  # only the stored format has it
-            "tether": penalty.on_volume,
-            "wall_tether": penalty.on_error,
-            NUMBERS: self._mesh.nodes.input_numbers[:, None].astype(float),
-            **stored_shape(self._domain.shape),
-            **stored_prediction(self._mesh, self._integrator.prediction),
-        }
+        state = self._present()[0]
+        state.domain.deformer.forget_factors()
+        return state.stored()
 
     def set_state(self, state: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
 
         The mesh moves there, in the shape that the domain had. :attr:`velocity` is valid again
-        after the next step.
+        after the next step. :attr:`moved` is true now and after the next call.
 
         Args:
             state: This rank's own. Or, for any number of ranks, a list of the states of some of
                 the earlier ranks, such that each of those is in some rank's list.
         """
-        self._check_open()
-        self._check_not_within_step()
-        whole = repartitioned(self._mesh, state) if isinstance(state, Sequence) else state
-        state = checked_state(self._mesh.comm, whole, self._motion.end.shape)
-        x = state["x"]
-        self._mesh.check(x)
-        with edits.restored(self._domain, self._frame_at(x), restored_shape(self._mesh, state)):
-            self._followers.place(x)
-        self._coupling.fit_domain()
-        self._motion.resume(state["start"], x, state["dt"], state["landing"])
-        self._integrator.prediction = restored_prediction(self._mesh, state)
-        self._lost.forget_last_step()
-        self._snapshot = None
-        penalty = self._coupling.schedule.penalty
-        penalty.on_volume, penalty.on_error = state["tether"], state["wall_tether"]
+        self._check_ready()
+        restored = self._state.restored(state)
+        self._method.prepare(restored.domain)
+        with SavedValues(self._followers.formulas):
+            self._commit(restored, is_restored=True)
+        restored.domain.deformer.forget_factors()
 
     def close(self) -> None:
         """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
-        self._closed = True
-        self._coupling.schedule.problem.close()
-        self._domain.deformer.close()
+        self._is_closed = True
+        self._method.schedule.problem.close()
+        self._state.domain.deformer.close()
 
     def __enter__(self) -> Self:
         return self
@@ -499,55 +458,71 @@ class MeshMover:
     def __exit__(self, error_type: type | None, *_: object) -> None:
         if error_type is None:  # an error may be one rank's alone, which must not wait here
             self.close()
-        self._closed = True
+        self._is_closed = True
 
-    def _check_open(self) -> None:
-        if self._closed:
+    def _check_ready(self) -> None:
+        if self._is_closed:
             raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
+        self._check_not_within_step()
 
     def _check_not_within_step(self) -> None:
         if self._is_within_step:
-            raise InputError("The mesh stands within its last step: leave the block of at() first.")
+            raise InputError("This cannot be called inside `with mover.at(...)`: leave the block.")
 
     def _quality(self, frame: Frame) -> Quality:
-        return measure(self._coupling.schedule.energy, frame, self._metric.tensors(frame))
+        return measure(self._method.schedule.energy, frame, self._method.metric.tensors(frame))
 
-    def _frame_at(self, nodes: Reals) -> Frame:
-        return Frame(self._locator, nodes, self._metric.resolution)
+    def _present(self, *, repair: bool = False) -> tuple[State, Frame]:
+        """The state and the mesh with any changes that the user has made. Nothing is committed."""
+        state, nodes, method = self._state, self._mesh.coordinates(), self._method
+        method.prepare(state.domain)
+        if not self._is_within_step and global_any(self._mesh.comm, nodes != state.path.end):
+            last, frame = method.frame(state.path.end), method.frame(nodes)
+            domain, frame = state.domain.edited(last, frame, repair=repair)
+            method.prepare(domain)
+            nodes = frame.nodes
+            state = replace(state, domain=domain).interrupted(nodes, state.path.steps)
+        return state, method.frame(nodes)
 
-    def _frame(self, *, repair: bool = False) -> Frame:
-        """The mesh as it is now, checked if someone else has moved it."""
-        nodes = self._mesh.coordinates()
-        if not self._is_within_step and global_any(self._mesh.comm, nodes != self._motion.end):
-            last = self._frame_at(self._motion.end)
-            nodes = edits.adopt(self._domain, self._frame_at(nodes), last, repair=repair)
-            self._motion.rest(nodes)
-            self._integrator.restart()
-        self._coupling.fit_base()
-        return self._frame_at(nodes)
+    def _with_loss(self, state: State, frame: Frame) -> State:
+        """Add what the last step has lost, if the scheme is plain ALE with Euler's method."""
+        is_exempt = self._is_high_order or self._coefficients.orders or state.domain.shape
+        if is_exempt or not global_any(self._mesh.comm, self._has_lent_velocity):
+            return state
+        step = self._mesh.at_vertices(state.path.continued.steps[0])
+        fixed = state.domain.constraints.first.nodes
+        loss = lost_integral.observed(state.loss, self._method.metric, frame, step, fixed)
+        return replace(state, loss=loss)
 
-    @contextmanager
-    def _attempt(self, functions: Iterable[dolfinx.fem.Function]) -> Iterator[Frame]:
-        """Gives the mesh as it is now. What the block changes is taken back if it fails."""
-        self._check_not_within_step()
-        frame = self._frame(repair=True)
-        snapshot = Snapshot(
-            [*functions, *self._followers.functions],
-            motion=self._motion,
-            domain=self._domain,
-            coupling=self._coupling,
-            integrator=self._integrator,
-            lost=self._lost,
-        )
+    def _commit(
+        self,
+        state: State,
+        *,
+        undo: tuple[State, SavedValues] | None = None,
+        is_restored: bool = False,
+        up_to_date: Container[dolfinx.fem.Function] = (),
+    ) -> None:
+        """Make this the mover's state, and bring the mesh and all that follows it up to date.
+
+        If a followed formula fails, the caller has only the followed functions to restore.
+        """
+        last, nodes = self._state, state.path.end
+        is_stale = is_restored or last.is_restored or state.breaks_with(last)
+        is_stale = is_stale or (nodes != last.path.end).any()
+        moved = global_any(self._mesh.comm, is_stale or self._coefficients.would_change(state.path))
+        needs_remesh = state.domain.distortion(nodes) > GREATEST_DISTORTION
         try:
-            yield frame
+            self._coefficients.write(state.path)  # a followed formula may hold the velocity
+            self._followers.interpolate(nodes, up_to_date)
         except BaseException:
-            snapshot.restore()
+            self._coefficients.write(last.path)
             raise
-        self._snapshot = snapshot
+        self._followers.place(nodes)
+        self._state, self._undo = replace(state, is_restored=is_restored), undo
+        self._moved, self._needs_remesh = moved, needs_remesh
 
 
 def physical_metric(mover: MeshMover) -> Reals:
     """:meth:`MeshMover.metric_tensors` in the physical coordinates, as a picture needs them."""
-    tensors, unstretching = mover.metric_tensors(), mover._metric.resolution.unstretching
+    tensors, unstretching = mover.metric_tensors(), mover._method.metric.resolution.unstretching
     return unstretching @ tensors @ unstretching

@@ -1,95 +1,121 @@
-"""A move: epochs until the mesh has settled."""
+"""The epochs of a move, and when they end."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
-from tracemesh.flow.core.epoch import Epoch, Schedule
-from tracemesh.flow.steady.relaxation import Aitken
+from tracemesh.flow.core.epoch import Epoch
+from tracemesh.flow.core.problem import Problem
+from tracemesh.flow.published.flow import PublishedFlow
+from tracemesh.flow.steady.relaxation import dynamic
+from tracemesh.flow.steady.schedule import SteadySchedule
 from tracemesh.geometry.frame import Frame
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover.history import History
 from tracemesh.mover.initial import Formulas
 from tracemesh.mover.report import Report
-from tracemesh.parallel import collective_errors, global_min
+from tracemesh.parallel import global_min
 
 #: The error has stopped falling if so many epochs have not lowered it by this share. That is tested
 #: only after twice as many, since the error may rise at first.
 WINDOW, LEAST_DECREASE = 10, 0.01
 
 
-def _record(report: Report, epoch: Epoch) -> None:
-    report.epochs += 1
-    report.iterations += epoch.iterations
-    report.energy.append(epoch.energies[-1])
-    report.energy_steps.append(epoch.energies)
-    report.min_volume.append(global_min(epoch.frame.grid.comm, epoch.frame.cell_volumes))
-    report.change.append(float(epoch.strain))
-    report.details.append(epoch.details)
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``MeshMover.move`` that concern its epochs."""
+
+    initial: Formulas
+    progress: Callable[[Report], None] | None
+    tolerance: float
+    max_epochs: int
 
 
-def _convergence(epoch: Epoch, history: History | None, tolerance: float) -> tuple[bool, str]:
-    """Whether a move has converged with this epoch, and the reason in words."""
-    if epoch.failure:
-        return False, f"stalled ({epoch.failure})"
-    if epoch.strain <= tolerance:
-        return True, "converged"
-    # Slivers that cannot follow the metric keep the strain up, though the error no longer changes.
-    if history and history.epochs >= 2 * WINDOW and tolerance > 0:
-        gains = history.gains()
-        if (1 - LEAST_DECREASE) * max(gains) <= max(1, *gains[:-WINDOW]):
-            return True, "converged (the error has stopped falling)"
-    return False, f"not settled (the metric asks for a strain of {epoch.strain:.2g} more)"
+class _Move:
+    """A move under way: its latest mesh, its report, and any modelled errors."""
+
+    def __init__(
+        self, frame: Frame, problem: Problem, metric: RelativeMetric, request: Request
+    ) -> None:
+        self._problem, self._request = problem, request
+        self._first_counts = problem.tangents, problem.secant_updates
+        self.frame, self.report = request.initial.on(frame), Report()
+        self.history = History(metric.model, self.frame, request.initial) if metric.model else None
+
+    def record(self, epoch: Epoch, *, with_gain: bool) -> None:
+        """Go on to an epoch's mesh, and report on it. Collective."""
+        self.frame, report = self._request.initial.on(epoch.frame), self.report
+        report.epochs += 1
+        report.iterations += epoch.iterations
+        report.tangents = self._problem.tangents - self._first_counts[0]
+        report.secant_updates = self._problem.secant_updates - self._first_counts[1]
+        report.energy.append(epoch.energies[-1])
+        report.energy_steps.append(epoch.energies)
+        report.min_volume.append(global_min(epoch.frame.grid.comm, epoch.frame.cell_volumes))
+        report.change.append(float(epoch.strain))
+        report.details.append(epoch.details)
+        if self.history:
+            self.history.add(self.frame)
+            if with_gain:
+                report.gain = self.history.gains()[-1]
+        report.stalled = bool(epoch.failure)
+        report.converged = not report.stalled and bool(epoch.strain <= self._request.tolerance)
+        report.reason = f"not settled (the metric asks for a strain of {epoch.strain:.2g} more)"
+        if report.stalled or report.converged:
+            report.reason = f"stalled ({epoch.failure})" if report.stalled else "converged"
+
+    def has_levelled_off(self) -> bool:
+        """Whether the error has stopped falling, though slivers may keep the strain up."""
+        if not (self.history and self.report.epochs >= 2 * WINDOW and self._request.tolerance > 0):
+            return False
+        gains = self.history.gains()
+        return (1 - LEAST_DECREASE) * max(gains) <= max(1, *gains[:-WINDOW])
 
 
 def settle(
-    frame: Frame,
-    schedule: Schedule,
-    metric: RelativeMetric,
-    *,
-    initial: Formulas,
-    progress: Callable[[Report], None] | None,
-    tolerance: float,
-    max_epochs: int,
+    frame: Frame, schedule: SteadySchedule, metric: RelativeMetric, request: Request
 ) -> tuple[Frame, Report]:
-    """Run the epochs of a move, and return the mesh to end on. Collective.
+    """Run epochs until they converge, and return the mesh to end on. Collective.
 
-    That is the last one, unless the metric has an error model: see :meth:`History.choose`. A
-    schedule with a fixed number of epochs runs them all, and always ends on its last mesh.
+    That is the last one, unless the metric has an error model: see :meth:`History.choose`.
     """
-    report, problem, comm = Report(), schedule.problem, frame.grid.comm
-    frame, relaxation = initial.on(frame), Aitken(comm)
-    history = History(metric.model, frame, initial) if metric.model else None
-    is_fixed = schedule.fixed_epochs is not None
-    tangents, secant_updates = problem.tangents, problem.secant_updates
+    move, relaxation = _Move(frame, schedule.problem, metric, request), dynamic(schedule.energy)
+    report = move.report
     schedule.penalty.release()
-    for _ in range(schedule.fixed_epochs or max_epochs):
-        start, tensors = frame, metric.tensors(frame)
+    for _ in range(request.max_epochs):
+        start, tensors = move.frame, metric.tensors(move.frame)
         epoch = schedule.epoch(start, tensors, relaxation)
-        frame = initial.on(epoch.frame)
-        _record(report, epoch)
-        report.tangents = problem.tangents - tangents
-        report.secant_updates = problem.secant_updates - secant_updates
-        if history:
-            history.add(frame)
-            if progress or is_fixed:
-                report.gain = history.gains()[-1]
-        report.converged, report.reason = _convergence(
-            epoch, None if is_fixed else history, tolerance
-        )
+        move.record(epoch, with_gain=request.progress is not None)
+        if not (report.stalled or report.converged) and move.has_levelled_off():
+            report.converged, report.reason = True, "converged (the error has stopped falling)"
         if report.converged and not schedule.is_well_solved(start, tensors, epoch):
             report.converged, report.reason = False, "not settled (the chosen solver is too weak)"
-        report.stalled = bool(epoch.failure)
-        if progress:
-            with collective_errors(comm):
-                progress(report)
-        if report.stalled or (report.converged and not is_fixed):
+        if request.progress:
+            request.progress(report)
+        if report.stalled or report.converged:
             break
 
-    if history and not is_fixed:
+    frame = move.frame
+    if move.history:
         walls = schedule.energy.surfaces.walls
-        is_at_rest = report.converged and epoch.strain <= tolerance
-        frame, report.gain, objection = history.choose(walls, is_at_rest=is_at_rest)
+        is_at_rest = report.converged and epoch.strain <= request.tolerance
+        frame, report.gain, objection = move.history.choose(walls, is_at_rest=is_at_rest)
         if objection:
             outcome = "converged" if report.converged else report.reason
             result = "only displaced" if frame.differs_from(frame.given) else "nothing moved"
             report.reason = f"{outcome} ({result}: {objection})"
-    return initial.on(frame), report
+    return frame, report
+
+
+def run_published(
+    frame: Frame, flow: PublishedFlow, metric: RelativeMetric, request: Request
+) -> tuple[Epoch, Report]:
+    """Run all epochs of the published schedule, and return the last. Collective."""
+    move = _Move(frame, flow.problem, metric, request)
+    for _ in range(flow.epochs):
+        epoch = flow.epoch(move.frame, metric.tensors(move.frame))
+        move.record(epoch, with_gain=True)
+        if request.progress:
+            request.progress(move.report)
+        if move.report.stalled:
+            break
+    return epoch, move.report

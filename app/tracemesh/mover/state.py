@@ -1,137 +1,110 @@
-"""The state of ``MeshMover.get_state``, in this release and in earlier ones.
+"""All that a move or a step changes, as one immutable record, and how it is stored.
 
-Format 2 added ``landing``, ``shape`` and a prediction. Without them, a mesh goes on from rest, in
-its first domain. Format 3 has the :class:`Prediction` as ways and velocities, where format 2 has
-places, and all of a :class:`Shape`. ``shift`` was the solver's first guess, and is now 0.
+To add a quantity, give :class:`State` a field with a default. Rollback and ``undo`` then cover it.
+If a restart needs it too, write it in :meth:`State.stored` and read it in :meth:`State.restored`.
 """
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
 from tracemesh.arrays import Reals
-from tracemesh.errors import InputError
-from tracemesh.exchange import Exchange
-from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.mover.domain.shape import Shape
+from tracemesh.geometry.boundary.domain_shape import Shape
+from tracemesh.mover import formats
+from tracemesh.mover.domain import Domain
+from tracemesh.mover.lost_integral import Loss
+from tracemesh.mover.path import Path
 from tracemesh.mover.prediction import Prediction
-from tracemesh.parallel import collective_errors, global_any
-
-#: The entries of format 1 that have a row for each geometry node, in the order of its checkpoints.
-ARRAYS = ("x", "start", "shift")
-#: The entry with each node's number in the input, which no partition changes.
-NUMBERS = "input_numbers"
-#: The entry for each attribute of a :class:`Shape`.
-SHAPE = {"sides": "shape", "walls": "wall_shape", "base": "base"}
-PREDICTION = [field.name for field in dataclasses.fields(Prediction)]
-#: The entries of a prediction of format 2 from which today's is made.
-PREDICTION_OF_FORMAT_2 = ["goal", "target", "drift", "values", "elapsed", "remaining"]
+from tracemesh.parallel import global_any
 
 
-def _checked_prediction(state: Mapping[str, Any], x: Reals) -> dict[str, Reals]:
-    """The entries of the prediction in today's format, if the state has one."""
-    keys = (
-        PREDICTION_OF_FORMAT_2
-        if "goal" in state
-        else [key for key in PREDICTION if key != "share_limit"]
-    )
-    prediction = {key: np.array(state[key], float) for key in keys if key in state}
-    rows = {len(array) for array in prediction.values() if array.ndim}
-    if prediction and (len(prediction) < len(keys) or rows != {len(x)}):
-        raise InputError("The state lacks some of its entries: store all of get_state().")
-    if "goal" in prediction:
-        prediction["gap"] = (
-            prediction.pop("target") + prediction["elapsed"] * prediction["drift"] - x
+@dataclass(frozen=True)
+class State:
+    """The state of a mover. Its arrays are never written to, so that records can share them.
+
+    Attributes:
+        path: The nodes now, and in the last two steps.
+        domain: The shape of the domain.
+        prediction: What the time steps between two epochs go by.
+        penalties: Those on sliding along curved boundaries: for the volume, and for their error.
+        loss: What the plain ALE form has lost of the integrals.
+        stalled_at: The last accepted ξ, if the published schedule has stalled.
+        is_restored: Whether it has come from ``undo`` or ``set_state``.
+    """
+
+    path: Path
+    domain: Domain
+    prediction: Prediction
+    penalties: tuple[float, float] = (0.0, 0.0)
+    loss: Loss = Loss()
+    stalled_at: Reals | None = None
+    is_restored: bool = False
+
+    def interrupted(self, nodes: Reals, steps: list[Reals]) -> "State":
+        """The state after something other than a time step has moved the mesh."""
+        path = self.path.interrupted(nodes, *steps)
+        return replace(self, path=path, prediction=Prediction.unknown(self.prediction.gap))
+
+    def breaks_with(self, last: "State") -> bool:
+        """Whether the step to this state resumes a time loop that another call has interrupted.
+
+        A loop that looks at ``moved`` only after its steps must learn of that call too.
+        """
+        return last.path.is_interrupted and last.path.dt > 0 and not self.path.is_interrupted
+
+    def stored(self) -> dict[str, Any]:
+        """Return numbers, and new arrays with a row for each geometry node. Collective."""
+        path, domain = self.path.continued, self.domain
+        first = domain.constraints.first
+        entries: dict[str, Any] = {
+            "x": path.end,
+            "start": path.start,
+            "dt": path.dt,
+            "landing": path.landing,
+            "shift": np.zeros_like(path.end),  # only the stored format has it
+            "tether": self.penalties[0],
+            "wall_tether": self.penalties[1],
+            formats.NUMBERS: first.mesh.nodes.input_numbers[:, None].astype(float),
+        }
+        if shape := domain.shape:
+            entries |= {"reference": first.nodes, "shape": shape.sides, "wall_shape": shape.walls}
+            entries["base"] = None if domain.base is None else first.mesh.at_nodes(domain.base)
+        for key, value in vars(self.prediction).items():
+            entries[key] = first.mesh.at_nodes(value) if np.ndim(value) else float(value)
+        return {k: v.copy() if np.ndim(v) else v for k, v in entries.items() if v is not None}
+
+    def restored(self, stored: Any) -> "State":
+        """Return the state that :meth:`stored` gave in this or an earlier release. Collective."""
+        mesh = self.domain.constraints.first.mesh
+        entries = formats.upgraded(mesh, stored)
+        x, start = entries["x"], entries["start"]
+        mesh.check(x)
+        prediction = Prediction.unknown(mesh.at_vertices(x))
+        if "gap" in entries:
+            parts: dict[str, Any] = {key: entries[key] for key in vars(prediction)}
+            parts = {k: mesh.at_vertices(v) if np.ndim(v) else v for k, v in parts.items()}
+            prediction = Prediction(**parts)
+        return State(
+            Path(x, start, start, entries["dt"], 0.0, int(entries["landing"])),
+            self._restored_domain(entries),
+            prediction,
+            (entries["tether"], entries["wall_tether"]),
+            replace(self.loss, values=None),
         )
-        time_to_goal = prediction["remaining"] if prediction["remaining"] > 0 else np.inf
-        prediction["velocity"] = (prediction.pop("goal") - x) / time_to_goal
-        prediction["rates"] = np.zeros_like(prediction["values"])
-    return prediction and prediction | {"share_limit": np.array(state.get("share_limit", 1), float)}
 
-
-def checked_state(
-    comm: MPI.Comm, state: Mapping[str, Any], shape: tuple[int, ...]
-) -> dict[str, Any]:
-    """A copy with every entry of today's format, for coordinates of this shape. Collective."""
-    with collective_errors(comm):
-        if not isinstance(state, Mapping) or not {"dt", "tether"} <= state.keys():
-            raise InputError("The state is not from get_state(): pass the whole dict that it gave.")
-        arrays = {key: np.array(state.get(key, ()), float, order="C") for key in ARRAYS}
-        if any(array.shape != shape for array in arrays.values()):
-            raise InputError("The state is not from get_state() on this mesh and partition.")
-        numbers = {key: float(state[key]) for key in ("dt", "tether")}
-        numbers["wall_tether"] = float(state.get("wall_tether", 0.0))  # only curved walls have it
-        numbers["landing"] = int(state.get("landing", 0))
-        for key in state.keys() & SHAPE.values():  # only a domain that has moved has them
-            arrays[key] = np.array(state[key], float).reshape(shape)
-        if "shape" in state and "gap" not in state:  # format 2 does not say if the walls have moved
-            arrays["wall_shape"] = arrays["shape"]
-        prediction = _checked_prediction(state, arrays["x"])
-    return arrays | numbers | prediction
-
-
-def repartitioned(mesh: UserMesh, states: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """This rank's state, from the states of another partition that the ranks hold. Collective."""
-    comm, wanted = mesh.comm, mesh.nodes.input_numbers
-    with collective_errors(comm):
-        if not all(isinstance(state, Mapping) and NUMBERS in state for state in states):
-            raise InputError("The list holds something that is not from get_state(): mend it.")
-    layouts = [
-        {k: np.shape(v)[1:] if np.ndim(v) else float(v) for k, v in state.items()}
-        for state in states
-    ]
-    layouts = [layout for each in comm.allgather(layouts) for layout in each]
-    if not layouts or any(layout != layouts[0] for layout in layouts):
-        raise InputError("The states are not those of one run at one time: pass all of those.")
-
-    def rows(key: str) -> Reals:
-        none = np.empty((0, *np.atleast_1d(layouts[0][key])))
-        return np.concatenate([none, *(each[key] for each in states)])
-
-    # A node's number decides the rank on which its row waits for whoever asks.
-    held = rows(NUMBERS).ravel().astype(np.int64)
-    giving, asking = Exchange(comm, held % comm.size), Exchange(comm, wanted % comm.size)
-    (known, places), asked = np.unique(giving.send(held), return_index=True), asking.send(wanted)
-    if global_any(comm, ~np.isin(asked, known)):
-        raise InputError("The states lack some nodes: pass those of all ranks, on the same mesh.")
-    places = places[np.searchsorted(known, asked)]
-    return {
-        key: asking.reply(giving.send(rows(key))[places]) if isinstance(entry, tuple) else entry
-        for key, entry in layouts[0].items()
-    }
-
-
-def stored_shape(shape: Shape | None) -> dict[str, Reals]:
-    """Its entries in a state."""
-    parts = vars(shape).items() if shape else ()
-    return {SHAPE[name]: nodes.copy() for name, nodes in parts if nodes is not None}
-
-
-def restored_shape(mesh: UserMesh, state: Mapping[str, Any]) -> Shape | None:
-    """The reverse, from a checked state. Collective."""
-    if "shape" not in state:
-        return None
-    sides, walls = state["shape"], state.get("wall_shape")
-    if walls is not None and not global_any(mesh.comm, walls != sides):
-        walls = sides
-    return Shape(sides, walls, state.get("base"))
-
-
-def stored_prediction(mesh: UserMesh, prediction: Prediction) -> dict[str, Any]:
-    """Its entries in a state. Collective."""
-    entries = vars(prediction).items()
-    return {k: mesh.at_nodes(v).copy() if np.ndim(v) else float(v) for k, v in entries}
-
-
-def restored_prediction(mesh: UserMesh, state: Mapping[str, Any]) -> Prediction:
-    """The reverse, from a checked state."""
-    if PREDICTION[0] not in state:
-        return Prediction.unknown(mesh.at_vertices(state["x"]))
-    entries: dict[str, Any] = {
-        k: mesh.at_vertices(state[k]) if state[k].ndim else float(state[k]) for k in PREDICTION
-    }
-    return Prediction(**entries)
+    def _restored_domain(self, entries: Mapping[str, Any]) -> Domain:
+        constraints = formats.matching_constraints(self.domain.constraints, entries)
+        domain, mesh = replace(self.domain, constraints=constraints), constraints.first.mesh
+        if "shape" not in entries:
+            return domain.unmoved()
+        sides, walls = entries["shape"], entries.get("wall_shape")
+        if walls is not None and not global_any(mesh.comm, walls != sides):
+            walls = sides
+        # Format 2 and a mover without a metric store no base, but any valid mesh relaxes to it.
+        base = mesh.at_vertices(entries.get("base", entries["x"]))
+        domain = replace(
+            domain, shape=Shape(sides, walls), base=None if domain.base is None else base
+        )
+        return domain if "base" in entries else domain.settled()

@@ -14,8 +14,10 @@ from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import OUTSIDE, Locator
+from tracemesh.geometry.mesh.functions import SavedValues
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_max, global_sum, refuse
+from tracemesh.petsc import logged
 from tracemesh.transfer.carry import Transfer
 from tracemesh.transfer.components import components, copy_constants
 
@@ -109,6 +111,7 @@ def _carry(old: Frame, new: Frame, functions: Mapping[Any, Any], conserve: bool 
         copy_constants(*pair)
 
 
+@logged("carry")
 def carry(
     functions: Mapping[dolfinx.fem.Function, dolfinx.fem.Function], *, conserve: bool | str = False
 ) -> None:
@@ -124,12 +127,8 @@ def carry(
     _check(functions)
     by_meshes: dict[tuple[Any, Any], dict[Any, Any]] = {}
     for new, old in functions.items():
-        by_meshes.setdefault((old.function_space.mesh, new.function_space.mesh), {})[new] = old
-    kept = [new.x.array.copy() for new in functions]
-    try:
+        meshes = old.function_space.mesh, new.function_space.mesh
+        by_meshes.setdefault(meshes, {})[new] = old.copy()  # it may be written too
+    with SavedValues(functions):
         for (old_mesh, new_mesh), pairs in by_meshes.items():
             _carry(frame_of(old_mesh), frame_of(new_mesh), pairs, conserve)
-    except BaseException:
-        for new, values in zip(functions, kept, strict=True):
-            new.x.array[:] = values
-        raise

@@ -13,6 +13,7 @@ from tracemesh.geometry import pullback
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
 from tracemesh.parallel import global_any
+from tracemesh.petsc import logged
 from tracemesh.transfer import divergence
 from tracemesh.transfer.bounds import neighbour_bounds
 from tracemesh.transfer.components import Component, components
@@ -51,6 +52,7 @@ class Transfer:
                     "integral to conserve: fill that part, or leave out conserve."
                 )
 
+    @logged("carry")
     def carry(self, old: Frame, new: Frame) -> None:
         """Make the functions hold on ``new`` what they held on ``old``. Collective."""
         self.carry_into(self._components, old, new, new.grid.cell_ids)

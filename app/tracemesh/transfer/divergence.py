@@ -17,7 +17,7 @@ from tracemesh.geometry import pullback
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.jacobians import determinants
 from tracemesh.parallel import global_max
-from tracemesh.petsc import make_room, shared_communicator
+from tracemesh.petsc import shared_communicator, use_mumps
 from tracemesh.transfer.components import Component
 from tracemesh.transfer.elements import PolynomialElement
 
@@ -81,9 +81,7 @@ def _multipliers(part: Component, scaled: Reals, defects: Reals) -> Reals:
         shifted.setDiagonal(step, PETSc.InsertMode.ADD)
         ksp.setOperators(shifted)
         ksp.setType("preonly")
-        ksp.getPC().setType("lu")
-        ksp.getPC().setFactorSolverType("mumps")
-        make_room(ksp.getPC())
+        use_mumps(ksp.getPC(), shifted)
         solution.zeroEntries()
         for _ in range(REFINEMENTS):
             matrix.mult(solution, rest)

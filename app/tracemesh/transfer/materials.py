@@ -1,12 +1,12 @@
 """Warns of cell data whose jumps the mesh is about to move."""
 
-import warnings
 from collections.abc import Sequence
 
 import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
+from tracemesh.errors import warn
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_any, global_max, global_min
 from tracemesh.transfer.components import components
@@ -53,9 +53,8 @@ def warn_of_jumps(
             continue
         parts = (mesh.by_simplex(part.read()[:, 0]) for part in components(mesh, function, 0))
         if any(_has_interface(mesh, part, loose, is_formula=are_formulas) for part in parts):
-            warnings.warn(
+            warn(
                 f"The DG0 function '{function.name}' jumps across facets that the mover does not "
                 "hold, so the mesh will leave that interface: pass the materials to MeshMover as "
-                "cell_tags.",
-                stacklevel=3,
+                "cell_tags."
             )

@@ -78,6 +78,8 @@ class _OwnFormula:
         try:
             T = self.function(A, theta) if wants_theta else self.function(A / theta)
         except Exception as error:
+            if type(error).__module__ != "builtins":  # the user's own, and no misuse of UFL
+                raise
             raise InputError(f"The density must be a UFL function of A, but: {error}") from error
         if not isinstance(T, Expr) or T.ufl_shape != ():
             raise InputError("The density must return a scalar UFL expression of A.")

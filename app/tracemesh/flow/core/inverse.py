@@ -7,6 +7,7 @@ from tracemesh.flow.core.energy import Energy
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.jacobians import ROUND_OFF
 from tracemesh.parallel import global_any
+from tracemesh.petsc import logged
 
 #: A cell must keep this share of the smaller of its old and its predicted volume. One that enters a
 #: thin front may rightly shrink far more than predicted: a tenth doubles the epochs on fine meshes.
@@ -56,6 +57,7 @@ def _attempt(energy: Energy, frame: Frame, shift: Reals) -> tuple[Frame, Mask]:
     return moved, cells_at_fault(frame, moved, growth)
 
 
+@logged("inverse_map")
 def safe_map(energy: Energy, frame: Frame, shift: Reals, fraction: float) -> tuple[Frame, float]:
     """The next frame and the fraction of ``shift`` that it took; 0 if none could be. Collective.
 

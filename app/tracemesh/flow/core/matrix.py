@@ -1,5 +1,6 @@
 """A PETSc matrix over the vertices, with the boundary constraints built in."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,16 +80,15 @@ class VertexMatrix:
         inner, outer, shared = _patterns(grid, cells, ids)
         rows = np.concatenate([inner.indptr, inner.nnz + shared.indptr[1:]], dtype=np.int32)
         columns = np.concatenate([inner.indices, shared.indices], dtype=np.int32)
-        slot = np.full(grid.size, -1, np.int32)
-        slot[constraints.nodes] = np.arange(len(constraints.nodes))
         self._table = MatrixTable(
             numbering=cells,
             owned=grid.owned,
             rows=rows,
             places=find_places(cells=cells, owned=grid.owned, rows=rows, columns=columns),
-            slot=slot,
+            slot=np.empty(grid.size, np.int32),
             projectors=constraints.projectors,
         )
+        self.constrain(constraints)
         self._values = np.zeros(d * d * len(columns))
         self._own_values, self._shared_values = np.split(self._values, [d * d * inner.nnz])
 
@@ -111,6 +111,12 @@ class VertexMatrix:
         self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=comm)
         self.mat.setBlockSize(d)
         self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+
+    def constrain(self, constraints: Projection) -> None:
+        """Build these constraints into the matrix, from the next assembly on."""
+        slot = np.full_like(self._table.slot, -1)
+        slot[constraints.nodes] = np.arange(len(constraints.nodes))
+        self._table = replace(self._table, slot=slot, projectors=constraints.projectors)
 
     def assemble(self, kernel: Compiled, inputs: CellInputs) -> None:
         """Fill the matrix from an element kernel. Collective."""

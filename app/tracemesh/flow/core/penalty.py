@@ -35,9 +35,18 @@ class WallPenalty:
     """
 
     def __init__(self, boundary: Boundary, volume_tolerance: float) -> None:
-        self._boundary, self.volume_tolerance = boundary, volume_tolerance
+        self.boundary, self.volume_tolerance = boundary, volume_tolerance
         self.on_volume = self.on_error = 0.0
         self.attempts = range(TIGHTENINGS + 1)
+
+    @property
+    def strengths(self) -> tuple[float, float]:
+        """Both penalties, as a mover's state has them."""
+        return self.on_volume, self.on_error
+
+    @strengths.setter
+    def strengths(self, values: tuple[float, float]) -> None:
+        self.on_volume, self.on_error = values
 
     def release(self) -> None:
         """Begin a move, or the epoch of a time step. A very weak penalty is dropped."""
@@ -48,7 +57,7 @@ class WallPenalty:
 
     def springs(self, stiffness: Reals, attempt: int) -> Springs | None:
         """Those for nodes of this stiffness, if any are needed. The last attempt's are rigid."""
-        boundary = self._boundary
+        boundary = self.boundary
         if not (boundary.walls and boundary.is_held and (self.on_volume or self.on_error)):
             return None
         tensors = self.on_volume * boundary.bending + self.on_error * boundary.guarded_bending
@@ -58,8 +67,8 @@ class WallPenalty:
 
     def _excesses(self, frame: Frame, moved: Frame) -> tuple[float, float]:
         """The drift in volume and the growth of the walls' error, each over its bound."""
-        walls = self._boundary.walls
-        if walls is None or not self._boundary.is_held:
+        walls = self.boundary.walls
+        if walls is None or not self.boundary.is_held:
             return 0.0, 0.0
 
         def excess(name: str, measure: Callable[[Frame], float], bound: float) -> float:
@@ -69,7 +78,7 @@ class WallPenalty:
             return value / bound
 
         return (
-            excess("drift", self._boundary.drift, self.volume_tolerance),
+            excess("drift", self.boundary.drift, self.volume_tolerance),
             excess("wall error", lambda at: walls.error_growth(at.x), WALL_ERROR_GROWTH),
         )
 

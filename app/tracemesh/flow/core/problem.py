@@ -11,11 +11,13 @@ from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.matrix import VertexMatrix
 from tracemesh.parallel import global_any, global_sum
-from tracemesh.petsc import PREFIX, options, weak
+from tracemesh.petsc import options, use_mumps, weak
 
 Reason = PETSc.SNES.ConvergedReason
 #: Forces this much weaker than their scale drown in the energy's round-off.
 AT_REST = 1e-8
+#: The values of ``pc_type`` that are direct solvers.
+DIRECT = ("lu", "cholesky")
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Problem:
 
     Args:
         defaults, given: PETSc options. The second are the user's, and win.
+        prefix: That of the options.
         is_stage: Solve the equations of a BDF stage, with the exact tangent. Otherwise the line
             search lowers the energy, the tangent is its positive stand-in, and a solve that has
             taken all its steps has done what it was asked to.
@@ -87,8 +90,8 @@ class Problem:
         given: Mapping[str, Any],
         *,
         is_stage: bool,
+        prefix: str,
         python_solver: object = None,
-        prefix: str = PREFIX,
     ) -> None:
         self.energy, self._is_stage, self._given = energy, is_stage, given
         self.settings, self.prefix = {**defaults, **given}, prefix
@@ -113,6 +116,10 @@ class Problem:
             self.snes.setObjective(weak(self._objective))
             self.snes.setConvergenceTest(weak(self._convergence_test))
         self._configure(self.settings)
+        factorisation = self.settings.get("pc_type")
+        package = self.settings.get("pc_factor_mat_solver_type", "mumps")
+        if factorisation in DIRECT and package == "mumps":  # which runs on any number of ranks
+            use_mumps(self.snes.getKSP().getPC(), self.matrix.mat, factorisation)
 
     def _configure(self, settings: Mapping[str, Any]) -> None:
         self.snes.setFunction(weak(self._gradient), self._residual)
@@ -125,6 +132,10 @@ class Problem:
         """Destroy the PETSc objects."""
         for item in self.objects:
             item.destroy()
+
+    def update_constraints(self) -> None:
+        """Take over the energy's present constraints. The SNES stays the same object."""
+        self.matrix.constrain(self.energy.boundary)
 
     def position(self, shift: Reals) -> Reals:
         """The coordinates of all nodes."""

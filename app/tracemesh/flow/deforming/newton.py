@@ -14,7 +14,7 @@ from tracemesh.native.assembly import CellInputs, assemble_vector, evaluate_on_c
 from tracemesh.native.kernels import Kernel
 from tracemesh.native.translation import Symbols
 from tracemesh.parallel import global_any, global_sum
-from tracemesh.petsc import make_room, options
+from tracemesh.petsc import options, use_mumps
 from tracemesh_forms import shape
 from tracemesh_forms.functional import dx
 
@@ -26,8 +26,6 @@ SOLVER = {
     "ksp_norm_type": "natural",
     "ksp_rtol": 0.02,
     "ksp_max_it": 3,
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
 }
 #: For a plane mesh on one rank, PETSc's own factors are applied several times faster.
 SMALL = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
@@ -73,9 +71,11 @@ class ShapeNewton:
         self._ksp = PETSc.KSP().create(self._matrix.mat.comm)
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(self._matrix.mat)
-        with options(SOLVER | (SMALL if grid.comm.size == 1 and grid.dim < 3 else {}), PREFIX):
+        is_small = grid.comm.size == 1 and grid.dim < 3
+        with options(SOLVER | SMALL if is_small else SOLVER, PREFIX):
             self._ksp.setFromOptions()
-        make_room(self._ksp.getPC())
+        if not is_small:
+            use_mumps(self._ksp.getPC(), self._matrix.mat, "cholesky")
         self._data = np.zeros((len(grid.cells), 1 + grid.dim**2))
         self._reference, self._volume, self._size = np.empty((0, grid.dim)), 1.0, np.ones(1)
         self._kernel = functools.cache(lambda name: _kernel(name, grid.dim).load(grid.comm))

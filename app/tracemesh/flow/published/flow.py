@@ -11,11 +11,11 @@ from tracemesh.flow.core.densities import Huang
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.epoch import Epoch
 from tracemesh.flow.core.inverse import plain_map, safe_map
-from tracemesh.flow.core.penalty import WallPenalty
 from tracemesh.flow.core.problem import AT_REST, Problem
 from tracemesh.flow.published import bdf
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.flow.published.secant import DirectSecant
+from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_norm
 
@@ -29,26 +29,25 @@ OPTIONS = {
     "snes_qn_scale_type": "jacobian",
     "ksp_type": "preonly",
     "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
 }
 
 
 class PublishedFlow:
-    """Runs a :class:`PublishedSchedule`. See :class:`Schedule`."""
+    """Runs a :class:`PublishedSchedule`. Every method is collective."""
 
     def __init__(
         self,
         energy: Energy,
         schedule: PublishedSchedule,
         petsc_options: Mapping[str, Any],
+        prefix: str,
         volume_tolerance: float,
     ) -> None:
         if schedule.view == "x" and energy.boundary.walls:
             raise InputError("The x-view cannot slide on curved sides: fix them, or use view='xi'.")
         self.energy, self._schedule = energy, schedule
-        self.penalty = WallPenalty(energy.boundary, volume_tolerance)  # never tightened here
-        self.fixed_epochs: int | None = schedule.epochs
-        self.stalled_at: Reals | None = None
+        self._volume_tolerance = volume_tolerance
+        self.epochs = schedule.epochs
 
         d = energy.grid.dim
         self._at_rest = AT_REST * energy.domain_volume ** (1 - 1 / d)  # the scale of a force
@@ -57,13 +56,21 @@ class PublishedFlow:
             defaults["snes_type"] = schedule.solver
         is_python = "snes_type" not in defaults and "snes_type" not in petsc_options
         solver = DirectSecant() if is_python else None
-        self.problem = Problem(energy, defaults, petsc_options, is_stage=True, python_solver=solver)
+        self.problem = Problem(
+            energy, defaults, petsc_options, is_stage=True, prefix=prefix, python_solver=solver
+        )
 
-    def epoch(self, frame: Frame, metric: Reals, relaxation: Any = None) -> Epoch:
+    def constrain(self, boundary: Boundary) -> None:
+        """Put other constraints on ξ."""
+        self.energy.boundary = boundary
+        self.problem.update_constraints()
+
+    def epoch(self, frame: Frame, metric: Reals) -> Epoch:
         """Freeze the metric, and follow the flow for one ``duration``. Only τ sets the speed."""
         energy, grid = self.energy, frame.grid
         energy.freeze(frame.x, metric, normalise=False)
         balance = self._balance(np.linalg.det(metric[: grid.owned]))
+        stalled_at = None
         if self._schedule.view == "x":
             path = self._integrate_x(frame, metric, balance)
             end = self.problem.position(path.shift)
@@ -74,19 +81,17 @@ class PublishedFlow:
             path = self._integrate(balance, np.zeros((grid.owned, grid.dim)))
             shift = grid.fill_ghosts(path.shift)
             end = energy.reference + shift
-            self.stalled_at = end if path.failure else None
+            stalled_at = end if path.failure else None
             moved, fraction = (frame, 1.0) if path.failure else self._map_back(frame, shift)
 
         failure = path.failure or ("" if fraction else "the inverse map inverts a cell")
-        if energy.boundary.drift(moved) > self.penalty.volume_tolerance:
+        if energy.boundary.drift(moved) > self._volume_tolerance:
             moved, failure = frame, "sliding on curved sides would pass volume_tolerance"
         strain = self._remaining_strain(path, end, shift)
         details = {"rejections": path.rejections, "last_step": path.step, "fraction": fraction}
-        return Epoch(moved, path.energies, path.iterations, strain, failure, details)
-
-    def is_well_solved(self, frame: Frame, metric: Reals, epoch: Epoch) -> bool:
-        """A stage that is not solved is rejected, so every epoch is."""
-        return True
+        return Epoch(
+            moved, path.energies, path.iterations, strain, failure, details, stalled_at=stalled_at
+        )
 
     def _balance(self, determinants: Reals) -> Reals:
         """The balancing factor of each owned node, from the determinant of its metric."""

@@ -10,10 +10,11 @@ from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.epoch import Epoch
 from tracemesh.flow.core.inverse import cells_at_fault, safe_map
 from tracemesh.flow.core.penalty import WallPenalty
-from tracemesh.flow.steady.relaxation import Aitken
+from tracemesh.flow.steady.relaxation import Relaxation
 from tracemesh.flow.steady.solver import SteadyProblem
+from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.frame import Frame
-from tracemesh.parallel import global_any, global_norm
+from tracemesh.parallel import global_any
 from tracemesh.petsc import reason_name
 
 #: No option of the user's reaches the solver with this prefix.
@@ -21,28 +22,34 @@ CONTROL_PREFIX = "tracemeshcontrol_"
 
 
 class SteadySchedule:
-    """Goes straight for the flow's steady state. See :class:`Schedule`."""
+    """Goes straight for the flow's steady state. Every method is collective.
+
+    Attributes:
+        energy: What it minimises.
+        problem: Its SNES.
+        penalty: What bounds the sliding on curved boundaries. It alone outlasts an epoch.
+    """
 
     def __init__(
-        self, energy: Energy, petsc_options: Mapping[str, Any], volume_tolerance: float
+        self, energy: Energy, petsc_options: Mapping[str, Any], prefix: str, volume_tolerance: float
     ) -> None:
-        self.energy, self._has_options = energy, bool(petsc_options)
-        self.problem = SteadyProblem(energy, petsc_options)
+        self.energy = energy
+        self.problem = SteadyProblem(energy, petsc_options, prefix)
         self.penalty = WallPenalty(energy.boundary, volume_tolerance)
-        self.fixed_epochs: int | None = None
-        self.stalled_at: Reals | None = None
         self._control: SteadyProblem | None = None
 
-    def epoch(self, frame: Frame, metric: Reals, relaxation: Aitken | float) -> Epoch:
-        """One epoch, which is solved again while its mesh slides too far on a curved wall.
+    def constrain(self, boundary: Boundary) -> None:
+        """Put other constraints on ξ."""
+        self.energy.boundary = self.penalty.boundary = boundary
+        for problem in filter(None, [self.problem, self._control]):
+            problem.update_constraints()
 
-        A time step gives its step length. A move gives its rule for one, and has the strain
-        measured.
-        """
+    def epoch(self, frame: Frame, metric: Reals, relaxation: Relaxation) -> Epoch:
+        """Run one epoch, and solve it again while its mesh slides too far on a curved boundary."""
         energy, problem, penalty = self.energy, self.problem, self.penalty
         problem.set_up()
         energy.freeze(frame.x, metric)
-        iterations, strain, length = 0, np.inf, 1.0
+        iterations, strain = 0, np.inf
         for attempt in penalty.attempts:
             problem.springs = penalty.springs(problem.stiffness, attempt)
             solution = problem.solve()
@@ -53,14 +60,9 @@ class SteadySchedule:
                 failure = f"SNES took no step, and ended with {reason_name(solution.reason)}"
                 return Epoch(frame, solution.energies, iterations, np.inf, failure)
             shift = frame.grid.fill_ghosts(solution.shift)
-            if isinstance(relaxation, Aitken):
-                cell_strains = energy.strain(shift)
-                length = length if attempt else relaxation.step_length(cell_strains)
-                # A short step must not pass for rest, so what the solve has left counts too.
-                found = global_norm(frame.grid.comm, cell_strains)
-                strain = found / solution.reduction if solution.reduction > 0 else np.inf
-            else:
-                length = relaxation
+            length, strain = relaxation(shift, attempt > 0)
+            # A short step must not pass for convergence, so what the solve has left counts too.
+            strain = strain / solution.reduction if solution.reduction > 0 else np.inf
             moved, fraction = safe_map(energy, frame, shift, length)
             if penalty.accept_or_tighten(frame, moved, attempt):
                 break
@@ -75,13 +77,13 @@ class SteadySchedule:
 
         A solver that the user has weakened takes short steps, which must not pass for rest.
         """
-        if not self._has_options or epoch.strain == 0:
+        if epoch.strain == 0 or self.problem.is_default():
             return True
         if self._control is None:
             self._control = SteadyProblem(self.energy, {}, prefix=CONTROL_PREFIX)
             self.problem.objects += self._control.objects
-            self._control.set_up()
-            self.energy.freeze(frame.x, metric)
+        self._control.set_up()
+        self.energy.freeze(frame.x, metric)
         self._control.springs = self.problem.springs
         (before, after), least = epoch.energies, self._control.solve().energies[-1]
         return after <= (before + least) / 2

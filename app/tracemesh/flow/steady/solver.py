@@ -7,9 +7,9 @@ import numpy as np
 
 from tracemesh.errors import InputError
 from tracemesh.flow.core.energy import Energy
-from tracemesh.flow.core.problem import AT_REST, Problem
+from tracemesh.flow.core.problem import AT_REST, DIRECT, Problem
 from tracemesh.parallel import global_norm
-from tracemesh.petsc import PREFIX, options
+from tracemesh.petsc import chosen_options, only_reports, options
 
 #: L-BFGS from the tangent, with a line search on the energy. An epoch's metric is soon outdated,
 #: so its solve is short, and too short for a restart.
@@ -41,15 +41,13 @@ MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-#: What goes with a ``pc_type`` of ``lu`` or ``cholesky``, so that it runs on any number of ranks.
-DIRECT = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
 
 
 def default_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """The options that go with the user's: those of a part that the user replaces are left out."""
     nonlinear = QUASI_NEWTON | ({} if "snes_max_it" in given else SHORT_SOLVE)
-    if given.get("pc_type") in ("lu", "cholesky"):
-        return nonlinear | DIRECT
+    if given.get("pc_type") in DIRECT:
+        return nonlinear | {"ksp_type": "preonly"}
     method = CONJUGATE_GRADIENTS if given.get("ksp_type", "cg") == "cg" else {}
     preconditioner = MULTIGRID if given.get("pc_type", "gamg") == "gamg" else {}
     return nonlinear | KRYLOV | method | preconditioner
@@ -62,9 +60,30 @@ class SteadyProblem(Problem):
         stiffness: That of each owned node on the reference mesh, once it is set up.
     """
 
-    def __init__(self, energy: Energy, given: Mapping[str, Any], prefix: str = PREFIX) -> None:
+    def __init__(self, energy: Energy, given: Mapping[str, Any], prefix: str) -> None:
         super().__init__(energy, default_options(given), given, is_stage=False, prefix=prefix)
         self.stiffness, self._is_set_up = np.empty(0), False
+        self._first_atol = self.snes.getTolerances()[1]
+        self._first_configuration = self._configuration()
+
+    def _configuration(self) -> list[Any]:
+        """What a user may have changed through ``MeshMover.solver``, other than ``atol``."""
+        ksp, search = self.snes.getKSP(), self.snes.getLineSearch()
+        rtol, _, stol, max_it = self.snes.getTolerances()
+        types = [each.getType() for each in (self.snes, search, ksp, ksp.getPC())]
+        return [*types, rtol, stol, max_it, ksp.getTolerances(), search.getTolerances()]
+
+    def is_default(self) -> bool:
+        """Whether the user has left the solver as it is. Monitors do not count."""
+        has_options = not all(map(only_reports, chosen_options(self._given, self.prefix)))
+        return not has_options and self._configuration() == self._first_configuration
+
+    def update_constraints(self) -> None:
+        """Take over the energy's present constraints, which need new multigrid levels."""
+        super().update_constraints()
+        if "snes_lag_preconditioner" in self.settings:
+            self.snes.getKSP().getPC().reset()
+        self._is_set_up = False
 
     def set_up(self) -> None:
         """Build what depends on the reference mesh alone, once. That unfreezes the metric."""
@@ -84,7 +103,7 @@ class SteadyProblem(Problem):
         force = global_norm(grid.comm, stiffness * volumes[: grid.owned] ** (1 / grid.dim))
         if not np.isfinite(force):
             raise InputError("The density has no finite value at A = I: scale it, or mend it.")
-        if "snes_atol" not in self.settings:
+        if "snes_atol" not in self.settings and self.snes.getTolerances()[1] == self._first_atol:
             self.snes.setTolerances(atol=AT_REST * force)
         if "snes_lag_preconditioner" in self.settings:
             with options(self.settings, self.prefix):

@@ -16,7 +16,7 @@ from tracemesh.geometry.boundary.walls import FacetsAtNodes, Walls
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.geometry.periodic import Periodicity
+from tracemesh.geometry.partners import Periodicity
 from tracemesh.parallel import global_max, global_sum
 
 #: Sliding the straight way on a curved piece counts this much, against 1 for the way it bends.
@@ -76,11 +76,11 @@ class Boundary(Projection):
         unstretching: Reals,
         periodicity: Periodicity | None = None,
         *,
-        format_1: bool = False,
+        lenient: bool = False,
         original: "Boundary | None" = None,
         walls_of: "Boundary | None" = None,
     ) -> None:
-        """``format_1`` gives the looser constraints that states of that format may need.
+        """With ``lenient``, vertices also slide at cracks and at weak corners: see ``Freedom``.
 
         With ``original``, these are the constraints of a moving domain, in the shape that it has
         now. What stayed on the original stays, and on its walls vertices slide only straight on.
@@ -109,7 +109,7 @@ class Boundary(Projection):
         else:
             fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags) | mesh.rigid_vertices()
             fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
-            if not format_1:
+            if not lenient:
                 fixed |= coincident_nodes(grid, x)
         freedom = Freedom(
             grid,
@@ -118,7 +118,7 @@ class Boundary(Projection):
             feature_angle=np.radians(settings.feature_angle),
             unstretching=unstretching,
             # A side that bends would otherwise gain and lose corners from step to step.
-            format_1=format_1 or original is not None,
+            weak_corners=not lenient and original is None,
         )
         rulings, on_walls = None, np.zeros(grid.owned, bool)
         self._all_walls: list[Walls] = []

@@ -117,6 +117,8 @@ class DisplacementReader:
         try:
             parts = field(points) if callable(field) else field
         except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:  # raised inside the callable
+                raise
             raise InputError(
                 f"The displacement must take x of shape (3, n), but: {error}"
             ) from error

@@ -92,7 +92,8 @@ class Freedom:
         fixed: A mask of the owned nodes that stay in any case.
         feature_angle: In radians.
         unstretching: The map to the coordinates of ξ.
-        format_1: Let nodes slide at uneven bends and at the ends of flat sides too.
+        weak_corners: Whether uneven bends and the ends of flat boundaries count as corners, even
+            below the feature angle.
 
     Attributes:
         constraints: How many directions are closed to each node: 0 inside, and d at a corner.
@@ -111,9 +112,9 @@ class Freedom:
         fixed: Mask,
         feature_angle: float,
         unstretching: Reals,
-        format_1: bool,
+        weak_corners: bool,
     ) -> None:
-        self._grid, self._angle, self._format_1 = grid, feature_angle, format_1
+        self._grid, self._angle, self._weak_corners = grid, feature_angle, weak_corners
         d, owned = grid.dim, grid.owned
         self.constraints = np.zeros(owned, int)
         self.physical, self.unstretched, self.bending = np.zeros((3, owned, d, d))
@@ -178,7 +179,7 @@ class Freedom:
     def _add_stratum(self, entities: Entities, constraints: int, unstretching: Reals) -> Entities:
         """Constrain the nodes of facets or of ridges, and return the rims of their pieces."""
         grid, are_facets = self._grid, constraints == 1
-        splitter = split_facets if are_facets and not self._format_1 else split
+        splitter = split_facets if are_facets and self._weak_corners else split
         pieces = splitter(grid, entities, self._angle)
         found = node_geometry(grid, entities, pieces.piece, self._angle)
         nodes = found.nodes
@@ -186,7 +187,7 @@ class Freedom:
         mapping = np.linalg.inv(unstretching) if are_facets else unstretching
         self.physical[nodes] = _projectors(found.directions, normal=are_facets)
         self.unstretched[nodes] = _projectors(found.directions @ mapping, normal=are_facets)
-        stays = found.pointed if self._format_1 else found.pointed | found.uneven
+        stays = found.pointed | found.uneven if self._weak_corners else found.pointed
         self.constraints[nodes] = np.where(stays, grid.dim, constraints)
         self._node_pieces[nodes], self.bending[nodes] = found.pieces, found.bending
 

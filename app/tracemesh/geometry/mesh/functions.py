@@ -1,6 +1,8 @@
 """Maps fields between the user's function spaces and the grid's arrays. All is collective."""
 
-from typing import Any
+import copy
+from collections.abc import Iterable
+from typing import Any, Self
 
 import basix
 import basix.ufl
@@ -44,6 +46,25 @@ def cell_function(mesh: UserMesh, values: Reals, name: str) -> dolfinx.fem.Funct
     function.x.array[space.dofmap.list[: len(values), 0]] = values
     function.x.scatter_forward()
     return function
+
+
+class SavedValues:
+    """A copy of the values of some functions. A ``with`` block restores them if it fails."""
+
+    def __init__(self, functions: Iterable[dolfinx.fem.Function]) -> None:
+        self.values = {function: function.x.array.copy() for function in functions}
+
+    def restore(self) -> None:
+        """Give the functions the saved values. This does not communicate."""
+        for function, values in self.values.items():
+            function.x.array[:] = values
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        if error_type is not None:
+            self.restore()
 
 
 class VertexReader:
@@ -92,6 +113,12 @@ class NodeField:
         nodes[space.dofmap.list] = mesh.nodes.of_cells
         # In a submesh, a dof's owner may have none of its cells, and so not know its node.
         self._nodes: Indices | None = None if global_any(mesh.comm, nodes < 0) else nodes
+
+    def another(self, name: str) -> "NodeField":
+        """Return a new field in the same function space."""
+        field = copy.copy(self)
+        field.function = dolfinx.fem.Function(self.function.function_space, name=name)
+        return field
 
     def write(self, vectors: Reals) -> None:
         """Set the function, from a vector at each node."""

@@ -1,10 +1,8 @@
 """The user's mesh, as the layers above see it."""
 
 import copy
-import functools
 import math
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
 
 import basix
 import dolfinx
@@ -18,6 +16,7 @@ from tracemesh.geometry.mesh import validity, versions
 from tracemesh.geometry.mesh.jacobians import CellMeasures, measure_cells
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.splitting import Splitting
+from tracemesh.geometry.partners import Periodicity
 from tracemesh.native import library
 from tracemesh.parallel import global_min
 
@@ -25,10 +24,6 @@ from tracemesh.parallel import global_min
 SEARCH_PADDING = 1e-3
 #: A cell with no more margin than this is flat somewhere, and any move could turn it over there.
 FLAT_CORNER = 1e-6
-
-if TYPE_CHECKING:
-    from tracemesh.geometry.periodic import Periodicity
-
 #: Derivatives are recovered in each region apart. More regions than this take turns, to save time.
 MATERIALS = 16
 
@@ -69,8 +64,7 @@ class UserMesh:
         mesh.topology.create_entities(self.dim - 1)
         facet_map = mesh.topology.index_map(self.dim - 1)
         facet_count = facet_map.size_local + facet_map.num_ghosts
-        self._make_grid = functools.partial(
-            Grid,
+        self.grid = Grid(
             comm=self.comm,
             cells=self.splitting.simplices,
             node_map=vertex_map,
@@ -79,24 +73,18 @@ class UserMesh:
             facet_parts=self.splitting.facet_parts,
             x=x,
         )
-        self.grid = self._make_grid()
         self._orientation = self.grid.orientation
         if not self.cell.is_affine:
             self._orientation = np.sign(measure_cells(self.cell, nodes[self.cell_nodes]).volumes)
         self.check(nodes)
 
-    def with_interfaces(self, regions: Indices, periodicity: "Periodicity | None") -> "UserMesh":
+    def with_interfaces(self, regions: Indices, periodicity: Periodicity | None) -> "UserMesh":
         """The same mesh, on a grid that knows each simplex's region, and the periodic sides."""
         turns = regions % MATERIALS
         kinds = np.unique(np.concatenate(self.comm.allgather(np.unique(turns))))
-        if len(kinds) == 1 and periodicity is None:
-            return self
+        materials = [turns == kind for kind in kinds] if len(kinds) > 1 else []
         mesh = copy.copy(self)
-        mesh.grid = self._make_grid(
-            materials=[turns == kind for kind in kinds if len(kinds) > 1],
-            periodic=periodicity.vertices if periodicity else None,
-            periodic_facets=periodicity.labels > 0 if periodicity else False,
-        )
+        mesh.grid = self.grid.with_interfaces(materials, periodicity)
         return mesh
 
     def _find_vertices(self) -> tuple[Indices | None, dolfinx.common.IndexMap, Indices]:

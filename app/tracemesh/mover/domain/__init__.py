@@ -1,1 +1,0 @@
-"""A domain whose sides move: its shape, and how the inside of the mesh follows."""

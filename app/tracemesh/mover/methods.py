@@ -1,0 +1,251 @@
+"""The three kinds of mover: without a metric, by the default schedule, and by the published one.
+
+Each takes a :class:`State` and the mesh, and returns new ones. None writes the user's mesh. What
+they hold themselves, such as solvers, can be derived from a state. Every method is collective.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tracemesh.arrays import Reals
+from tracemesh.errors import InputError
+from tracemesh.flow.core.densities import Density
+from tracemesh.flow.core.energy import Energy
+from tracemesh.flow.deforming.deformer import Deformer
+from tracemesh.flow.deforming.extension import MOST_STEPS, REST_TOLERANCE, STEP_TOLERANCE
+from tracemesh.flow.published.flow import PublishedFlow
+from tracemesh.flow.steady.schedule import SteadySchedule
+from tracemesh.geometry.boundary.constraints import BoundarySettings
+from tracemesh.geometry.boundary.displacement import Displacement
+from tracemesh.geometry.boundary.domain_shape import Constraints
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.locate import Locator
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.partners import Periodicity
+from tracemesh.metrics.base import Metric
+from tracemesh.metrics.prescribed import PrescribedMetric
+from tracemesh.metrics.relative import RelativeMetric
+from tracemesh.mover.domain import Domain
+from tracemesh.mover.integrator import Integrator
+from tracemesh.mover.path import Path
+from tracemesh.mover.prediction import Prediction
+from tracemesh.mover.report import Report
+from tracemesh.mover.settle import Request, run_published, settle
+from tracemesh.mover.state import State
+from tracemesh.parallel import collective_errors
+
+type Moved = tuple[State, Frame, Report]
+#: The last entry says whether the mesh could follow its metric.
+type Stepped = tuple[State, Frame, bool]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of ``MeshMover`` that say which energy is minimised, and how."""
+
+    metric: Metric | None
+    is_uniform: bool
+    density: Density
+    schedule: Any
+    petsc_options: Mapping[str, Any]
+    prefix: str
+    volume_tolerance: float
+    response_time: float | None
+
+
+def choose(settings: Settings) -> type["Method"]:
+    """Return the kind of mover that the settings ask for."""
+    if settings.schedule is not None:
+        return Published
+    return ShapeKeeping if settings.metric is None and not settings.is_uniform else Adaptive
+
+
+class Method(ABC):
+    """What all kinds share. Without a metric, a constant one serves to measure the quality."""
+
+    schedule: Any
+    #: Whether the mesh follows a metric, and so is not its own base.
+    adapts = True
+
+    def __init__(
+        self,
+        mesh: UserMesh,
+        settings: Settings,
+        boundary: BoundarySettings,
+        periodicity: Periodicity | None,
+    ) -> None:
+        self._settings, self.locator = settings, Locator(mesh)
+        self.metric = RelativeMetric(
+            mesh,
+            settings.metric or PrescribedMetric(1.0, smoothing=0),
+            uniform=settings.is_uniform,
+            published=settings.schedule is not None,
+        )
+        self.remeshing_metric = self.metric if self.adapts else None
+        first = self.frame(mesh.coordinates())
+        constraints = Constraints(first, boundary, periodicity)
+        deformer = Deformer(first, constraints.original.nodes)
+        domain = Domain(constraints, deformer, first.x if self.adapts else None)
+        path = Path(first.nodes, first.nodes, first.nodes)
+        self.first_state = State(path, domain, Prediction.unknown(first.x))
+        self.schedule = self._schedule(Energy(mesh.grid, domain.reference, settings.density))
+        self.metric.keep_fine_at(domain.reference.curved)
+
+    def _schedule(self, energy: Energy) -> Any:
+        given = self._settings
+        return SteadySchedule(energy, given.petsc_options, given.prefix, given.volume_tolerance)
+
+    def frame(self, nodes: Reals) -> Frame:
+        """Return the mesh with these nodes, in the domain that was last prepared."""
+        return Frame(self.locator, nodes, self.metric.resolution)
+
+    def prepare(self, domain: Domain) -> None:
+        """Fit the metric and the schedule to a domain."""
+        energy = self.schedule.energy
+        if domain.reference is not energy.boundary:
+            self.schedule.constrain(domain.reference)
+            self.metric.keep_fine_at(domain.reference.curved)
+        self.metric.build_on(domain.base if domain.shape else None)
+        energy.surfaces, energy.base = domain.surfaces, self.metric.base
+
+    def _guarded(self, request: Request, domain: Domain) -> Request:
+        """The request, with a callback that fails on all ranks or none, and may query the mover."""
+
+        def progress(report: Report, callback: Any = request.progress) -> None:
+            with collective_errors(self.locator.grid.comm):
+                callback(report)
+            self.prepare(domain)
+
+        return replace(request, progress=progress) if request.progress else request
+
+    @abstractmethod
+    def move(self, state: State, frame: Frame, by: Displacement | None, request: Request) -> Moved:
+        """Displace the domain, and move the mesh until it has converged."""
+
+    @abstractmethod
+    def step(self, state: State, frame: Frame, by: Displacement | None, dt: float) -> Stepped:
+        """Displace the domain, and move the mesh for one time step."""
+
+
+class ShapeKeeping(Method):
+    """Without a metric, the cells stay as near to their reference shapes as they can."""
+
+    adapts = False
+
+    def prepare(self, domain: Domain) -> None:
+        """The schedule never runs, so there is nothing to fit."""
+
+    def move(self, state: State, frame: Frame, by: Displacement | None, request: Request) -> Moved:
+        domain, steps = state.domain, 0
+        if by:
+            domain, displaced = domain.displaced(frame, by, domain.constraints.first.x)
+            frame, steps = displaced.frame, displaced.steps
+        relaxed = domain.relaxed(frame, REST_TOLERANCE)
+        converged = relaxed.change < REST_TOLERANCE
+        stalled = not converged and relaxed.steps < MOST_STEPS
+        failure = "stalled (any further move would flatten a cell)" if stalled else "not settled"
+        reason = "converged" if converged else failure
+        report = Report(converged, stalled, reason, iterations=steps + relaxed.steps)
+        frame = frame if converged and relaxed.steps == 1 else relaxed.frame
+        return replace(state, domain=domain), frame, report
+
+    def step(self, state: State, frame: Frame, by: Displacement | None, dt: float) -> Stepped:
+        domain, first = state.domain, state.domain.constraints.first
+        if by:
+            domain, displaced = domain.displaced(frame, by, first.x)
+            frame = displaced.frame
+            if domain.slides(by):
+                frame = domain.relaxed(frame, STEP_TOLERANCE).frame
+        elif frame.differs_from(first):
+            relaxed = domain.relaxed(frame, STEP_TOLERANCE)
+            frame = frame if relaxed.change < REST_TOLERANCE else relaxed.frame
+        return replace(state, domain=domain), frame, True
+
+
+class Adaptive(Method):
+    """The mesh follows its metric by the default schedule, in a domain that may move."""
+
+    schedule: SteadySchedule
+
+    def move(self, state: State, frame: Frame, by: Displacement | None, request: Request) -> Moved:
+        self.schedule.penalty.strengths = state.penalties
+        if by:  # the user's fields stay where they are, on the mesh before the displacement
+            domain, displaced = state.domain.displaced(frame, by, frame.x)
+            domain = domain.settled()
+            nodes = self._carried_along(state.domain, domain, frame, displaced.frame)
+            start = self.frame(frame.nodes).moved(nodes)
+        else:
+            domain = state.domain.settled()
+            self.prepare(domain)
+            start = frame if domain is state.domain else self.frame(frame.nodes)
+        frame, report = settle(start, self.schedule, self.metric, self._guarded(request, domain))
+        return (
+            replace(state, domain=domain, penalties=self.schedule.penalty.strengths),
+            frame,
+            report,
+        )
+
+    def step(self, state: State, frame: Frame, by: Displacement | None, dt: float) -> Stepped:
+        self.schedule.penalty.strengths, domain = state.penalties, state.domain
+        if by:  # the user's fields keep their nodal values, and so live on the displaced mesh
+            domain, displaced = domain.displaced(frame, by, frame.x)
+            frame = self.frame(self._carried_along(state.domain, domain, frame, displaced.frame))
+        time = self._settings.response_time
+        step = Integrator(self.metric, self.schedule, time, frame, dt, bool(by), state.prediction)
+        adapted, penalties = step.advance(), self.schedule.penalty.strengths
+        state = replace(state, domain=domain, prediction=step.prediction, penalties=penalties)
+        return state, adapted or frame, adapted is not None
+
+    def _carried_along(self, last: Domain, domain: Domain, first: Frame, frame: Frame) -> Reals:
+        """Prepare a displaced domain, and put each vertex where it was within the base.
+
+        ``first`` is the mesh before the displacement, and ``frame`` a valid one after it.
+        """
+        assert last.base is not None and domain.base is not None
+        last_power, owned = self.metric.power, first.grid.owned
+        self.prepare(domain)
+        located = self.locator.locate(last.base, first.x[:owned], self.locator.node_cells)
+        carried = first.x[:owned] + located.interpolate(domain.base - last.base)
+        if self.metric.power < last_power:  # what the metric has done fades with it
+            base = domain.base[:owned]
+            carried = base + self.metric.power / last_power * (carried - base)
+        # Very thin cells may not tolerate that. They keep the shapes that they had.
+        return (self.schedule.frame_if_allowed(frame, carried) or frame).nodes
+
+
+class Published(Method):
+    """The mesh follows its metric by the paper's schedule, in a fixed domain."""
+
+    schedule: PublishedFlow
+
+    def _schedule(self, energy: Energy) -> PublishedFlow:
+        given = self._settings
+        return PublishedFlow(
+            energy, given.schedule, given.petsc_options, given.prefix, given.volume_tolerance
+        )
+
+    def prepare(self, domain: Domain) -> None:
+        _refuse_moving_domain(domain.shape)
+        super().prepare(domain)
+
+    def move(self, state: State, frame: Frame, by: Displacement | None, request: Request) -> Moved:
+        _refuse_moving_domain(by)
+        request = self._guarded(request, state.domain)
+        epoch, report = run_published(frame, self.schedule, self.metric, request)
+        return replace(state, stalled_at=epoch.stalled_at), epoch.frame, report
+
+    def step(self, state: State, frame: Frame, by: Displacement | None, dt: float) -> Stepped:
+        _refuse_moving_domain(by)
+        epoch = self.schedule.epoch(frame, self.metric.tensors(frame))  # with its own time scale
+        state = replace(state, stalled_at=epoch.stalled_at)
+        return state, frame if epoch.failure else epoch.frame, not epoch.failure
+
+
+def _refuse_moving_domain(motion: object) -> None:
+    if motion is not None:
+        raise InputError(
+            "The domain has changed shape, which the published schedule cannot follow: leave "
+            "out schedule, or make a new MeshMover."
+        )
