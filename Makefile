@@ -28,10 +28,11 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint
+# Every case runs on one rank. Only the repetitions on further ranks are sampled.
+test: lint test-complex
 	tools/gmsh-libraries $(BIN)/python
-	$(BIN)/pytest -q --numprocesses 2 -m "not slow and not complex and (serial or not long)"
-	$(BIN)/mpirun -n 2 $(BIN)/pytest -q --one-in 8 -m "long and not slow and not complex"
+	$(BIN)/pytest -q --numprocesses 2 -m "not slow and not complex"
+	$(BIN)/mpirun -n 2 $(BIN)/pytest -q --one-in 8 -m "not slow and not complex"
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q --one-in 8 -m "not slow and not long and not complex"
 
 # Each other build of DOLFINx has an environment of its own, and a short run.
@@ -51,15 +52,15 @@ test-build-%: .venv-%/ready
 	tools/gmsh-libraries .venv-$*/bin/python
 	export PATH=$(CURDIR)/.venv-$*/bin:$$PATH $(ANY_MPI); pytest $(SHORT) && mpirun -n 2 pytest $(SHORT)
 
-test-builds: test-build-wheel test-build-openmpi test-build-0.10 test-complex
+test-builds: test-build-wheel test-build-openmpi test-build-0.10
 
 test-complex: .venv-complex/ready
 	export PATH=$(CURDIR)/.venv-complex/bin:$$PATH $(CROWDED); \
 	for ranks in 1 2 3; do mpirun -n $$ranks pytest -q -m complex tests/test_complex.py || exit; done
 
-test-slow: setup test-builds
+test-slow: setup test-builds test-complex
 	tools/gmsh-libraries $(BIN)/python
-	$(BIN)/pytest -q -m "slow or long"
+	$(BIN)/pytest -q -m slow
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q
 

@@ -79,7 +79,6 @@ def test_an_error_on_one_rank_leaves_a_with_block_at_once():
     COMM.Barrier()
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
 def test_a_run_recovers_from_a_compile_that_was_interrupted(folder, number, ranks):

@@ -85,9 +85,10 @@ def test_python_in_the_manual(folder, monkeypatch, capsys, page):
         require_mmg()
     monkeypatch.chdir(folder)
     with program("\n".join(blocks(page, "python")), page) as names:
-        if COMM.rank == 0:  # the output that the page shows is the real one
-            printed, shown = capsys.readouterr().out, "".join(blocks(page, "text"))
-            assert errors(printed) == pytest.approx(errors(shown), rel=0.25)
+        printed, shown = capsys.readouterr().out, "".join(blocks(page, "text"))
+        if COMM.rank == 0 and shown:  # the output that the page shows is the real one
+            assert errors(shown) and errors(printed) == pytest.approx(errors(shown), rel=0.25)
+        assert shown or page.stem != "tutorial"
         assert tracemesh.MeshMover(names["mesh"], tracemesh.PrescribedMetric(1)).move().converged
 
 

@@ -97,7 +97,6 @@ def test_a_run_survives_a_signal(folder, number, ranks):
     assert not list(folder.rglob(".partial*"))
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_a_two_phase_run_resumes_on_three_ranks(folder):
     assert (

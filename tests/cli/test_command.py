@@ -56,7 +56,6 @@ def test_without_opengl_results_are_written_and_the_picture_explained(folder, mo
     assert "no OpenGL" in capsys.readouterr().out and summary(folder)["status"] == "done"
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_a_cold_cache_is_shared_and_a_second_run_compiles_nothing(folder):
     def compiled(ranks, *settings):

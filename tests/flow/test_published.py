@@ -127,4 +127,4 @@ def test_the_default_schedule_on_the_woven_metric(folder, junctions, compression
     summary = Workspace(folder, COMM, False).run("woven", "woven", settings)
     report = summary["report"]
     assert min(report["min_volume"]) > 0 and (summary["q_eq"] <= 1.5 or compression == 1024)
-    assert report["converged"] == (report["change"][-1] <= 0.05)
+    assert report["converged"] and not report["stalled"]

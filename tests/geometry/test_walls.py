@@ -219,7 +219,7 @@ def test_the_true_shape_of_the_cylinder_lowers_the_drag_error():
     assert 0 < after / before < 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_moving_lowers_the_drag_error_on_second_order_cells(cell):
     mesh = walls.Cylinder.curved_mesh(COMM, cell)

@@ -35,13 +35,7 @@ def sources(request, tmp_path_factory):
     return by_gmsh(first), files
 
 
-@pytest.mark.parametrize(
-    ("source", "target"),
-    [  # the quick third reads and writes each format
-        pytest.param(source, target, marks=[pytest.mark.slow] if (i + j) % 3 else [])
-        for (i, source), (j, target) in itertools.product(enumerate(CONSUMERS), repeat=2)
-    ],
-)
+@pytest.mark.parametrize(("source", "target"), list(itertools.product(CONSUMERS, repeat=2)))
 def test_every_pair_of_formats(sources, folder, capsys, source, target):
     expected, files = sources
     seen = CONSUMERS[target](convert(files[source], folder / f"out{target}"))

@@ -214,7 +214,6 @@ def test_coincident_vertices_stay_together(folder, reach):
     assert abs(moved[seam] - moved[twin[seam]]).max() < 1e-15 and abs(moved - points).max() > 0.05
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_damaged_files_get_one_line_in_little_time_and_memory(folder):
     result = execute(1, ROOT / "tests/mutations.py", folder, 10)

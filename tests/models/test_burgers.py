@@ -45,9 +45,9 @@ def test_ranks_agree_and_moving_pays():
     assert ours["l2_error"] < fixed["l2_error"] / 3
 
 
-@pytest.mark.slow
+@pytest.mark.serial
 def test_burgers_beats_the_papers_best_row(folder):
     summary = Workspace(folder, COMM, False).run("burgers", "burgers", {})
     for key, theirs in paper.BURGERS["trace-log", "hessian"].items():
         ours = np.interp(paper.BURGERS_TIMES, column(summary, "t"), column(summary, key))
-        assert np.all((ours <= theirs)[key == "h1_error" :])
+        assert np.all(ours <= theirs)

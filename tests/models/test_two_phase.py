@@ -109,7 +109,6 @@ def test_linear_theory_has_the_sharp_inviscid_limit():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_growth_rate_of_a_small_wave(folder):
     summary = Workspace(folder, COMM, False).run("ripple", "rayleigh-taylor", checks.RIPPLE)
@@ -117,14 +116,31 @@ def test_growth_rate_of_a_small_wave(folder):
     assert ours == pytest.approx(theory, 0.05)
 
 
-@pytest.mark.slow
-def test_rising_bubble(folder):
-    summary = Workspace(folder, COMM, False).run("bubble", "rising-bubble", {})
-    assert checks.bubble_measures(summary) == pytest.approx(list(checks.BUBBLE.values()), 0.02)
+COARSE_BUBBLE = {"mesh.n": 12, "fluids.epsilon": 0.01, "time.dt": 0.01, "output.row_every": 2}
+COARSE_ATWOOD = {"mesh.n": 12, "fluids.epsilon": 0.02, "fluids.mobility": 4e-4, "time.dt": 0.014}
 
 
-@pytest.mark.slow
-def test_tips_at_atwood_one_half(folder):
-    summary = Workspace(folder, COMM, False).run("atwood", "rayleigh-taylor", checks.ATWOOD)
+@pytest.mark.parametrize(
+    "settings, tolerance",
+    [
+        pytest.param(COARSE_BUBBLE, 0.04, marks=pytest.mark.serial, id="coarse"),
+        pytest.param({}, 0.02, marks=pytest.mark.slow, id="full"),
+    ],
+)
+def test_rising_bubble(folder, settings, tolerance):
+    summary = Workspace(folder, COMM, False).run("bubble", "rising-bubble", settings)
+    assert checks.bubble_measures(summary) == pytest.approx(list(checks.BUBBLE.values()), tolerance)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        pytest.param(COARSE_ATWOOD, marks=pytest.mark.serial, id="coarse"),
+        pytest.param({}, marks=pytest.mark.slow, id="full"),
+    ],
+)
+def test_tips_at_atwood_one_half(folder, settings):
+    settings = checks.ATWOOD | settings
+    summary = Workspace(folder, COMM, False).run("atwood", "rayleigh-taylor", settings)
     for tip, published in checks.ATWOOD_TIPS.items():
         np.testing.assert_allclose(checks.atwood_tips(summary, tip), published, atol=0.06)

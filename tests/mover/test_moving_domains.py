@@ -236,7 +236,7 @@ def test_a_constant_state_is_kept_on_a_moving_domain():
     np.testing.assert_allclose(u.x.array, 2, atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("rule", ["fixed", "slide"])
 @pytest.mark.parametrize("metric", [None, HessianMetric(wavy)])
 def test_nothing_drifts_in_twenty_periods(rule, metric):

@@ -100,7 +100,6 @@ def test_a_reaction_front_gains_as_much_with_few_epochs(epochs, monkeypatch):
     assert gain(program) < 1.1 * skipping
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_an_unknown_that_answers_the_motion_does_not_keep_the_mesh_swinging(monkeypatch):
     """The metric sees Cahn-Hilliard's chemical potential."""

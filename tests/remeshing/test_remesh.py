@@ -296,10 +296,11 @@ def test_the_order_at_a_singularity_is_the_best(program, degree, counts, best):
     assert orders.order(orders.remeshed(program, COMM, degree, counts)) > 0.9 * best
 
 
-@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("n", [48, pytest.param(80, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["re-entrant corner", "peak", "several difficulties"])
-def test_remeshing_beats_moving_at_singular_points(name):
+def test_remeshing_beats_moving_at_singular_points(name, n):
     program = steady.ELLIPTIC[name]
-    cells = count(program.mesh(COMM, 80))
+    cells = count(program.mesh(COMM, n))
     *_, (_, solver) = steady.remeshings(program, COMM, 1, [cells // k for k in (8, 4, 2, 1, 1)])
-    assert steady.moved(program, COMM, 1, 80)[1] > 2 * solver.error()
+    assert steady.moved(program, COMM, 1, n)[1] > 2 * solver.error()

@@ -54,11 +54,12 @@ class Nodes:
 
     def coordinates(self) -> Reals:
         """A copy of the coordinates, of shape ``(nodes, dim)``."""
-        return self._geometry.x[:, : self.dim].copy()
+        return self._geometry.x.take(range(self.dim), 1)  # several times faster than a slice's copy
 
     def place(self, x: Reals) -> None:
         """Give the mesh these coordinates."""
-        self._geometry.x[:, : self.dim] = x
+        for axis in range(self.dim):  # NumPy copies long columns faster than short rows
+            self._geometry.x[:, axis] = x[:, axis]
 
     @contextmanager
     def placed(self, x: Reals) -> Iterator[None]:
