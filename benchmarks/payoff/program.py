@@ -49,6 +49,7 @@ class Program:
         order: 1 for Euler's method, and 2 for BDF2, or Heun's method if ``is_explicit``.
         is_explicit: Whether it is pure transport, by upwind DG with explicit steps.
         is_plain: Whether the form holds ``mover.velocity``, and not ``mover.time_derivative``.
+        is_remapped: Whether the forms are those of a fixed mesh, and ``step`` carries the levels.
         adapts_first: Whether the mesh is adapted to the first values before the first step.
         keeps_factors: Whether one factorisation serves for as long as the mesh stands still.
     """
@@ -73,6 +74,7 @@ class Program:
     order: int = 2
     is_explicit: bool = False
     is_plain: bool = False
+    is_remapped: bool = False
     adapts_first: bool = True
     metric: Callable[[Any], tracemesh.Metric] = tracemesh.HessianMetric
     keeps_factors: bool = True

@@ -43,6 +43,9 @@ class Scheme:
     def _set_up(self, mesh: dolfinx.mesh.Mesh, trial: Any, test: Any) -> None:
         raise NotImplementedError
 
+    def _move(self, dt: float, levels: list[Function]) -> None:
+        self.mover.step(dt, carry=levels if self._program.is_remapped else [], conserve=True)
+
     def start(self) -> None:
         """Set the first values, and adapt to them."""
         space = self.u.function_space
@@ -62,7 +65,7 @@ class Implicit(Scheme):
         rate = sum(self._weights[i] * level for i, level in enumerate(levels)) * v
         if mover and program.is_plain:
             rate -= ufl.dot(mover.velocity, ufl.grad(levels[0])) * v
-        elif mover:
+        elif mover and not program.is_remapped:
             rate = mover.time_derivative(v, *levels[: program.order + 1])
         F = (rate + program.terms(trial, test, self._guess)) * ufl.dx(degree=3)
 
@@ -96,7 +99,7 @@ class Implicit(Scheme):
         self.t.value += dt
         self._weights.value, self.last_dt = weights, dt
         if self.mover:
-            self.mover.step(dt)
+            self._move(dt, [self.old, self.older][: self._program.order])
             has_changed |= self.mover.moved
         u[:] = self._guess.x.array[:] = old + ratio * (old - older)
         if self._is_factorised and not has_changed:
@@ -121,7 +124,7 @@ class Explicit(Scheme):
     def _set_up(self, mesh: dolfinx.mesh.Mesh, trial: Any, test: Any) -> None:
         u, normal = self.u, ufl.FacetNormal(mesh)
         wind = self._program.wind(ufl.SpatialCoordinate(mesh), self.t)
-        if self.mover:
+        if self.mover and not self._program.is_remapped:
             wind -= self.mover.velocity
         inflow = ufl.max_value(-ufl.dot(wind, normal), 0)
         rate = -ufl.dot(wind, ufl.grad(u)) * test * ufl.dx(degree=2)
@@ -138,15 +141,16 @@ class Explicit(Scheme):
         )
 
     def _euler(self, dt: float, fraction: float) -> None:
-        with self.mover.at(fraction) if self.mover else nullcontext():
+        is_ale = self.mover and not self._program.is_remapped
+        with self.mover.at(fraction) if is_ale else nullcontext():
             self._problem.solve()
         self.u.x.array[:] += dt * self._rate.x.array
 
     def step(self, dt: float) -> None:
         """Go on by ``dt``."""
-        self.old.x.array[:], self.last_dt = self.u.x.array, dt
         if self.mover:
-            self.mover.step(dt)
+            self._move(dt, [self.u])
+        self.old.x.array[:], self.last_dt = self.u.x.array, dt
         self._euler(dt, 0)
         self.t.value += dt
         if self._program.order == 2:

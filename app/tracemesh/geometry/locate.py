@@ -85,12 +85,13 @@ class Locator:
     def __init__(self, mesh: UserMesh, regions: Indices | None = None) -> None:
         grid = mesh.grid
         self.mesh, self.grid, self._regions = mesh, grid, regions
-        self._neighbours = grid.neighbours
+        #: The global number of the cell behind each facet, or -1 where a walk ends.
+        self.neighbours = grid.neighbours
         # A shortcut begins in another point's cell, which may be in another region.
         self._shortcut_from = SHORTCUT_FROM if regions is None else np.inf
         if regions is not None:
             same = grid.across(regions) == regions[:, None]
-            self._neighbours = np.where(same, grid.neighbours, -1)
+            self.neighbours = np.where(same, grid.neighbours, -1)
         cell_at = np.zeros(grid.size, np.int64)
         cell_at[grid.cells] = grid.cell_ids[:, None]
         if grid.has_orphans:
@@ -153,7 +154,7 @@ class Locator:
     def _walled(self) -> "Locator":
         """One whose points never leave their first cells."""
         walled = copy.copy(self)
-        walled._neighbours, walled._shortcut_from = np.full_like(self._neighbours, -1), np.inf
+        walled.neighbours, walled._shortcut_from = np.full_like(self.neighbours, -1), np.inf
         return walled
 
     def _is_away(self, cell_ids: Indices) -> Mask:
@@ -168,7 +169,7 @@ class Locator:
     def _walk_here(self, x: Reals, points: Reals, places: Indices, hand_over: int) -> Reals:
         return walk(
             cells=self.grid.cells,
-            neighbours=self._neighbours,
+            neighbours=self.neighbours,
             first_cell=self.grid.first_cell,
             x=x,
             points=points,

@@ -1,6 +1,10 @@
 """The coefficients that the user's ALE forms hold: the mesh velocity, and the time levels."""
 
+import weakref
+from collections.abc import Iterable
 from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -14,6 +18,7 @@ from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.functions import NodeField
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.mover.path import Path
+from tracemesh.parallel import global_any
 from tracemesh_forms import ale as forms
 
 
@@ -24,6 +29,7 @@ class Coefficients:
         velocity: The mesh velocity.
         fraction: The fraction of the last step at which the mesh is.
         orders: Those of the difference formulas that have been handed out.
+        time_levels: The functions that they were given.
     """
 
     def __init__(self, mesh: UserMesh, velocity_order: int, path: Path) -> None:
@@ -37,6 +43,8 @@ class Coefficients:
             n: dolfinx.fem.Constant(mesh.dolfinx, np.zeros(n + 1, scalar)) for n in (1, 2)
         }
         self.orders: set[int] = set()
+        self.time_levels = weakref.WeakSet[dolfinx.fem.Function]()
+        self._comm = mesh.comm
 
     def write(self, path: Path) -> None:
         """Give the coefficients the values for this path."""
@@ -86,7 +94,7 @@ class Coefficients:
         weight = self._as_function(weight)
         return forms.velocity(*self._formula(order), weight)
 
-    def time_derivative(self, test: Any, levels: list[Any], weight: Any) -> Expr:
+    def time_derivative(self, test: Any, levels: list[Any], weight: Any, remapped: Any) -> Expr:
         """See ``MeshMover.time_derivative``."""
         shapes = {getattr(each, "ufl_shape", None) for each in (test, *levels)}
         if len(shapes) > 1 or None in shapes:
@@ -102,8 +110,23 @@ class Coefficients:
                 "mover.velocity)) * s."
             )
         weight = self._as_function(weight)
+        functions = [each for level in levels for each in extract_type(level, dolfinx.fem.Function)]
+        refuse_double_counting(self._comm, remapped, functions)
+        self.time_levels.update(functions)
         carried = self.fraction * levels[0] + (1 - self.fraction) * levels[1]
         return forms.time_derivative(levels, *self._formula(len(levels) - 1), carried, test, weight)
+
+
+def refuse_double_counting(comm: MPI.Comm, carried: Iterable[Any], levels: Iterable[Any]) -> None:
+    """Refuse a function that is both remapped and a time level of the ALE form. Collective."""
+    for function in carried:
+        is_level = any(np.may_share_memory(function.x.array, each.x.array) for each in levels)
+        if global_any(comm, is_level):
+            raise InputError(
+                f"'{function.name}' is both carried by step and given to time_derivative, which "
+                "would count the mesh's motion twice: leave it out of carry, or write its time "
+                "derivative as on a fixed mesh."
+            )
 
 
 def _is_stabilised(test: Expr) -> bool:

@@ -24,7 +24,7 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.metrics.base import Metric
 from tracemesh.mover import lost_integral, methods
-from tracemesh.mover.ale import Coefficients
+from tracemesh.mover.ale import Coefficients, refuse_double_counting
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas
 from tracemesh.mover.report import Quality, Report, measure
@@ -190,10 +190,8 @@ class MeshMover:
         self._check_ready()
         tolerance = checks.number("tolerance", tolerance, least=0)
         max_epochs = checks.number("max_epochs", max_epochs, least=1, whole=True)
-        boundary = self._state.domain.constraints.original
-        transfer = Transfer(self._method.locator, boundary.regions, carry, conserve=conserve)
+        transfer = self._transfer(carry, conserve)
         data = Formulas(self._mesh, initial, "initial", self._followers.placed)
-        warn_of_jumps(self._mesh, transfer.functions, boundary.loose)
         request = Request(data, progress, tolerance, max_epochs)
         with SavedValues([*data.given, *transfer.functions, *self._followers.formulas]) as saved:
             before, first = self._present(repair=True)
@@ -212,34 +210,57 @@ class MeshMover:
         return report
 
     @logged("step")
-    def step(self, dt: float, *, displacement: Displacements | None = None) -> bool:
-        """Move the mesh for one time step of length ``dt``, and set :attr:`velocity`.
+    def step(
+        self,
+        dt: float,
+        *,
+        carry: Sequence[dolfinx.fem.Function] = (),
+        conserve: bool | str = False,
+        displacement: Displacements | None = None,
+    ) -> bool:
+        """Move the mesh for one time step, remap the old time levels, and set :attr:`velocity`.
 
-        Functions keep their dof values, as an ALE scheme wants. Write its time derivative with
-        :meth:`time_derivative`. The mesh follows its metric, and comes to rest if that stands
-        still: see :attr:`moved`.
+        The mesh follows its metric, and becomes stationary if that does: see :attr:`moved`.
 
         Args:
             dt: The length of the step.
+            carry: Functions to remap onto the new mesh, so that fixed-mesh forms hold as they are.
+                Any other function keeps its nodal values, as :meth:`time_derivative` assumes.
+            conserve: Also conserve the integral of each component of those, as in :meth:`move`.
             displacement: How far boundaries and interfaces move in it: one vector field, or a
-                dict of them by facet tag, where the other sides keep their shapes. If no valid
-                mesh can follow, this raises ``InputError``, and nothing has changed.
+                dict of them by facet tag, where the other boundaries keep their shapes.
 
         Returns:
             False if the mesh could not follow its metric, since any move would flatten a cell or
             the mover's own solver failed. It has followed the displacement all the same.
+
+        Raises:
+            InputError: If no valid mesh can follow the displacement; if ``carry`` comes with a
+                displacement; or if it has a function that :meth:`time_derivative` was given.
+                Nothing has changed then.
         """
         self._check_ready()
         dt = checks.number("dt", dt, above=0)
-        with SavedValues(self._followers.formulas) as saved:
+        transfer = self._transfer(carry, conserve)
+        carried = transfer.functions
+        refuse_double_counting(self._mesh.comm, carried, self._coefficients.time_levels)
+        with SavedValues([*carried, *self._followers.formulas]) as saved:
             before, first = self._present(repair=True)
             displaced = before.domain.read(displacement)
-            state = self._with_loss(before, first)
+            if displaced and carried:
+                raise InputError(
+                    "carry cannot go with a displacement, since the old values do not cover the "
+                    "new domain: leave out carry, and use the ALE form, mover.time_derivative."
+                )
+            state = before if carried else self._with_loss(before, first)
             state, frame, has_followed = self._method.step(state, first, displaced, dt)
-            is_stopping = not frame.differs_from(first)
-            nodes = before.path.stopping() if is_stopping and has_followed else frame.nodes
+            is_stopping, nodes = not frame.differs_from(first), frame.nodes
+            if carried and not is_stopping:
+                transfer.carry(first, frame)
+            elif is_stopping and has_followed and not carried:
+                nodes = before.path.stopping()
             path = before.path.after_step(nodes, dt, is_stopping=is_stopping)
-            self._commit(replace(state, path=path), undo=(before, saved))
+            self._commit(replace(state, path=path, remapped=carried), undo=(before, saved))
         return has_followed
 
     def undo(self) -> None:
@@ -359,7 +380,7 @@ class MeshMover:
                 that of ``∫ weight ∂u/∂t v dx``, and the integral of ``weight * u`` is kept.
         """
         levels = [u, old] if older is None else [u, old, older]
-        return self._coefficients.time_derivative(v, levels, weight)
+        return self._coefficients.time_derivative(v, levels, weight, self._state.remapped)
 
     def swept_velocity(self, order: int = 1, *, weight: Expr | None = None) -> Expr:
         """The mesh velocity within :meth:`time_derivative`, for fluxes through facets.
@@ -468,6 +489,13 @@ class MeshMover:
     def _check_not_within_step(self) -> None:
         if self._is_within_step:
             raise InputError("This cannot be called inside `with mover.at(...)`: leave the block.")
+
+    def _transfer(self, carry: Any, conserve: bool | str) -> Transfer:
+        boundary = self._state.domain.constraints.original
+        transfer = Transfer(self._mesh, boundary.regions, carry, conserve=conserve)
+        unchecked = [each for each in transfer.functions if each not in self._state.remapped]
+        warn_of_jumps(self._mesh, unchecked, boundary.loose)
+        return transfer
 
     def _quality(self, frame: Frame) -> Quality:
         return measure(self._method.schedule.energy, frame, self._method.metric.tensors(frame))

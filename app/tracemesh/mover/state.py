@@ -4,10 +4,11 @@ To add a quantity, give :class:`State` a field with a default. Rollback and ``un
 If a restart needs it too, write it in :meth:`State.stored` and read it in :meth:`State.restored`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Reals
@@ -31,6 +32,7 @@ class State:
         penalties: Those on sliding along curved boundaries: for the volume, and for their error.
         loss: What the plain ALE form has lost of the integrals.
         stalled_at: The last accepted ξ, if the published schedule has stalled.
+        remapped: The functions that the last step has carried.
         is_restored: Whether it has come from ``undo`` or ``set_state``.
     """
 
@@ -40,6 +42,7 @@ class State:
     penalties: tuple[float, float] = (0.0, 0.0)
     loss: Loss = Loss()
     stalled_at: Reals | None = None
+    remapped: Sequence[dolfinx.fem.Function] = ()
     is_restored: bool = False
 
     def interrupted(self, nodes: Reals, steps: list[Reals]) -> "State":

@@ -1,10 +1,21 @@
-"""The range of cell data near each cell."""
+"""The range of cell data near each cell, and a slope limiter."""
 
 import numpy as np
 
 from tracemesh.arrays import Indices, Reals
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_max
+
+
+def limited(means: Reals, deviations: Reals, low: Reals, high: Reals) -> Reals:
+    """Add the deviations to the means, scaled on each cell so that all sums are within bounds.
+
+    The arrays have the axes cell, point and field.
+    """
+    room = np.where(deviations > 0, high - means, low - means)
+    is_beyond = abs(deviations) > abs(room)
+    factors = np.divide(room, deviations, np.ones_like(deviations), where=is_beyond)
+    return np.clip(means + factors.min(axis=1, keepdims=True) * deviations, low, high)
 
 
 def neighbour_bounds(mesh: UserMesh, regions: Indices, data: Reals) -> tuple[Reals, Reals]:

@@ -39,7 +39,18 @@ class Component:
 
     def read(self) -> Reals:
         """The dof values on each owned cell."""
-        return self._entries()[self.dofs]
+        return self._entries().take(self.dofs)
+
+    def is_finite(self) -> bool:
+        """Whether all of those are finite."""
+        return bool(np.isfinite(self.vector.array).all() or np.isfinite(self.read()).all())
+
+    def at_vertices(self) -> Reals:
+        """The values at the vertices of this rank's cells, if the element has its dofs there."""
+        mesh = self.element.mesh
+        values = np.zeros(mesh.grid.size)
+        values[mesh.corners.ravel()] = self.read().ravel()
+        return values
 
     def summed(self, by_cell: Reals) -> Reals:
         """For each dof of each cell, the sum over the cells that share it. Collective."""
@@ -54,6 +65,10 @@ class Component:
         real.array[:] = self._entries()
         write_dofs(real, self.dofs, values)
         self._entries()[:] = real.array
+
+
+#: A component that is read, and the one that is written.
+type Pair = tuple[Component, Component]
 
 
 def _innermost(space: dolfinx.fem.FunctionSpace) -> Iterator[dolfinx.fem.FunctionSpace]:

@@ -13,7 +13,7 @@ import numpy as np
 from tracemesh.arrays import Indices, Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.jacobians import determinants
-from tracemesh.geometry.mesh.reference import mean_rule
+from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.pullback import jacobians
 
@@ -34,6 +34,9 @@ class PolynomialElement:
         is_nodal: Whether the dofs are the values at those points.
         may_jump: Whether a value on a facet depends on the cell that it is read in.
         has_divergence: Whether it is H(div)-conforming.
+        degree: That of the Lagrange polynomials that contain it.
+        is_cellwise: Whether it is any such polynomial on each cell, whatever the others have.
+        is_at_vertices: Whether it is continuous, with its values at the vertices for dofs.
     """
 
     def __init__(self, mesh: UserMesh, space: dolfinx.fem.FunctionSpace) -> None:
@@ -51,6 +54,20 @@ class PolynomialElement:
         is_piola = element.map_type == basix.MapType.contravariantPiola
         # Not by its Sobolev space: Basix 0.11 gives H(curl) for RT on quadrilaterals and hexahedra.
         self.has_divergence = is_piola and bool(element.entity_dofs[-2][0])
+        self.degree: int = element.embedded_superdegree
+        is_lagrange = self.width == 1 and element.embedded_subdegree == self.degree
+        is_local = len(element.entity_dofs[-1][0]) == element.dim and not self._is_mapped
+        self.is_cellwise = is_lagrange and is_local
+        has_corner_dofs = self.is_nodal and np.array_equal(self.points, mesh.cell.corners)
+        self.is_at_vertices = has_corner_dofs and not self.may_jump
+
+    def basis(self, points: Reals) -> Reals:
+        """The matrix that takes the dofs of a cellwise element to its values at these points."""
+        return basis_at(self.basix, points)
+
+    def dofs_from(self, values: Reals) -> Reals:
+        """Its dofs from columns of values at :attr:`points`."""
+        return self.basix.interpolation_matrix @ values
 
     def _transformed(self, how: str, rows: Reals) -> Reals:
         """Apply one of DOLFINx's transformations for the orientation of edges and faces."""
@@ -122,12 +139,14 @@ class QuadratureElement:
     It has the attributes of :class:`PolynomialElement`.
     """
 
-    width, is_nodal, may_jump, has_divergence = 1, True, True, False
+    width = 1
+    is_nodal = is_cellwise = may_jump = True
+    has_divergence = is_at_vertices = False
 
     def __init__(self, mesh: UserMesh, space: dolfinx.fem.FunctionSpace) -> None:
         self.mesh = mesh
-        self.points, self._weights = space.ufl_element().custom_quadrature()
-        self.dof_count = len(self.points)
+        self._rule_points, self._weights = space.ufl_element().custom_quadrature()
+        self.points, self.dof_count = self._rule_points, len(self._rule_points)
         self.key: Any = self.points.tobytes()
         roots = np.sqrt(abs(self._weights))  # a few rules have a negative one
         for degree in range(HIGHEST_FIT, -1, -1):
@@ -139,6 +158,20 @@ class QuadratureElement:
                 break
         #: Takes the data to the polynomial's coefficients.
         self._fit = roots[:, None] * np.linalg.pinv(weighted)
+        self.degree, self._to_dofs = degree, np.eye(self.dof_count)
+        if degree > 1 and not mesh.cell.is_affine:
+            # These data cannot be projected. So they are read at points on the facets too, through
+            # which they pass from cell to cell however short a step is.
+            element = lagrange(mesh.cell.type, degree)
+            self.points, self._to_dofs = element.points, basis_at(element, self._rule_points)
+
+    def basis(self, points: Reals) -> Reals:
+        """As :meth:`PolynomialElement.basis`."""
+        return (self._fit @ self._modes(np.ascontiguousarray(points))).T
+
+    def dofs_from(self, values: Reals) -> Reals:
+        """As :meth:`PolynomialElement.dofs_from`."""
+        return self._to_dofs @ values
 
     def evaluate(self, dofs: list[Reals], frame: Frame, cells: Indices, points: Reals) -> Reals:
         """As :meth:`PolynomialElement.evaluate`."""
@@ -147,13 +180,13 @@ class QuadratureElement:
         return np.stack(values, axis=1)[:, :, None]
 
     def interpolate(self, values: Reals, frame: Frame) -> Reals:
-        """The dofs are the values."""
-        return values[:, :, 0]
+        """As :meth:`PolynomialElement.interpolate`."""
+        return self.dofs_from(values[:, :, 0].T).T
 
     def integrals(self, frame: Frame) -> Reals:
         """The volume that each point stands for: ``(cells, points, 1)``."""
         shares = self._weights / basix.cell.volume(self.mesh.cell.type)
-        return point_volumes(frame, self.points, shares)[:, :, None]
+        return point_volumes(frame, self._rule_points, shares)[:, :, None]
 
 
 CellElement = PolynomialElement | QuadratureElement

@@ -158,6 +158,10 @@ class Splitting:
             if not any(faults):
                 break
 
+    def local_corners(self) -> Indices:
+        """The corner of its cell that each vertex is, of shape ``(cells, simplices, d + 1)``."""
+        return self._table.corners[self._pattern]
+
     def reference_corners(self, simplices: Indices) -> Reals:
         """The vertices of these simplices in their cells' reference coordinates."""
         cells, parts = np.divmod(simplices, self.count)
