@@ -2,6 +2,7 @@
 
 import statistics
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -72,6 +73,25 @@ def step(name: str, n: int) -> tuple:
     return f"step, {name}", statistics.mean(ratios), "", error, 1e3 * unit()
 
 
+def remap(name: str, n: int) -> tuple:
+    """What two carried P1 functions add to that step, with ``conserve``, where the mesh moves."""
+    unit, ratios, movers = yardstick(example(name, n)[0]), [], []
+    for count in (0, 2):
+        mesh, f = example(name, n)
+        u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 1)))
+        mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
+        mover.move(initial={u: f})
+        movers.append((mover, u, [u.copy() for _ in range(count)]))
+    for step in range(1, 1 + REPEATS * BLOCK // 2):
+        spent = []
+        for mover, u, levels in movers:
+            u.interpolate(lambda x, f=f, step=step: f(x - [[0], [step / 500], [0]]))
+            spent.append(seconds(partial(mover.step, 1.0, carry=levels, conserve=True)))
+        ratios.append((spent[1] - spent[0]) / unit())
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    return f"remap, {name}, {cells:,} cells", statistics.median(ratios), "", "", 1e3 * unit()
+
+
 def wave(*, is_plain: bool) -> str:
     """Nagumo's wave in 200 BDF2 steps. Both meshes assemble in every step, and use BiCGStab."""
     program = replace(
@@ -91,7 +111,8 @@ def wave(*, is_plain: bool) -> str:
 def main() -> None:
     """Print the tables."""
     head = ("", "yardsticks", "epochs", "L2 error", "yardstick (ms)")
-    print(table([head, move("sine"), move("cross"), step("sine", 80), step("sphere", 24)]))
+    steps = [step("sine", 80), step("sphere", 24), remap("sine", 80), remap("sine", 253)]
+    print(table([head, move("sine"), move("cross"), *steps]))
     print("", wave(is_plain=True), wave(is_plain=False), sep="\n")
     head = ("quadrilaterals", "time over triangles'", "L2 error")
     print("\n" + table([head, quadrilaterals("sine"), quadrilaterals("cross")]))

@@ -1,9 +1,11 @@
-"""Does the default step do harm, does skipping epochs cost accuracy, and do errors converge?
+"""What do the remap and ALE gain, does skipping epochs cost accuracy, and do errors converge?
 
-Arguments pick the tables ``gains`` and ``halving``, and programs by a part of their names. Nothing
-is timed, so this may share the machine, or run under ``mpirun``.
+Arguments pick the tables ``gains``, ``ale`` and ``halving``, and programs by a part of their names.
+Nothing is timed, so this may share the machine, or run under ``mpirun``.
 """
 
+import math
+import statistics
 import sys
 import warnings
 from dataclasses import replace
@@ -28,11 +30,22 @@ def _error(program: Program, how: str, reference: Scheme | None) -> float:
 
 
 def gains(program: Program, reference: Scheme | None) -> dict:
-    """For each order: the fixed mesh's error over ours, and ours over that with no skipping."""
+    """The fixed mesh's error over ours, for each order, by the remap and by ALE."""
     row = {}
     for order, scheme in ((2, "BDF2"), (1, "Euler")):
         program = replace(program, order=order)
         fixed = _error(program, "uniform", reference)
+        remapped = _error(replace(program, is_remapped=True), "moved", reference)
+        by_ale = math.nan if program.own_scheme else _error(program, "moved", reference)
+        row |= {f"{scheme}: remap": fixed / remapped, f"{scheme}: ALE": fixed / by_ale}
+    return row
+
+
+def ale(program: Program, reference: Scheme | None) -> dict:
+    """For each order, the error over that with no skipping; and the gain of the plain form."""
+    row = {}
+    for order, scheme in ((2, "BDF2"), (1, "Euler")):
+        program = replace(program, order=order)
         # Each epoch of a time step asks for its relaxation.
         with mock.patch.object(integrator, "constant", wraps=integrator.constant) as relaxation:
             moved = _error(program, "moved", reference)
@@ -40,26 +53,38 @@ def gains(program: Program, reference: Scheme | None) -> dict:
         with mock.patch.object(integrator, "LONGEST", 1):
             unskipped = _error(program, "moved", reference)
         row |= {
-            f"{scheme}: gain": fixed / moved,
             f"{scheme}: over every step": moved / unskipped,
             f"{scheme}: epochs a step": epochs / program.steps,
         }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         plain = _error(replace(program, is_plain=True), "moved", reference)
+    fixed = _error(program, "uniform", reference)
     is_warned = any("time_derivative" in str(each.message) for each in caught)
     return row | {"plain Euler: gain": fixed / plain, "warned": "yes" if is_warned else "no"}
 
 
 def halving(program: Program, reference: Scheme | None) -> dict:
-    """The error of BDF2 on the moving mesh, as the step is halved twice."""
+    """The error of BDF2 by the remap and by ALE, as the step is halved twice."""
     shorter = {factor: replace(program, steps=factor * program.steps) for factor in (1, 2, 4)}
-    return {f"dt/{factor}": _error(each, "moved", reference) for factor, each in shorter.items()}
+    row = {}
+    for factor, each in shorter.items():
+        row[f"remap, dt/{factor}"] = _error(replace(each, is_remapped=True), "moved", reference)
+    for factor, each in shorter.items():
+        row[f"ALE, dt/{factor}"] = math.nan if each.own_scheme else _error(each, "moved", reference)
+    return row
+
+
+def _means(entries: list[dict]) -> dict:
+    """The geometric mean of each gain, over the programs that have both forms."""
+    both = [entry for entry in entries if not math.isnan(entry["BDF2: ALE"])] or entries
+    means = {key: statistics.geometric_mean(e[key] for e in both) for key in list(both[0])[2:]}
+    return {"program": "geometric mean", "half": ""} | means
 
 
 def main(words: list[str]) -> None:
     """Print the tables."""
-    tables = {"gains": gains, "halving": halving}
+    tables = {"gains": gains, "ale": ale, "halving": halving}
     parts = [word for word in words if word not in tables] or [""]
     names = [name for name in PROGRAMS if any(part in name for part in parts)]
     if not names:
@@ -70,8 +95,10 @@ def main(words: list[str]) -> None:
             {"program": name, "half": "tuning" if name in TUNING else "held out"}
             | tables[table](PROGRAMS[name], references[name])
             for name in names
+            if table != "ale" or not PROGRAMS[name].own_scheme
         ]
-        say(rows(entries) + "\n")
+        if entries:
+            say(rows(entries + [_means(entries)] if table == "gains" else entries) + "\n")
 
 
 if __name__ == "__main__":

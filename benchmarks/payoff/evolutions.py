@@ -11,7 +11,8 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
 import tracemesh
-from payoff.program import DIRECT, Program
+from payoff.hydraulics import DAM_BREAK, RICHARDS
+from payoff.program import CONJUGATE_GRADIENTS, DIRECT, Program
 
 BOX = ((-1, -1), (1, 1))
 
@@ -273,7 +274,7 @@ _GAUSSIAN = Program(
     corners=((-2, -2), (2, 2)),
     diffusivity=1.0,
 )
-#: The programs on which the constants of ``mover/stepping.py`` are chosen.
+#: The programs on which the constants of ``mover/integrator.py`` are chosen.
 TUNING = {
     "Nagumo, 2D": nagumo(2, 0.01, end=0.3, steps=600, size=40),
     "Allen-Cahn": _allen_cahn(),
@@ -334,6 +335,15 @@ HELD_OUT = {
         size=20,
         is_explicit=True,
         metric=lambda u: tracemesh.HessianMetric(u).limited(size_ratio=4),
+    ),
+    "Richards": RICHARDS,
+    "dam break": DAM_BREAK,
+    "a source moves, 3D, by CG": forced(
+        lambda x, t: _peak(x, 0.12, 0.3 + 0.4 * t, 0.45, 0.4 + 0.2 * t),
+        corners=((0, 0, 0), (1, 1, 1)),
+        steps=50,
+        size=12,
+        symmetric_solver=CONJUGATE_GRADIENTS,
     ),
 }
 PROGRAMS = TUNING | HELD_OUT

@@ -18,6 +18,7 @@ ITERATIVE = {
     "ksp_rtol": 1e-9,
     "ksp_initial_guess_nonzero": True,
 }
+CONJUGATE_GRADIENTS = ITERATIVE | {"ksp_type": "cg", "ksp_error_if_not_converged": True}
 DIRECT = {
     "ksp_type": "preonly",
     "ksp_initial_guess_nonzero": False,
@@ -52,6 +53,8 @@ class Program:
         is_remapped: Whether the forms are those of a fixed mesh, and ``step`` carries the levels.
         adapts_first: Whether the mesh is adapted to the first values before the first step.
         keeps_factors: Whether one factorisation serves for as long as the mesh stands still.
+        symmetric_solver: What replaces ``solver`` where the matrix has no ALE term.
+        own_scheme: The class of a program that is not of the above form. It has no ALE form.
     """
 
     solution: Callable[[Any, Any], Any]
@@ -79,6 +82,8 @@ class Program:
     metric: Callable[[Any], tracemesh.Metric] = tracemesh.HessianMetric
     keeps_factors: bool = True
     solver: dict = field(default_factory=lambda: ITERATIVE)
+    symmetric_solver: dict | None = None
+    own_scheme: type | None = None
 
     def times(self) -> np.ndarray:
         """The start, and the end of each step."""

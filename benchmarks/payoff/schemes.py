@@ -22,13 +22,15 @@ class Scheme:
         field: The component of ``u`` that has a time derivative, and whose error is measured.
     """
 
+    degree = 1
+
     def __init__(
         self, program: Program, mesh: dolfinx.mesh.Mesh, *, moving: bool, **more: Any
     ) -> None:
         self._program = program
         shape = (program.components,) if program.components > 1 else ()
         family = "DG" if program.is_explicit else "P"
-        element = basix.ufl.element(family, mesh.basix_cell(), 1, shape=shape)
+        element = basix.ufl.element(family, mesh.basix_cell(), self.degree, shape=shape)
         space = dolfinx.fem.functionspace(mesh, element)
         self.u, self.old, self.older, self._guess = (Function(space) for _ in range(4))
         self.field = self.u[0] if shape else self.u
@@ -44,7 +46,8 @@ class Scheme:
         raise NotImplementedError
 
     def _move(self, dt: float, levels: list[Function]) -> None:
-        self.mover.step(dt, carry=levels if self._program.is_remapped else [], conserve=True)
+        is_remapped = self._program.is_remapped or self._program.own_scheme
+        self.mover.step(dt, carry=levels if is_remapped else [], conserve=True)
 
     def start(self) -> None:
         """Set the first values, and adapt to them."""
@@ -82,11 +85,13 @@ class Implicit(Scheme):
         if program.sides:
             F += program.sides(trial, test, x, normal) * ufl.ds(degree=3)
         is_direct = program.keeps_factors and not mover and mesh.topology.dim < 3
+        is_ale = mover and not program.is_remapped
+        options = program.solver if is_ale else program.symmetric_solver or program.solver
         self._problem = LinearProblem(
             *ufl.system(F),
             u=self.u,
             petsc_options_prefix="payoff_",
-            petsc_options=DIRECT if is_direct else program.solver,
+            petsc_options=DIRECT if is_direct else options,
         )
 
     def step(self, dt: float) -> None:
@@ -160,4 +165,5 @@ class Explicit(Scheme):
 
 def scheme(program: Program, mesh: dolfinx.mesh.Mesh, *, moving: bool, **more: Any) -> Scheme:
     """The one that the program asks for."""
-    return (Explicit if program.is_explicit else Implicit)(program, mesh, moving=moving, **more)
+    kind = program.own_scheme or (Explicit if program.is_explicit else Implicit)
+    return kind(program, mesh, moving=moving, **more)
