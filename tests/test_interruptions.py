@@ -94,6 +94,8 @@ def test_a_run_recovers_from_a_compile_that_was_interrupted(folder, number, rank
         cwd=folder,
         env=os.environ | environment | {"PAUSE": "60"},
         start_new_session=True,
+        # A shell's background jobs, and so their children, ignore SIGINT.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         stderr=subprocess.DEVNULL,
     )
     while process.poll() is None and not unfinished():

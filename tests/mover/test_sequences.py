@@ -100,6 +100,13 @@ class Calls(stateful.RuleBasedStateMachine):
             self.mover.step(dt, displacement=self.displacement(rise))
             self.check_moved()
 
+    @rule(dt=LENGTHS, count=strategies.sampled_from([1, 4]))
+    def step_and_remap(self, dt, count):
+        for _ in range(count):
+            self.before_last_call = self.observe()
+            self.mover.step(dt, carry=[self.u], conserve=True)
+            self.check_moved()
+
     @rule(rise=RISES)
     def move(self, rise):
         self.before_last_call = self.observe()
@@ -141,7 +148,7 @@ class Calls(stateful.RuleBasedStateMachine):
         self.check_moved()
 
     @rule(
-        call=strategies.sampled_from(["step", "move", "set_state"]),
+        call=strategies.sampled_from(["step", "remap", "move", "set_state"]),
         cause=strategies.sampled_from(["follower", "field", "input"]),
         rise=RISES,
     )
@@ -153,6 +160,7 @@ class Calls(stateful.RuleBasedStateMachine):
             state["x"], displacement = np.nan * state["x"], (np.nan, 0)
         calls = {
             "step": lambda: mover.step(0.2, displacement=displacement),
+            "remap": lambda: mover.step(np.nan if cause == "input" else 0.2, carry=[self.u]),
             "move": lambda: mover.move(carry=[self.u], displacement=displacement, max_epochs=2),
             "set_state": lambda: mover.set_state(state),
         }

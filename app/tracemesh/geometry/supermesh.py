@@ -26,7 +26,7 @@ class _Seen:
 
 def integrate_differences(
     grid: Grid, old: Piecewise, corners: Reals, guess: Reals, seeds: Indices
-) -> tuple[Reals, Reals]:
+) -> tuple[Reals, Reals, Reals]:
     """Compare polynomials on some simplices with the fields on a grid. Collective.
 
     Each simplex visits the cells that overlap it, from neighbour to neighbour. Where those go on
@@ -41,11 +41,13 @@ def integrate_differences(
 
     Returns:
         The mean over each simplex of ``old - guess`` times each basis function, where a part
-        outside the grid counts as 0. And the maxima of ``old.extremes`` over the overlapping cells.
+        outside the grid counts as 0; the fraction of the simplex that is inside; and the maxima of
+        ``old.extremes`` over the overlapping cells.
     """
     comm = grid.comm
     if comm.size == 1:
-        return overlap(old, corners, guess, seeds)[:2]
+        return overlap(old, corners, guess, seeds)[:3]
+    coverage = np.zeros(len(guess))
     moments, largest = np.zeros(guess.shape), np.full((len(guess), 2, guess.shape[2]), -np.inf)
     simplices, asked, counted = (
         np.arange(len(guess)),
@@ -56,11 +58,12 @@ def integrate_differences(
         exchange = grid.to_cell_owners(seeds)
         visitors = map(exchange.send, (corners[simplices], guess[simplices], seeds))
         *results, exits = overlap(old, *visitors)
-        more_moments, more_extremes, lowest = map(exchange.reply, results)
+        more_moments, covered, more_extremes, lowest = map(exchange.reply, results)
         # A simplex may enter one patch of cells at several places. Its lowest cell names the patch.
         is_new = lowest >= 0
         is_new[is_new] = counted.add(simplices[is_new], lowest[is_new])
         np.add.at(moments, simplices[is_new], more_moments[is_new])
+        np.add.at(coverage, simplices[is_new], covered[is_new])
         np.maximum.at(largest, simplices[is_new], more_extremes[is_new])
 
         visitor, next_cells = exits.T
@@ -68,4 +71,4 @@ def integrate_differences(
         simplices, seeds = back.send(exchange.send(simplices)[visitor]), back.send(next_cells)
         is_new = asked.add(simplices, seeds)
         simplices, seeds = simplices[is_new], seeds[is_new]
-    return moments, largest
+    return moments, coverage, largest

@@ -192,6 +192,7 @@ class MeshMover:
         max_epochs = checks.number("max_epochs", max_epochs, least=1, whole=True)
         transfer = self._transfer(carry, conserve)
         data = Formulas(self._mesh, initial, "initial", self._followers.placed)
+        warn_of_jumps(self._mesh, transfer.functions, self._state.domain.constraints.original.loose)
         request = Request(data, progress, tolerance, max_epochs)
         with SavedValues([*data.given, *transfer.functions, *self._followers.formulas]) as saved:
             before, first = self._present(repair=True)
@@ -492,10 +493,7 @@ class MeshMover:
 
     def _transfer(self, carry: Any, conserve: bool | str) -> Transfer:
         boundary = self._state.domain.constraints.original
-        transfer = Transfer(self._mesh, boundary.regions, carry, conserve=conserve)
-        unchecked = [each for each in transfer.functions if each not in self._state.remapped]
-        warn_of_jumps(self._mesh, unchecked, boundary.loose)
-        return transfer
+        return Transfer(self._mesh, boundary.regions, carry, conserve=conserve)
 
     def _quality(self, frame: Frame) -> Quality:
         return measure(self._method.schedule.energy, frame, self._method.metric.tensors(frame))

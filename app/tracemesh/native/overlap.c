@@ -21,8 +21,9 @@ typedef struct {
   double at[4][4];
 } piece;
 
-INLINE void integrate_in(const int d, const integrand *f, const piece *part, double volume) {
-  const int fields = f->fields, terms = f->terms;
+INLINE void integrate_in(const int d, const int degree, const integrand *f, const piece *part,
+                         double volume) {
+  const int fields = f->fields, terms = degree == 1 ? d + 1 : f->terms;
   double here[terms], there[terms];
   for (int q = 0; q < f->points; q++) {
     double mu[4] = {0}, lambda[4] = {0};
@@ -32,8 +33,10 @@ INLINE void integrate_in(const int d, const integrand *f, const piece *part, dou
       for (int j = 0; j <= d; j++) lambda[i] += f->to_cell[i][j] * mu[j];
     for (int t = 0; t < terms; t++) {
       here[t] = there[t] = 1;
-      for (const int32_t *i = f->factors + f->degree * t; i < f->factors + f->degree * (t + 1); i++)
-        here[t] *= mu[*i], there[t] *= lambda[*i];
+      for (int m = 0; m < degree; m++) {
+        const int i = degree == 1 ? t : f->factors[degree * t + m];
+        here[t] *= mu[i], there[t] *= lambda[i];
+      }
     }
     for (int k = 0; k < fields; k++) {
       double difference = 0;
@@ -73,8 +76,10 @@ static double clip(const integrand *f, const piece *part, const piece *heights, 
     }
     return covered;
   }
-  d == 1 ? integrate_in(1, f, part, volume)
-         : d == 2 ? integrate_in(2, f, part, volume) : integrate_in(3, f, part, volume);
+  if (f->degree == 1) /* the usual case, with its loops unrolled */
+    BY_DIMENSION(integrate_in, 1, f, part, volume);
+  else
+    integrate_in(d, f->degree, f, part, volume);
   return volume;
 }
 
@@ -96,6 +101,7 @@ INLINE double intersect(const int d, integrand *f, const int32_t *cell, const do
 /* For each of n simplices, visits the cells that overlap it and are connected to its seed (a
  * global number) within this rank's `count` cells. It gives:
  *   moments  the means over the simplex of (old - guess) times each term, on those cells
+ *   coverage the fraction of the simplex that they cover
  *   largest  the maxima of the rows of `extremes` over them
  *   lowest   the least of their global numbers, or -1 if there are none
  *   exits    pairs of a simplex and another rank's cell at which to go on. `exit_count` counts
@@ -105,8 +111,8 @@ EXPORT void overlap(int d, int64_t n, double *corners, double *guess, int64_t *s
                     int32_t *cells, int64_t *neighbours, int64_t first, int64_t count, double *x,
                     double *old, double *extremes, int degree, int terms, int fields,
                     int32_t *factors, int points, double *rule, double *weights, int64_t *visited,
-                    int64_t *queue, double *moments, double *largest, int64_t *lowest,
-                    int64_t *exits, int64_t room, int64_t *exit_count) {
+                    int64_t *queue, double *moments, double *coverage, double *largest,
+                    int64_t *lowest, int64_t *exits, int64_t room, int64_t *exit_count) {
   integrand f = {d, degree, terms, fields, points, factors, rule, weights};
   for (int64_t s = 0; s < n; s++) {
     const double *own = corners + (d + 1) * d * s;
@@ -116,10 +122,9 @@ EXPORT void overlap(int d, int64_t n, double *corners, double *guess, int64_t *s
       const int64_t c = queue[head];
       const int32_t *cell = cells + (d + 1) * c;
       f.old = old + terms * fields * c;
-      const double covered = d == 1   ? intersect(1, &f, cell, x, own)
-                             : d == 2 ? intersect(2, &f, cell, x, own)
-                                      : intersect(3, &f, cell, x, own);
+      const double covered = BY_DIMENSION(intersect, &f, cell, x, own);
       if (!(covered > 0)) continue;
+      coverage[s] += covered;
       if (lowest[s] < 0 || c + first < lowest[s]) lowest[s] = c + first;
       for (int k = 0; covered > SLIVER && k < 2 * fields; k++)
         largest[2 * fields * s + k] = fmax(largest[2 * fields * s + k], extremes[2 * fields * c + k]);

@@ -48,15 +48,15 @@ class Piecewise:
 
 def overlap(
     old: Piecewise, corners: Reals, guess: Reals, seeds: Indices
-) -> tuple[Reals, Reals, Indices, Indices]:
-    """Return ``moments``, ``largest``, ``lowest`` and ``exits``, as ``overlap.c`` defines them."""
+) -> tuple[Reals, Reals, Reals, Indices, Indices]:
+    """Return ``moments``, ``coverage``, ``largest``, ``lowest`` and ``exits``: see the C loop."""
     dim, (count, terms, fields) = old.x.shape[1], guess.shape
     rule, weights = _rule(dim, old.degree)
     room = 4 * count
     while True:
         moments, largest = np.zeros(guess.shape), np.full((count, 2, fields), -np.inf)
         lowest, exits = np.empty(count, np.int64), np.empty((room, 2), np.int64)
-        exit_count = np.zeros(1, np.int64)
+        coverage, exit_count = np.zeros(count), np.zeros(1, np.int64)
         library.call(
             "overlap",
             d=dim,
@@ -81,6 +81,7 @@ def overlap(
             visited=np.full(len(old.cells), -1, np.int64),
             queue=np.empty(len(old.cells), np.int64),
             moments=moments,
+            coverage=coverage,
             largest=largest,
             lowest=lowest,
             exits=exits,
@@ -88,5 +89,5 @@ def overlap(
             exit_count=exit_count,
         )
         if exit_count[0] <= room:
-            return moments, largest, lowest, exits[: exit_count[0]]
+            return moments, coverage, largest, lowest, exits[: exit_count[0]]
         room = int(exit_count[0])

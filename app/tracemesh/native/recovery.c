@@ -30,3 +30,22 @@ EXPORT void add_gradients(int d, int64_t n, int32_t *cells, double *x, double *n
                           double *out) {
   BY_DIMENSION(add_gradients_in, n, cells, x, nodal, width, out);
 }
+
+INLINE void add_masses_in(const int d, int64_t n, const int32_t *cells, const double *volumes,
+                          const double *restrict nodal, int64_t width, double *restrict out) {
+  for (int64_t c = 0; c < n; c++) {
+    const int32_t *cell = cells + (d + 1) * c;
+    const double scale = volumes[c] / (d + 2);
+    for (int k = 0; scale != 0 && k < width; k++) {
+      double sum = 0;
+      for (int i = 0; i <= d; i++) sum += nodal[width * cell[i] + k];
+      for (int i = 0; i <= d; i++) out[width * cell[i] + k] += scale * (sum + nodal[width * cell[i] + k]);
+    }
+  }
+}
+
+/* Adds d + 1 times the P1 mass matrix of cells with these volumes, applied to a nodal field. */
+EXPORT void add_masses(int d, int64_t n, int32_t *cells, double *volumes, double *nodal, int width,
+                       double *out) {
+  BY_DIMENSION(add_masses_in, n, cells, volumes, nodal, width, out);
+}

@@ -104,6 +104,7 @@ def _carry(old: Frame, new: Frame, functions: Mapping[Any, Any], conserve: bool 
     if conserve and abs(new.grid.volume(new.x) / old.grid.volume(old.x) - 1) > SAME_DOMAIN:
         raise InputError("The meshes differ in volume by over a tenth: leave out conserve.")
     regions = _regions(old, new)
+    old = Frame(Locator(old.mesh.with_interfaces(regions[0], None)), old.nodes)
     transfer = Transfer(old.mesh, regions[0], list(functions.values()), conserve=conserve)
     targets = [part for i, each in enumerate(functions) for part in components(new.mesh, each, i)]
     transfer.carry_into(targets, old, new, starts(old, new, *regions))

@@ -79,9 +79,12 @@ class Transfer:
         if element.is_at_vertices:
             return vertices.remap(meshes, group, conserve=conserve)
         interpolants = interpolate(meshes, group, agree=conserve)
-        if projection.applies(element, meshes):
-            return projection.project(meshes, group, interpolants, conserve=conserve)
-        return interpolants, [False] * len(group)
+        if not projection.applies(element, meshes):
+            return interpolants, [False] * len(group)
+        before, wanted = [source.read() for source, _ in group], None
+        if conserve:
+            wanted = np.concatenate([integrals(part, part.read(), meshes.old) for part, _ in group])
+        return projection.project(meshes, element, before, interpolants, wanted)
 
     def match_integrals(self, formulas: Mapping[Any, Any], frame: Frame) -> None:
         """With ``conserve``, give each function on the mesh its formula's integral. Collective."""

@@ -61,6 +61,9 @@ class Component:
 
     def write(self, values: Reals) -> None:
         """Set them, on every rank that has them. Collective."""
+        if self.element.mesh.comm.size == 1:
+            self._entries()[self.dofs.ravel()] = values.ravel()
+            return
         real = dolfinx.la.vector(self.vector.index_map, self.vector.block_size)
         real.array[:] = self._entries()
         write_dofs(real, self.dofs, values)
@@ -82,7 +85,7 @@ def _innermost(space: dolfinx.fem.FunctionSpace) -> Iterator[dolfinx.fem.Functio
 def _element(mesh: UserMesh, space: dolfinx.fem.FunctionSpace, name: str) -> CellElement:
     described = space.ufl_element()
     if described.is_quadrature:
-        return QuadratureElement(mesh, space)
+        return QuadratureElement(mesh, *described.custom_quadrature())
     element = space.element.basix_element
     is_bubble = (
         element.value_size == 1

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 import ufl
@@ -30,8 +28,6 @@ BLOCKED = 1e-4
 EXACTNESS = 10
 #: A defect of this share of the integral of the function's size is round-off.
 ROUND_OFF = 1e-15
-#: Two sums for one integral, over different meshes, may differ by this fraction.
-SUMMATION_ERROR = 1e-14
 
 
 def _variation(frame: Frame, means: Reals, points: Reals) -> Reals:
@@ -72,35 +68,6 @@ def match_integrals(function: dolfinx.fem.Function, formula: Any, frame: Frame) 
             part.read(),
         )
         part.write(restore_integrals(part, frame, dofs, wanted, dofs))
-
-
-def spread_defects(
-    comm: MPI.Comm, values: Reals, bounds: tuple[Reals, Reals], weights: Reals, wanted: Reals
-) -> tuple[Reals, list[bool]]:
-    """Restore integrals by moving each value toward one of its own bounds. Collective.
-
-    Each goes the same fraction of the way, so nothing changes where a function is constant.
-
-    Args:
-        comm: The ranks.
-        values: The dofs, with the components along the first axis.
-        bounds: The least and the greatest value of each.
-        weights: The integral of each dof's basis function. A shared dof counts on one rank.
-        wanted: Each component's integral.
-
-    Returns:
-        The new dofs, and for each component whether the bounds had room for all of its defect.
-    """
-    result, has_room = np.clip(values, *bounds), []
-    for dofs, low, high, integral in zip(result, *bounds, wanted, strict=True):
-        found, size = global_sum(comm, [np.vdot(weights, dofs), np.vdot(weights, abs(dofs))])
-        defect = integral - found
-        room = (weights > 0) * ((high if defect > 0 else low) - dofs)
-        capacity = global_sum(comm, np.vdot(weights, room))
-        if abs(defect) <= abs(capacity):
-            dofs += defect / (capacity or 1) * room
-        has_room.append(bool(abs(defect) <= max(abs(capacity), SUMMATION_ERROR * size)))
-    return np.clip(result, *bounds), has_room
 
 
 def restore_integrals(

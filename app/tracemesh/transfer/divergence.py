@@ -18,8 +18,10 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.jacobians import determinants
 from tracemesh.parallel import global_max
 from tracemesh.petsc import shared_communicator, use_mumps
-from tracemesh.transfer.components import Component
-from tracemesh.transfer.elements import PolynomialElement
+from tracemesh.transfer import projection
+from tracemesh.transfer.components import Component, Pair
+from tracemesh.transfer.elements import PolynomialElement, QuadratureElement
+from tracemesh.transfer.meshes import Meshes
 
 #: In a closed domain the system is singular. This share of its diagonal is added, to factorise it.
 SHIFT = 1e-12
@@ -96,26 +98,47 @@ def _multipliers(part: Component, scaled: Reals, defects: Reals) -> Reals:
             item.destroy()
 
 
-def read(part: Component, frame: Frame, found: pullback.InCells) -> Reals:
-    """A component's divergence at points that were found in its mesh. Collective."""
+def _read(part: Component, frame: Frame, cells: Indices, points: Reals) -> Reals:
+    """A component's divergence at a reference point in each of these cells."""
     element, mesh = part.element, frame.mesh
     assert isinstance(element, PolynomialElement)
-    in_reference = (
-        _divergences(element, found.reference) * element.coefficients(part.read())[found.cells]
-    )
-    J = pullback.jacobians(mesh.cell, frame.nodes[mesh.cell_nodes[found.cells]], found.reference)
-    return found.located.collect(in_reference.sum(axis=1) / np.linalg.det(J))
+    in_reference = _divergences(element, points) * element.coefficients(part.read())[cells]
+    J = pullback.jacobians(mesh.cell, frame.nodes[mesh.cell_nodes[cells]], points)
+    return in_reference.sum(axis=1) / np.linalg.det(J)
 
 
-def restore(
-    element: PolynomialElement, part: Component, new: Frame, values: Reals, carried: Reals
-) -> Reals:
-    """Correct the new dofs to the divergence ``carried`` at the sample points. Collective."""
-    mesh = element.mesh
-    sizes = determinants(mesh.cell, new.nodes[mesh.cell_nodes], sample_points(element))
-    return _with_divergence(
-        element, part, new, values, carried.reshape(sizes.shape) * sizes, _openness(element, values)
-    )
+def _carried(meshes: Meshes, element: PolynomialElement, parts: list[Component]) -> list[Reals]:
+    """The old divergences at each new cell's sample points. Collective."""
+    old, own_cells, points = meshes.old, element.mesh.own_cells, sample_points(element)
+    cells = np.repeat(own_cells, len(points))
+    found = meshes.find(cells, np.tile(points, (len(own_cells), 1)), may_jump=True)
+    sampled = [
+        found.located.collect(_read(part, old, found.cells, found.reference)).reshape(
+            -1, len(points)
+        )
+        for part in parts
+    ]
+    if np.linalg.matrix_rank(_divergences(element, points), 1e-10) > 1:
+        return sampled
+    # With one value in each cell, only a projection sees a step that is shorter than a cell.
+    centre, weight = basix.make_quadrature(old.mesh.cell.type, 0)
+    centres = np.tile(centre, (len(old.mesh.own_cells), 1))
+    before = [_read(part, old, old.mesh.own_cells, centres)[:, None] for part in parts]
+    guesses = [each.mean(axis=1, keepdims=True) for each in sampled]
+    constants = QuadratureElement(element.mesh, centre, weight)
+    return projection.project(meshes, constants, before, guesses)[0]
+
+
+def restore(meshes: Meshes, group: list[Pair], interpolants: list[Reals]) -> list[Reals]:
+    """Correct the new dofs, so that they have the old divergences. Collective."""
+    new, element = meshes.new, group[0][1].element
+    assert isinstance(element, PolynomialElement)
+    sizes = determinants(new.mesh.cell, new.nodes[new.mesh.cell_nodes], sample_points(element))
+    carried = _carried(meshes, element, [source for source, _ in group])
+    return [
+        _with_divergence(element, target, new, values, wanted * sizes, _openness(element, values))
+        for (_, target), values, wanted in zip(group, interpolants, carried, strict=True)
+    ]
 
 
 def solenoidal(

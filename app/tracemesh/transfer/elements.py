@@ -35,6 +35,7 @@ class PolynomialElement:
         may_jump: Whether a value on a facet depends on the cell that it is read in.
         has_divergence: Whether it is H(div)-conforming.
         degree: That of the Lagrange polynomials that contain it.
+        is_first_order: Whether it lacks some linear fields, as the lowest H(div) elements do.
         is_cellwise: Whether it is any such polynomial on each cell, whatever the others have.
         is_at_vertices: Whether it is continuous, with its values at the vertices for dofs.
     """
@@ -55,6 +56,7 @@ class PolynomialElement:
         # Not by its Sobolev space: Basix 0.11 gives H(curl) for RT on quadrilaterals and hexahedra.
         self.has_divergence = is_piola and bool(element.entity_dofs[-2][0])
         self.degree: int = element.embedded_superdegree
+        self.is_first_order: bool = element.embedded_subdegree < 1
         is_lagrange = self.width == 1 and element.embedded_subdegree == self.degree
         is_local = len(element.entity_dofs[-1][0]) == element.dim and not self._is_mapped
         self.is_cellwise = is_lagrange and is_local
@@ -141,11 +143,10 @@ class QuadratureElement:
 
     width = 1
     is_nodal = is_cellwise = may_jump = True
-    has_divergence = is_at_vertices = False
+    has_divergence = is_at_vertices = is_first_order = False
 
-    def __init__(self, mesh: UserMesh, space: dolfinx.fem.FunctionSpace) -> None:
-        self.mesh = mesh
-        self._rule_points, self._weights = space.ufl_element().custom_quadrature()
+    def __init__(self, mesh: UserMesh, points: Reals, weights: Reals) -> None:
+        self.mesh, self._rule_points, self._weights = mesh, points, weights
         self.points, self.dof_count = self._rule_points, len(self._rule_points)
         self.key: Any = self.points.tobytes()
         roots = np.sqrt(abs(self._weights))  # a few rules have a negative one

@@ -9,6 +9,7 @@ from tracemesh.arrays import Indices, Reals
 from tracemesh.geometry import pullback
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import OUTSIDE, Locator
+from tracemesh.transfer.bounds import Stencil
 
 #: A function that may jump is read this far inside a cell, so a dof on a facet keeps its side.
 INSET = 1e-6
@@ -35,6 +36,11 @@ class Meshes:
         return Locator(self.old.mesh, self.regions)
 
     @functools.cached_property
+    def stencil(self) -> Stencil:
+        """The neighbours of each old cell in its region."""
+        return Stencil(self.regional)
+
+    @functools.cached_property
     def at_centres(self) -> Indices:
         """The global number of the old simplex at the centre of each new one."""
         centres = self.new.grid.cell_mean(self.new.x)
@@ -43,7 +49,7 @@ class Meshes:
     def find(self, cells: Indices, reference: Reals, *, may_jump: bool) -> pullback.InCells:
         """Locate a reference point of each of these new cells in the old mesh."""
         old, new, mesh = self.old, self.new, self.new.mesh
-        locator, nodes = old.locator, new.nodes[mesh.cell_nodes[cells]]
+        locator, nodes = old.locator, new.nodes.take(mesh.cell_nodes.take(cells, 0), 0)
 
         def image(at: Reals) -> Reals:
             return np.einsum("nk,nka->na", mesh.cell.node_weights(at), nodes)

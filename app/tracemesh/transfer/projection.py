@@ -8,23 +8,20 @@ The intersections are those of the straight simplices. On a quadrilateral or a h
 function of degree 1 stands for the one with its corner values that is linear on each simplex.
 """
 
+import functools
+
 import numpy as np
 
-from tracemesh.arrays import Reals
+from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import barycentric
+from tracemesh.geometry.locate import OUTSIDE
 from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule
 from tracemesh.geometry.supermesh import integrate_differences
 from tracemesh.native.overlap import SIMPLICES, Piecewise, factors
-from tracemesh.transfer.bounds import limited, neighbour_bounds
-from tracemesh.transfer.components import Pair
-from tracemesh.transfer.conserve import integrals, spread_defects
+from tracemesh.transfer.bounds import limited, spread_defects
 from tracemesh.transfer.elements import CellElement, QuadratureElement, point_volumes
 from tracemesh.transfer.meshes import Meshes
-
-#: Relative to its trace, this is added to a least-squares matrix. A cell in a corner may have too
-#: few neighbours to tell its slope in every direction.
-REGULARISATION = 1e-12
 
 
 def applies(element: CellElement, meshes: Meshes) -> bool:
@@ -36,7 +33,11 @@ def applies(element: CellElement, meshes: Meshes) -> bool:
 class _Space:
     """Functions that are Lagrange polynomials on each simplex, and continuous within a cell.
 
-    Their values are arrays of shape ``(cells, nodes of a cell, fields)``.
+    Their values are arrays of shape ``(nodes of a cell, fields, cells)``.
+
+    Attributes:
+        element: The Lagrange element that has those nodes.
+        weights: The weight of each node in its cell's mean, of shape ``(nodes, cells)``.
     """
 
     def __init__(self, frame: Frame, degree: int) -> None:
@@ -48,135 +49,158 @@ class _Space:
         points, weights = mean_rule(on_simplex.cell_type, 2 * degree)
         table = basis_at(on_simplex, points)
         self._mass = table.T * weights @ table
-        #: For each cell: which of its nodes each node of each simplex is, and the simplices' sizes.
-        self._nodes = np.eye(len(table.T))[None, None]
+        self.weights = np.outer(weights @ table, np.ones(len(mesh.own_cells)))
         if not mesh.cell.is_simplex:
-            self._nodes = np.eye(self.element.dim)[mesh.splitting.local_corners()]
-        volumes = mesh.by_cell(frame.volumes)
-        self.fractions = volumes / volumes.sum(axis=1, keepdims=True)
-        #: The weight of each node in its cell's mean.
-        self.weights = np.einsum("cs,csk->ck", self.fractions, weights @ table @ self._nodes)
+            volumes = mesh.by_cell(frame.volumes)
+            fractions = volumes / volumes.sum(axis=1, keepdims=True)
+            # From a cell's nodes to those of each of its simplices, and by volume back again.
+            self._to_simplices = np.eye(self.element.dim)[mesh.splitting.local_corners()]
+            self._to_cell = fractions[:, :, None, None] * self._to_simplices.swapaxes(2, 3)
+            self.weights = self._to_cell.mean(axis=3).sum(axis=1).T
+
+    def means(self, values: Reals) -> Reals:
+        """Those over each cell, of shape ``(fields, cells)``."""
+        return np.einsum("kc,kfc->fc", self.weights, values)
 
     def coefficients(self, values: Reals) -> Reals:
-        """Those on each simplex, in the basis of :func:`factors`."""
-        by_simplex = self._to_terms @ self._nodes @ values[:, None]
+        """Those on each simplex, as :class:`Piecewise` has them."""
+        if self._frame.mesh.cell.is_simplex:
+            return np.tensordot(self._to_terms, values, 1).transpose(2, 0, 1).copy()
+        by_simplex = self._to_simplices @ values.transpose(2, 0, 1)[:, None]
         return by_simplex.reshape(-1, *by_simplex.shape[2:])
 
     def with_moments(self, moments: Reals) -> Reals:
-        """The function that has these means on the simplices, against that basis."""
-        moments = self._to_terms.T @ moments
-        if self._frame.mesh.cell.is_simplex:
-            return np.linalg.inv(self._mass) @ moments
-        to_cell = self.fractions[:, :, None, None] * self._nodes.swapaxes(2, 3)
-        mass = (to_cell @ self._mass @ self._nodes).sum(axis=1)
-        return np.linalg.solve(mass, (to_cell @ self._frame.mesh.by_cell(moments)).sum(axis=1))
+        """The function that has these means on the simplices, against the basis of those."""
+        mesh = self._frame.mesh
+        if mesh.cell.is_simplex:
+            to_values = np.linalg.solve(self._mass, self._to_terms.T)
+            return np.tensordot(to_values, moments.transpose(1, 2, 0), 1)
+        mass = (self._to_cell @ self._mass @ self._to_simplices).sum(axis=1)
+        loads = (self._to_cell @ mesh.by_cell(moments)).sum(axis=1)
+        return np.linalg.solve(mass, loads).transpose(1, 2, 0)
+
+    @functools.cached_property
+    def _excess_weights(self) -> Reals:
+        frame, cell = self._frame, self._frame.mesh.cell
+        points, shares = mean_rule(cell.type, cell.degree * frame.mesh.dim + 1)
+        exact = point_volumes(frame, points, shares) @ cell.corner_weights(points)
+        difference = (exact / exact.sum(axis=1, keepdims=True) - self.weights.T)[:, None]
+        corners = frame.x[frame.mesh.corners]
+        linear = np.linalg.qr(np.insert(corners - corners[:, :1], 0, 1, axis=2))[0]
+        return (difference - difference @ linear @ linear.swapaxes(1, 2))[:, 0]
 
     def excess(self, values: Reals) -> Reals | float:
-        """How far the mean of the multilinear function with these values exceeds this space's.
+        """How far the mean of the multilinear function with these values exceeds :meth:`means`.
 
         It is 0 for a linear function, even on a cell whose simplices miss its warped faces.
         """
-        frame, cell = self._frame, self._frame.mesh.cell
-        if cell.is_simplex:
+        if self._frame.mesh.cell.is_simplex:
             return 0.0
-        points, shares = mean_rule(cell.type, cell.degree * frame.mesh.dim + 1)
-        exact = point_volumes(frame, points, shares) @ cell.corner_weights(points)
-        corners = frame.x[frame.mesh.corners]
-        linear = np.linalg.qr(np.insert(corners - corners[:, :1], 0, 1, axis=2))[0]
-        difference = (exact / exact.sum(axis=1, keepdims=True) - self.weights)[:, None]
-        return (difference - difference @ linear @ linear.swapaxes(1, 2)) @ values
+        return np.einsum("ck,kfc->fc", self._excess_weights, values)
 
 
 def _reconstructed(meshes: Meshes, space: _Space, means: Reals) -> Reals:
-    """Corner values from cell means: a least-squares slope, with Barth and Jespersen's limiter."""
-    old, mesh, grid = meshes.old, meshes.old.mesh, meshes.old.grid
-    corners = old.unstretched[mesh.corners]
-    centres = np.einsum("ck,cka->ca", space.weights, corners)
-    is_joined = meshes.regional.neighbours >= 0
-    jumps = [
-        np.where(is_joined, grid.across(column) - column[:, None], 0)
-        for column in mesh.by_simplex(np.column_stack([centres, means])).T
-    ]
-    jumps_by_cell = np.reshape(
-        jumps, (len(jumps), len(means), is_joined.size // max(len(means), 1))
-    )
-    arms, rises = np.split(jumps_by_cell.swapaxes(0, 1), [mesh.dim], axis=1)
-    normal = arms @ arms.swapaxes(1, 2)
-    floor = REGULARISATION * np.einsum("caa->c", normal) + np.finfo(float).tiny
-    slopes = np.linalg.solve(
-        normal + floor[:, None, None] * np.eye(mesh.dim), arms @ rises.swapaxes(1, 2)
-    )
-    deviations = np.nan_to_num((corners - centres[:, None]) @ slopes, posinf=0, neginf=0)
-    low, high = _neighbour_bounds(meshes, means[:, None])
-    return limited(means[:, None], deviations, low, high)
+    """The corner values of a limited linear function with these cell means."""
+    corners = meshes.old.unstretched.T.take(meshes.old.mesh.corners.T, 1).swapaxes(0, 1)
+    centres = space.means(corners)
+    deviations = np.einsum("kac,afc->kfc", corners - centres, meshes.stencil.slopes(centres, means))
+    return limited(means, deviations, *meshes.stencil.bounds(means[None]))
 
 
-def _neighbour_bounds(meshes: Meshes, values: Reals) -> tuple[Reals, Reals]:
-    bounds = [neighbour_bounds(meshes.old.mesh, meshes.regions, each.T) for each in values.T]
-    low, high = np.transpose(bounds, (1, 2, 0))[:, :, None]
-    return low, high
+def _correction(
+    meshes: Meshes, spaces: tuple[_Space, _Space], before: Reals, guess: Reals, extremes: Reals
+) -> tuple[Reals, Reals, Mask]:
+    """Project ``before - guess``.
 
-
-def project(
-    meshes: Meshes, group: list[Pair], interpolants: list[Reals], *, conserve: bool
-) -> tuple[list[Reals], list[bool]]:
-    """Return the new dofs by cell, and whether each component has its integral. Collective."""
-    old, new, element = meshes.old, meshes.new, group[0][1].element
-    degree, is_data = max(element.degree, 1), isinstance(element, QuadratureElement)
-    source, target = _Space(old, degree), _Space(new, degree)
-    to_nodes = element.basis(source.element.points)
-    data, guess = (
-        np.stack([each.read() for each, _ in group], axis=2),
-        np.stack(interpolants, axis=2),
-    )
-    before, guessed = to_nodes @ data, to_nodes @ guess
-    if element.degree == 0:
-        before = _reconstructed(meshes, source, before[:, 0])
-    low, high = before.min(axis=1, keepdims=True), before.max(axis=1, keepdims=True)
-    if is_data:
-        low, high = _neighbour_bounds(meshes, data)
-    if element.degree == 1:
-        before = before + source.excess(before)
-
+    Returns:
+        The projection, the maxima of ``extremes`` under each new cell, and a mask of the cells that
+        reach outside the old mesh.
+    """
+    old, new, (source, target) = meshes.old, meshes.new, spaces
     piecewise = Piecewise(
         cells=old.grid.cells,
         neighbours=meshes.regional.neighbours,
         first_cell=old.grid.first_cell,
         x=old.x,
-        degree=degree,
+        degree=source.element.degree,
         coefficients=source.coefficients(before),
-        extremes=old.mesh.by_simplex(np.concatenate([-low, high], axis=1)),
+        extremes=old.mesh.by_simplex(extremes.transpose(2, 0, 1)),
     )
-    corners, seeds = new.x[new.grid.cells], meshes.at_centres
-    moments, extremes = integrate_differences(
-        old.grid, piecewise, corners, target.coefficients(guessed), seeds
+    corners, seeds = new.x.take(new.grid.cells, 0), meshes.at_centres
+    moments, coverage, largest = integrate_differences(
+        old.grid, piecewise, corners, target.coefficients(guess), seeds
     )
     correction = target.with_moments(moments)
-    if element.degree == 0:
-        correction[:] = target.weights[:, None] @ correction
-    elif element.degree == 1:
-        correction -= target.excess(guessed + correction)
     correction[~np.isfinite(correction)] = 0  # beside cells that have no value
+    extremes = new.mesh.by_cell(largest).transpose(1, 2, 3, 0).copy().max(axis=0)
+    return correction, extremes, (new.mesh.by_cell(coverage) < 1 - OUTSIDE).any(axis=1)
 
-    # The interpolant leaves the old bounds only where it extrapolates, outside the old mesh.
-    extremes, own = new.mesh.by_cell(extremes).max(axis=1), guess if is_data else guessed
-    own_extremes = np.stack([-own.min(axis=1), own.max(axis=1)], axis=1)
-    extremes = np.where(conserve & (extremes > -np.inf), extremes, np.fmax(extremes, own_extremes))
-    low, high = -extremes[:, :1], extremes[:, 1:]
-    to_dofs = element.dofs_from(basis_at(target.element, element.points))
+
+def _extremes(values: Reals) -> Reals:
+    return np.array([-values.min(axis=0), values.max(axis=0)])
+
+
+def project(
+    meshes: Meshes,
+    element: CellElement,
+    old_dofs: list[Reals],
+    interpolants: list[Reals],
+    integrals: Reals | None = None,
+) -> tuple[list[Reals], list[bool]]:
+    """Project fields from the old mesh onto an element of the new one. Collective.
+
+    Up to degree 1, and for quadrature data, they stay within the bounds of the old cells nearby.
+
+    Args:
+        meshes: The two meshes.
+        element: That of the new mesh.
+        old_dofs, interpolants: Each field's dofs by cell on the old mesh, and on the new one.
+        integrals: Those to restore, where the simplices do not cover both domains exactly.
+
+    Returns:
+        Each field's new dofs by cell, and whether it has the integral that was asked for.
+    """
+    old, new, conserve = meshes.old, meshes.new, integrals is not None
+    degree, is_data = element.degree, isinstance(element, QuadratureElement)
+    source, target = _Space(old, max(degree, 1)), _Space(new, max(degree, 1))
+    dofs = np.stack([each.T for each in old_dofs], axis=1)
+    guessed_dofs = np.stack([each.T for each in interpolants], axis=1)
+    to_nodes = element.basis(source.element.points).round(15)  # so that a bound of 0 is exact
+    before, guess = (np.tensordot(to_nodes, each, 1) for each in (dofs, guessed_dofs))
+    if degree == 0:
+        before = _reconstructed(meshes, source, before[0])
+    extremes, own_extremes = _extremes(before), _extremes(guess)
     if is_data:
-        after = np.clip(guess + to_dofs @ correction, low, high)
-    elif element.degree <= 1:
-        values = guessed + correction
-        means = target.weights[:, None] @ values + (target.excess(values) if element.degree else 0)
-        after = to_dofs @ limited(np.clip(means, low, high), values - means, low, high)
-    else:
-        after = guess + to_dofs @ correction
+        low, high = meshes.stencil.bounds(dofs)
+        extremes, own_extremes = np.array([-low, high]), _extremes(guessed_dofs)
+    if degree == 1:
+        before = before + source.excess(before)
 
-    dofs, is_conserved = after.transpose(2, 0, 1), [False] * len(group)
-    if conserve and element.is_nodal and (is_data or element.degree <= 1):
-        wanted = np.concatenate([integrals(each, each.read(), old) for each, _ in group])
-        bounds = low.transpose(2, 0, 1), high.transpose(2, 0, 1)
-        weights = element.integrals(new)[:, :, 0]
-        dofs, is_conserved = spread_defects(new.grid.comm, dofs, bounds, weights, wanted)
-    return list(dofs), is_conserved
+    correction, extremes, juts_out = _correction(meshes, (source, target), before, guess, extremes)
+    if degree == 0:
+        correction[:] = target.means(correction)
+    elif degree == 1:
+        correction -= target.excess(guess + correction)
+
+    # Outside the old mesh the interpolant extrapolates, which only ``conserve`` forbids.
+    may_extrapolate = (extremes == -np.inf) | (juts_out & (not conserve))
+    extremes = np.where(may_extrapolate, np.fmax(extremes, own_extremes), extremes)
+    low, high = -extremes[0], extremes[1]
+    if degree == 1 and not is_data:
+        values = guess + correction
+        means = target.means(values) + target.excess(values)
+        correction = limited(np.clip(means, low, high), values - means, low, high) - guess
+    to_dofs = element.dofs_from(basis_at(target.element, element.points))
+    after = guessed_dofs + np.tensordot(to_dofs, correction, 1)
+
+    is_conserved = [False] * len(old_dofs)
+    if element.is_nodal and (is_data or degree <= 1):
+        after = np.clip(after, low, high)
+        if integrals is not None:
+            weights, comm = element.integrals(new)[:, :, 0].T, new.grid.comm
+            bounds = low[:, None], high[:, None]
+            by_field, is_conserved = spread_defects(
+                comm, after.swapaxes(0, 1), bounds, weights, integrals
+            )
+            after = by_field.swapaxes(0, 1)
+    return list(after.transpose(1, 2, 0)), is_conserved

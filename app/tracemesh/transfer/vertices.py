@@ -1,9 +1,9 @@
-"""Remaps continuous functions of degree 1, by limited quadratic interpolation.
+"""Remaps continuous functions of degree 1, by limited Hermite interpolation.
 
-Linear interpolation is too diffusive to be repeated in every time step. With the recovered gradient
-``g`` and the weights ``λ`` of a point ``p`` in its old cell, the value is instead
+Linear interpolation is too diffusive to be repeated in every time step. With recovered gradients
+``g``, and the weights ``λ`` of a point in its old cell, the value is instead
 
-    u(p) = Σ λ_i (u_i + g_i · (p - x_i) / 2),
+    Σ_i λ_i u_i + Σ_ij λ_i λ_j (1 + β (λ_i - λ_j)) / 2 · (u_i + g_i · (x_j - x_i) - u_j),
 
 which is exact for a quadratic whose gradients are exact. It is cut to the range of the ``u_i``. On
 a facet only that facet's vertices count, so constant boundary values and periodicity are preserved.
@@ -15,11 +15,31 @@ import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.frame import Frame
-from tracemesh.native.quadratic import limited_quadratic
+from tracemesh.native.hermite import limited_hermite
+from tracemesh.native.recovery import mass_product
 from tracemesh.parallel import global_sum
+from tracemesh.transfer.bounds import spread_defects
 from tracemesh.transfer.components import Component, Pair
-from tracemesh.transfer.conserve import spread_defects
 from tracemesh.transfer.meshes import Meshes
+
+#: β. At 1 the interpolant is cubic along the edges, and repeated short steps damp nothing, so that
+#: steep fronts grow ripples. At 0 it is quadratic, and smears features that the mesh travels with.
+CUBIC = 0.7
+#: Jacobi iterations toward the L2 projection of the gradient. With them the remap has the phase
+#: accuracy of Galerkin's method; a third and a fourth lower the errors by under 2%.
+ITERATIONS = 2
+
+
+def _gradients(frame: Frame, values: Reals, within: Mask | None) -> Reals:
+    """The gradient in these cells, or in all, projected onto the vertices' basis functions."""
+    grid, patches = frame.grid, frame.patches_within(within)
+    volumes = frame.volumes if within is None else frame.volumes * within
+    gradients = lumped = frame.gradient(values, within)
+    for _ in range(ITERATIONS):
+        sums = grid.add_ghosts(mass_product(cells=grid.cells, volumes=volumes, nodal=gradients))
+        smoothed = grid.periodic_mean(sums / patches[:, None, None], patches)
+        gradients = gradients + lumped - smoothed
+    return gradients
 
 
 def _vertex_integrals(part: Component, frame: Frame) -> Reals:
@@ -44,12 +64,13 @@ def remap(meshes: Meshes, group: list[Pair], *, conserve: bool) -> tuple[list[Re
     materials: Sequence[Mask | None] = old.grid.materials or (None,)
     for material in materials:  # a solution may have kinks between them
         points = slice(None) if material is None else material[found.located.cells]
-        hosted[points] = limited_quadratic(
+        hosted[points] = limited_hermite(
             corners=corners[points],
             weights=weights[points],
             x=old.unstretched,
             values=values,
-            gradients=old.gradient(values, material),
+            gradients=_gradients(old, values, material),
+            cubic=CUBIC,
         )
     remapped, low, high = np.ascontiguousarray(found.located.collect(hosted).T)
 

@@ -1,4 +1,4 @@
-"""Quadratic interpolation from the values and the gradients at a cell's corners."""
+"""Hermite interpolation from the values and the gradients at a cell's corners."""
 
 import numpy as np
 
@@ -6,13 +6,13 @@ from tracemesh.arrays import Indices, Reals
 from tracemesh.native import library
 
 
-def limited_quadratic(
-    *, corners: Indices, weights: Reals, x: Reals, values: Reals, gradients: Reals
+def limited_hermite(
+    *, corners: Indices, weights: Reals, x: Reals, values: Reals, gradients: Reals, cubic: float
 ) -> Reals:
     """Each point's value and its two bounds, of shape ``(points, fields, 3)``: see the C loop."""
     out = np.empty((len(corners), values.shape[1], 3))
     library.call(
-        "quadratic",
+        "hermite",
         d=x.shape[1],
         n=len(corners),
         width=corners.shape[1],
@@ -22,6 +22,7 @@ def limited_quadratic(
         fields=values.shape[1],
         values=values,
         gradients=np.ascontiguousarray(gradients),
+        cubic=cubic,
         out=out,
     )
     return out
