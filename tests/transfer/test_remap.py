@@ -1,5 +1,6 @@
 """``step(dt, carry=...)``: fields stay where they are while the mesh moves through them."""
 
+import itertools
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -84,26 +85,29 @@ def test_a_field_keeps_its_place_its_integral_and_its_bounds(cell, degree, eleme
     assert distance(u, exact) < distance(dragged, exact) / (2 if dim == 3 else 6)
 
 
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-@pytest.mark.parametrize("kind", ["P2", "DG2", "BDM", "RT", "N1curl", "Q0", "Q2", "Q4", "legendre"])
-def test_every_other_element_keeps_its_place_in_steps_shorter_than_a_cell(cell, kind):
-    mesh, rule = block(cell, n=16), {"degree": int(kind[1])} if kind[0] == "Q" else {}
-    legendre = {"lagrange_variant": basix.LagrangeVariant.legendre}
-    element = {
-        "P2": ("P", 2),
-        "DG2": ("DG", 2),
-        "legendre": basix.ufl.element("DG", cell, 1, **legendre),
-    }.get(kind, (kind, 1))
-    if rule:
-        element = basix.ufl.quadrature_element(cell, **rule)
+@pytest.mark.parametrize(
+    "cell, family, degree",
+    [
+        *itertools.product(["triangle", "quadrilateral"], ["RT", "N1curl"], [1, 2]),
+        *itertools.product(["triangle", "quadrilateral"], ["P", "DG", "legendre"], [2]),
+        *itertools.product(["triangle", "quadrilateral"], ["quadrature"], [0, 2, 4]),
+        *itertools.product(["triangle"], ["BDM", "CR", "legendre"], [1]),
+    ],
+)
+def test_every_other_element_keeps_its_place_in_steps_shorter_than_a_cell(cell, family, degree):
+    mesh, element, rule = block(cell, n=16), (family, degree), {}
+    if family == "quadrature":
+        element, rule = basix.ufl.quadrature_element(cell, degree=degree), {"degree": degree}
+    if family == "legendre":
+        element = basix.ufl.element("DG", cell, degree, basix.LagrangeVariant.legendre)
 
     def formula(x):
-        return hill(2)(x) * (np.ones((2, 1)) if kind in ("BDM", "RT", "N1curl") else 1)
+        return hill(2)(x) * (np.ones((2, 1)) if family in ("BDM", "RT", "N1curl") else 1)
 
     u, dragged = (function(mesh, element, formula) for _ in "ud")
     swept(mesh, [u], steps=30, conserve=False)
     exact = function(mesh, element, formula)
-    assert distance(u, exact, **rule) < distance(dragged, exact, **rule) / 2.5
+    assert distance(u, exact, **rule) < distance(dragged, exact, **rule) / 5
 
 
 @pytest.mark.parametrize("degree", [0, 1])

@@ -79,7 +79,7 @@ class Transfer:
         if element.is_at_vertices:
             return vertices.remap(meshes, group, conserve=conserve)
         interpolants = interpolate(meshes, group, agree=conserve)
-        if not projection.applies(element, meshes):
+        if not (element.is_cellwise and projection.applies(element, meshes)):
             return interpolants, [False] * len(group)
         before, wanted = [source.read() for source, _ in group], None
         if conserve:

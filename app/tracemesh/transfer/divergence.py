@@ -112,12 +112,8 @@ def _carried(meshes: Meshes, element: PolynomialElement, parts: list[Component])
     old, own_cells, points = meshes.old, element.mesh.own_cells, sample_points(element)
     cells = np.repeat(own_cells, len(points))
     found = meshes.find(cells, np.tile(points, (len(own_cells), 1)), may_jump=True)
-    sampled = [
-        found.located.collect(_read(part, old, found.cells, found.reference)).reshape(
-            -1, len(points)
-        )
-        for part in parts
-    ]
+    hosted = [_read(part, old, found.cells, found.reference) for part in parts]
+    sampled = [found.located.collect(each).reshape(-1, len(points)) for each in hosted]
     if np.linalg.matrix_rank(_divergences(element, points), 1e-10) > 1:
         return sampled
     # With one value in each cell, only a projection sees a step that is shorter than a cell.

@@ -107,6 +107,12 @@ class PolynomialElement:
         values = [np.einsum("nk,nkw->nw", self.coefficients(each)[cells], table) for each in dofs]
         return self._mapped(self.basix.push_forward, np.stack(values, axis=1), frame, cells, points)
 
+    def on_cells(self, dofs: Reals, frame: Frame, points: Reals) -> Reals:
+        """A field at the same reference points in every cell: ``(cells, points, width)``."""
+        cells = np.repeat(self.mesh.own_cells, len(points))
+        values = self.evaluate([dofs], frame, cells, np.tile(points, (len(dofs), 1)))
+        return values.reshape(len(dofs), len(points), self.width)
+
     def interpolate(self, values: Reals, frame: Frame) -> Reals:
         """The dofs of a field, from its values of shape ``(cells, points, width)``."""
         count, matrix = len(values), self.basix.interpolation_matrix

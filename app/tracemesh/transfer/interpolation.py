@@ -9,9 +9,9 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.functions import corner_mean
 from tracemesh.geometry.pullback import InCells
 from tracemesh.parallel import global_max
-from tracemesh.transfer import divergence
+from tracemesh.transfer import divergence, projection
 from tracemesh.transfer.components import Component, Pair
-from tracemesh.transfer.elements import QuadratureElement
+from tracemesh.transfer.elements import PolynomialElement, QuadratureElement
 from tracemesh.transfer.meshes import Meshes
 
 #: A dof below this fraction of the greatest is zero, as the flux through a closed boundary is.
@@ -21,9 +21,8 @@ ZERO = 1e-12
 def _recovered(part: Component, frame: Frame) -> Reals:
     """A continuous field near a component, at each cell's corners: ``(cells, corners, width)``."""
     mesh, grid, width = frame.mesh, frame.grid, part.element.width
-    cells = np.repeat(mesh.own_cells, len(mesh.cell.corners))
-    points = np.tile(mesh.cell.corners, (len(mesh.own_cells), 1))
-    at_corners = part.element.evaluate([part.read()], frame, cells, points)[:, 0]
+    assert isinstance(part.element, PolynomialElement)
+    at_corners = part.element.on_cells(part.read(), frame, mesh.cell.corners).reshape(-1, width)
     recovered = np.empty((*mesh.corners.shape, width))
     materials: Sequence[Mask] = grid.materials or [np.ones(len(grid.cells), bool)]
     for material in materials:  # between which the field may jump
@@ -75,6 +74,8 @@ def interpolate(meshes: Meshes, group: list[Pair], *, agree: bool) -> list[Reals
         for (part, _), own in zip(group, after, strict=True):
             is_zero = abs(own) <= ZERO * global_max(old.grid.comm, np.nan_to_num(abs(own)))
             own += np.where(is_zero, 0, new_dofs(_missing_part(part, old, found)))
+    elif element.may_jump and not element.is_cellwise and projection.applies(element, meshes):
+        after = [projection.with_jumps(meshes, *each) for each in zip(group, after, strict=True)]
 
     if isinstance(element, QuadratureElement):
         for data, fitted in zip(before, after, strict=True):  # a fit overshoots at a steep front

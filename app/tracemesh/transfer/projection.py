@@ -20,14 +20,20 @@ from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule
 from tracemesh.geometry.supermesh import integrate_differences
 from tracemesh.native.overlap import SIMPLICES, Piecewise, factors
 from tracemesh.transfer.bounds import limited, spread_defects
-from tracemesh.transfer.elements import CellElement, QuadratureElement, point_volumes
+from tracemesh.transfer.components import Pair
+from tracemesh.transfer.elements import (
+    CellElement,
+    PolynomialElement,
+    QuadratureElement,
+    point_volumes,
+)
 from tracemesh.transfer.meshes import Meshes
 
 
 def applies(element: CellElement, meshes: Meshes) -> bool:
     """Whether an element is a polynomial on each simplex, or is determined by one."""
     is_affine = meshes.old.mesh.cell.is_affine and meshes.new.mesh.cell.is_affine
-    return element.is_cellwise and (is_affine or element.degree <= 1)
+    return is_affine or element.degree <= 1
 
 
 class _Space:
@@ -204,3 +210,29 @@ def project(
             )
             after = by_field.swapaxes(0, 1)
     return list(after.transpose(1, 2, 0)), is_conserved
+
+
+def with_jumps(meshes: Meshes, pair: Pair, interpolant: Reals) -> Reals:
+    """Add to an interpolant the jumps that its points have missed. Collective.
+
+    This serves the elements that share some dofs and yet may jump, such as those of H(div). Their
+    field is projected onto discontinuous polynomials, and interpolated from those. Dofs on the
+    boundary stay as they are, so that a closed or periodic boundary stays so.
+    """
+    (source, target), old, new = pair, meshes.old, meshes.new
+    element, mesh = target.element, new.mesh
+    assert isinstance(source.element, PolynomialElement) and isinstance(element, PolynomialElement)
+    spaces = _Space(old, element.degree), _Space(new, element.degree)
+    nodes = spaces[0].element
+    before = source.element.on_cells(source.read(), old, nodes.points).transpose(1, 2, 0)
+    guess = element.on_cells(interpolant, new, nodes.points).transpose(1, 2, 0)
+    correction = _correction(meshes, spaces, before, guess, _extremes(before))[0]
+    at_points = np.tensordot(basis_at(nodes, element.points), correction, 1).transpose(2, 0, 1)
+    change = target.summed(element.interpolate(at_points, new))
+
+    simplices, facets = np.nonzero(new.grid.neighbours < 0)
+    closures = np.array(element.basix.entity_closure_dofs[-2])
+    outer, on_boundary = closures[mesh.splitting.sides()[simplices, facets]], np.zeros(change.shape)
+    on_boundary[simplices[:, None] // mesh.splitting.count, outer] = 1
+    is_inside = target.summed(on_boundary) == 0
+    return interpolant + is_inside * change / target.summed(np.ones(change.shape))
