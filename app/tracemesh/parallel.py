@@ -71,12 +71,16 @@ def _pickled(error: Exception) -> bytes:
     return data
 
 
-def _exception_class(module: str, name: str) -> type[Exception]:
+def _ancestry(kind: type) -> list[str]:
+    return [f"{each.__module__}.{each.__qualname__}" for each in kind.__mro__]
+
+
+def _exception_class(ancestry: list[str]) -> type[Exception]:
     """Find a class by name, even a local one. All ranks run one program, so all have defined it."""
     classes: list[type[Exception]] = [Exception]
     for known in classes:
         classes += known.__subclasses__()
-    matches = [kind for kind in classes if (kind.__module__, kind.__qualname__) == (module, name)]
+    matches = [kind for kind in classes if _ancestry(kind) == ancestry]
     return matches[-1] if matches else RuntimeError
 
 
@@ -92,12 +96,12 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     if first == np.inf:
         return
     if error is not None and comm.rank == first:
-        comm.bcast((type(error).__module__, type(error).__qualname__, _pickled(error)), comm.rank)
+        comm.bcast((_ancestry(type(error)), _pickled(error)), comm.rank)
         raise error
-    module, name, data = comm.bcast(None, int(first))
+    ancestry, data = comm.bcast(None, int(first))
     received = pickle.loads(data)
     if not isinstance(received, Exception):
-        kind = _exception_class(module, name)
+        kind = _exception_class(ancestry)
         received = kind.__new__(kind, received)  # its __init__ may take any arguments
     raise received from error
 
