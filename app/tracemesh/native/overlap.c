@@ -3,8 +3,6 @@
 
 /* A barycentric coordinate this close to zero is zero. */
 #define NEGLIGIBLE 1e-13
-/* A cell that covers less than this fraction of a simplex does not count for its bounds. */
-#define SLIVER 1e-9
 
 /* Polynomials on a simplex, as sums of products of its barycentric coordinates. */
 typedef struct {
@@ -126,7 +124,7 @@ EXPORT void overlap(int d, int64_t n, double *corners, double *guess, int64_t *s
       if (!(covered > 0)) continue;
       coverage[s] += covered;
       if (lowest[s] < 0 || c + first < lowest[s]) lowest[s] = c + first;
-      for (int k = 0; covered > SLIVER && k < 2 * fields; k++)
+      for (int k = 0; k < 2 * fields; k++)
         largest[2 * fields * s + k] = fmax(largest[2 * fields * s + k], extremes[2 * fields * c + k]);
       for (int i = 0; i <= d; i++) {
         const int64_t other = neighbours[(d + 1) * c + i], next = other - first;
