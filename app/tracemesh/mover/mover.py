@@ -176,9 +176,9 @@ class MeshMover:
         Args:
             carry: Functions that shall hold the same fields afterwards. Any
                 other function keeps its dof values, and so is dragged along.
-            conserve: Also keep the integral of each component of the carried functions.
+            conserve: Also conserve the integral of each component of the carried functions.
                 Initial data on the mesh itself get that of their formula. With ``"bounded"``,
-                carried values stay within their old bounds too.
+                values of degree 2 and higher stay within their old bounds too, as others do.
             initial: ``{u: formula}``: ``u`` is interpolated anew from a callable or a UFL
                 expression as the mesh moves. This adapts to initial data.
             tolerance: The mesh has settled when the metric asks for less strain than this,
