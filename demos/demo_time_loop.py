@@ -1,10 +1,11 @@
 # # Mesh movement in your own time loop
 #
 # A narrow hill of heat drifts and spreads: $u_t + b \cdot \nabla u = \nu \Delta u$, by
-# Crank-Nicolson. The lines marked `# moving` are all that the moving mesh adds: the form is
-# that of a fixed mesh.
+# Crank-Nicolson. The lines marked `# moving` are all that the moving mesh adds. The mesh travels
+# with the hill, and for such a feature the ALE form is more accurate than the remap.
 
 import sys
+from contextlib import nullcontext
 
 from mpi4py import MPI
 
@@ -31,22 +32,27 @@ def simulate(moving: bool) -> float:
     u.interpolate(dolfinx.fem.Expression(exact, V.element.interpolation_points))
 
     new, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    rate = (new - old) / dt * v
 
-    # `initial` interpolates the data anew as the mesh gathers round them.
+    # `initial` interpolates the data anew as the mesh gathers round them. Later the dofs ride with
+    # the vertices, and the mover's time derivative accounts for that.
     if moving:
         mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))  # moving
         mover.move(initial={u: exact}, conserve=True)  # moving
+        rate = mover.time_derivative(v, new, old)  # moving
 
     slope = ufl.grad(new + old) / 2
-    F = ((new - old) / dt * v + ufl.dot(b, slope) * v + nu * ufl.dot(slope, ufl.grad(v))) * ufl.dx
+    F = (rate + ufl.dot(b, slope) * v + nu * ufl.dot(slope, ufl.grad(v))) * ufl.dx
     problem = dolfinx.fem.petsc.LinearProblem(
         *ufl.system(F), u=u, petsc_options_prefix="heat_", petsc_options={"ksp_rtol": 1e-10}
     )
     for _ in range(steps):
         old.x.array[:] = u.x.array
         if moving:
-            mover.step(dt, carry=[old], conserve=True)  # moving
-        problem.solve()
+            mover.step(dt)  # moving
+        # The midpoint rule wants the mesh of half a step ago. Backward Euler would not.
+        with mover.at(0.5) if moving else nullcontext():  # moving
+            problem.solve()
         t.value += dt
 
     if moving:
