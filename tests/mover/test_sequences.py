@@ -1,5 +1,7 @@
-"""Random sequences of calls. All ranks draw the same ones, since Hypothesis is seeded."""
+"""Random sequences of calls. Hypothesis draws them on rank 0, and the other ranks replay them."""
 
+import functools
+import gc
 from contextlib import nullcontext
 
 import dolfinx
@@ -26,12 +28,25 @@ def is_same(first, second):
     return COMM.allreduce(same, min)
 
 
+def on_all_ranks(method):
+    """Hypothesis takes constants from the loaded modules, so ranks would not draw alike."""
+
+    @functools.wraps(method)
+    def announced(self, **arguments):
+        if COMM.rank == 0:
+            COMM.bcast((method.__name__, arguments))
+        method(self, **arguments)
+
+    return announced
+
+
 class Calls(stateful.RuleBasedStateMachine):
     """A user who assembles whenever ``moved`` says so."""
 
     kind = ""
 
     @initialize(order=strategies.sampled_from([1, 2]))
+    @on_all_ranks
     def set_up(self, order):
         self.mesh, self.place, self.broken = square(4), 0.3, ""
         self.u = function(self.mesh, ("P", 1), self.front)
@@ -49,9 +64,13 @@ class Calls(stateful.RuleBasedStateMachine):
         self.forms = [dolfinx.fem.form(each * ufl.dx) for each in (rate, transport)]
         self.assembled, self.before_last_call, self.saved = self.matrices(), None, []
 
+    @on_all_ranks
     def teardown(self):
+        """MPI has only so many communicators, and each mesh and function holds some."""
         if hasattr(self, "mover"):
             self.mover.close()
+            self.mover = self.mesh = self.u = self.followers = self.forms = None
+            gc.collect(1)
 
     def front(self, x):
         return np.tanh(8 * (x[0] - self.place))
@@ -90,10 +109,12 @@ class Calls(stateful.RuleBasedStateMachine):
         return self.u.function_space.tabulate_dof_coordinates()[:, 0]
 
     @rule(place=strategies.sampled_from([0.3, 0.32, 0.6]))
+    @on_all_ranks
     def change_the_field(self, place):
         self.place = place
 
     @rule(dt=LENGTHS, rise=RISES, count=strategies.sampled_from([1, 1, 6]))
+    @on_all_ranks
     def step(self, dt, rise, count):
         for _ in range(count):
             self.before_last_call = self.observe()
@@ -101,6 +122,7 @@ class Calls(stateful.RuleBasedStateMachine):
             self.check_moved()
 
     @rule(dt=LENGTHS, count=strategies.sampled_from([1, 4]))
+    @on_all_ranks
     def step_and_remap(self, dt, count):
         for _ in range(count):
             self.before_last_call = self.observe()
@@ -108,12 +130,14 @@ class Calls(stateful.RuleBasedStateMachine):
             self.check_moved()
 
     @rule(rise=RISES)
+    @on_all_ranks
     def move(self, rise):
         self.before_last_call = self.observe()
         self.mover.move(carry=[self.u], displacement=self.displacement(rise), max_epochs=3)
         self.check_moved()
 
     @rule()
+    @on_all_ranks
     def undo(self):
         if self.before_last_call is None:
             return self.fails(InputError, self.mover.undo)
@@ -123,6 +147,7 @@ class Calls(stateful.RuleBasedStateMachine):
         self.check_moved()
 
     @rule(fraction=strategies.sampled_from([0, 0.5]), is_failing=strategies.booleans())
+    @on_all_ranks
     def at(self, fraction, is_failing):
         before = self.observe()
         with pytest.raises(InputError) if is_failing else nullcontext(), self.mover.at(fraction):
@@ -130,16 +155,19 @@ class Calls(stateful.RuleBasedStateMachine):
         assert is_same(before, self.observe())
 
     @rule()
+    @on_all_ranks
     def follow(self):
         self.followers.append(self.u.copy())
         self.mover.follow({self.followers[-1]: lambda x: x[0]})
 
     @rule()
+    @on_all_ranks
     def get_state(self):
         self.saved.append(self.mover.get_state())
 
     @precondition(lambda self: self.saved)
     @rule(choice=strategies.integers(0, 3))
+    @on_all_ranks
     def set_state(self, choice):
         state = self.saved[choice % len(self.saved)]
         self.mover.set_state(state)
@@ -152,6 +180,7 @@ class Calls(stateful.RuleBasedStateMachine):
         cause=strategies.sampled_from(["follower", "field", "input"]),
         rise=RISES,
     )
+    @on_all_ranks
     def failing_call(self, call, cause, rise):
         mover, state, displacement = self.mover, self.mover.get_state(), self.displacement(rise)
         if cause == "field" and (call == "set_state" or self.kind == "no metric"):
@@ -179,11 +208,18 @@ class Calls(stateful.RuleBasedStateMachine):
 @pytest.mark.every_case
 @pytest.mark.parametrize("kind", ["default", "no metric", "published"])
 def test_moved_is_true_when_a_matrix_changes_and_a_failed_call_changes_nothing(kind):
-    # Shrinking and the health checks go by the clock, on which the ranks would disagree.
+    machine = type("Calls", (Calls,), {"kind": kind})
+    if COMM.rank > 0:
+        replica = machine()
+        while call := COMM.bcast(None):
+            getattr(replica, call[0])(**call[1])
+        return
+    # A failure leaves the ranks at different calls, so only one rank alone can shrink it.
     limits = settings(
         max_examples=50,
         stateful_step_count=25,
-        phases=[Phase.generate],
+        phases=[Phase.generate, Phase.shrink] if COMM.size == 1 else [Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    stateful.run_state_machine_as_test(type("Calls", (Calls,), {"kind": kind}), settings=limits)
+    stateful.run_state_machine_as_test(machine, settings=limits)
+    COMM.bcast(None)
