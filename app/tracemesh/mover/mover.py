@@ -203,9 +203,9 @@ class MeshMover:
             steps = before.path.steps
             if frame.differs_from(first):
                 transfer.carry(first, frame)
+                data.on(frame)  # initial data win over carry
                 if before.path.dt:  # the time levels are carried, and so their displacements too
                     steps = list(map(first.moved(frame.nodes).carried, steps))
-            data.on(frame)  # initial data win over carry
             transfer.match_integrals(data.given, frame)
             self._commit(state.interrupted(frame.nodes, steps), undo=(before, saved))
         return report

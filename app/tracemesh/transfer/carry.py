@@ -19,11 +19,6 @@ from tracemesh.transfer.interpolation import interpolate
 from tracemesh.transfer.meshes import Meshes
 
 
-def listed(carry: Any) -> list[Any]:
-    """The user's ``carry`` as a list. One function may stand for a list of one."""
-    return list(carry) if isinstance(carry, list | tuple) else [carry]
-
-
 class Transfer:
     """Functions that are checked now, and carried once the mesh has moved. All is collective.
 
@@ -36,7 +31,8 @@ class Transfer:
     def __init__(self, mesh: UserMesh, regions: Indices, carry: Any, *, conserve: Any) -> None:
         if isinstance(conserve, str):
             checks.choice("conserve", conserve, [False, True, "bounded"])
-        self._regions, self._conserve, self.functions = regions, conserve, listed(carry)
+        self._regions, self._conserve = regions, conserve
+        self.functions = list(carry) if isinstance(carry, list | tuple) else [carry]
         self._components = [c for i, f in enumerate(self.functions) for c in components(mesh, f, i)]
         for part in self._components if conserve else ():
             if global_any(mesh.comm, not part.is_finite()):
@@ -83,7 +79,7 @@ class Transfer:
             return interpolants, [False] * len(group)
         before, wanted = [source.read() for source, _ in group], None
         if conserve:
-            wanted = np.concatenate([integrals(part, part.read(), meshes.old) for part, _ in group])
+            wanted = np.concatenate([integrals(group[0][0], dofs, meshes.old) for dofs in before])
         return projection.project(meshes, element, before, interpolants, wanted)
 
     def match_integrals(self, formulas: Mapping[Any, Any], frame: Frame) -> None:

@@ -58,14 +58,14 @@ def interpolate(meshes: Meshes, group: list[Pair], *, agree: bool) -> list[Reals
     if element.is_nodal and not element.is_cellwise:  # a dof that cells share is looked up once
         _, slots, shared = np.unique(dofs.ravel(), return_index=True, return_inverse=True)
     found = meshes.find(slots // count, element.points[slots % count], may_jump=element.may_jump)
+    # Outside the old mesh, two cells can find two values for one dof. So can two ranks.
+    is_averaged = not element.is_cellwise and (agree or not element.is_nodal)
+    sharers = target.summed(np.ones(dofs.shape)) if is_averaged else None
 
     def new_dofs(at_points: Reals) -> Reals:
         values = found.located.collect(at_points)[shared]
         by_cell = element.interpolate(values.reshape(len(dofs), count, element.width), new)
-        if element.is_cellwise or (element.is_nodal and not agree):
-            return by_cell
-        # Outside the old mesh, two cells can find two values for one dof. So can two ranks.
-        return target.summed(by_cell) / target.summed(np.ones(dofs.shape))
+        return by_cell if sharers is None else target.summed(by_cell) / sharers
 
     before = [each.read() for each, _ in group]
     values = source.element.evaluate(before, old, found.cells, found.reference)
