@@ -123,6 +123,9 @@ def use_mumps(pc: PETSc.PC, matrix: PETSc.Mat, factorisation: str = "lu") -> Non
     pc.setOperators(matrix)
     pc.setType(factorisation)
     pc.setFactorSolverType("mumps")
+    # Once it has read its options, the PC has the ordering of PETSc's own solver, which can fill
+    # the factors ten times as much as that of MUMPS.
+    pc.setFactorOrdering("external")
     pc.setFactorSetUpSolverType()
     factors = pc.getFactorMatrix()
     factors.setOptionsPrefix(pc.getOptionsPrefix())  # so that mat_mumps_* options reach it

@@ -67,6 +67,7 @@ def test_mumps_has_its_workspace_unless_the_user_sets_one(published, workspace):
     mover.move()
     factors = mover.solver.getKSP().getPC().getFactorMatrix()
     assert factors.getMumpsIcntl(14) == (workspace or MUMPS_WORKSPACE)
+    assert factors.getMumpsInfog(7) != 1  # which would be PETSc's ordering, with far more fill
     assert not np.allclose(vertices(mesh), vertices(square(6)))
 
 
