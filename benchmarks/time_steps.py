@@ -1,7 +1,7 @@
 """What do the remap and ALE gain, does skipping epochs cost accuracy, and do errors converge?
 
-Arguments pick the tables ``gains``, ``ale`` and ``halving``, and programs by a part of their names.
-Nothing is timed, so this may share the machine, or run under ``mpirun``.
+Arguments pick the tables ``gains``, ``ale``, ``halving`` and ``remeshing``, and programs by a part of
+their names. Nothing is timed, so this may share the machine, or run under ``mpirun``.
 """
 
 import math
@@ -75,16 +75,37 @@ def halving(program: Program, reference: Scheme | None) -> dict:
     return row
 
 
+def remeshing(program: Program, reference: Scheme | None) -> dict:
+    """The gains of moving alone and of moving with remeshing, by the remap and by ALE."""
+    fixed, row = _error(program, "uniform", reference), {}
+    for form, is_remapped in (("remap", True), ("ALE", False)):
+        keys = [f"{form}: {each}" for each in ("moved", "both", "meshes", "cells")]
+        figures = [math.nan] * len(keys)
+        if is_remapped or not program.own_scheme:
+            chosen = replace(program, is_remapped=is_remapped)
+            both = transient.run(chosen, COMM, "both", reference=reference)
+            moved = _error(chosen, "moved", reference)
+            figures = [fixed / moved, fixed / both.error, 1 + both.remeshes, both.cells]
+        row |= dict(zip(keys, figures, strict=True))
+    return row
+
+
+def _has_row(table: str, program: Program) -> bool:
+    if table == "remeshing":  # MMG takes triangles and tetrahedra
+        return len(program.corners[0]) > 1 and program.cells != "quadrilateral"
+    return table != "ale" or not program.own_scheme
+
+
 def _means(entries: list[dict]) -> dict:
-    """The geometric mean of each gain, over the programs that have both forms."""
-    both = [entry for entry in entries if not math.isnan(entry["BDF2: ALE"])] or entries
+    """The geometric mean of each column, over the programs that have both forms."""
+    both = [e for e in entries if not any(map(math.isnan, list(e.values())[2:]))] or entries
     means = {key: statistics.geometric_mean(e[key] for e in both) for key in list(both[0])[2:]}
     return {"program": "geometric mean", "half": ""} | means
 
 
 def main(words: list[str]) -> None:
     """Print the tables."""
-    tables = {"gains": gains, "ale": ale, "halving": halving}
+    tables = {"gains": gains, "ale": ale, "halving": halving, "remeshing": remeshing}
     parts = [word for word in words if word not in tables] or [""]
     names = [name for name in PROGRAMS if any(part in name for part in parts)]
     if not names:
@@ -95,10 +116,11 @@ def main(words: list[str]) -> None:
             {"program": name, "half": "tuning" if name in TUNING else "held out"}
             | tables[table](PROGRAMS[name], references[name])
             for name in names
-            if table != "ale" or not PROGRAMS[name].own_scheme
+            if _has_row(table, PROGRAMS[name])
         ]
         if entries:
-            say(rows(entries + [_means(entries)] if table == "gains" else entries) + "\n")
+            means = [_means(entries)] if table in ("gains", "remeshing") else []
+            say(rows(entries + means) + "\n")
 
 
 if __name__ == "__main__":

@@ -8,8 +8,11 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends passwd libegl1 libgl1 libgl1-mesa-dri \
     && rm -rf /var/lib/apt/lists/*
 
+# MMG's Scotch is not that of DOLFINx, so it has a prefix of its own.
 COPY environment.yml /opt/source/
 RUN micromamba create --yes --quiet --prefix /opt/env --file /opt/source/environment.yml \
+    && micromamba create --yes --quiet --prefix /opt/mmg --channel conda-forge mmgsuite \
+    && ln -s /opt/mmg/bin/mmg2d_O3 /opt/mmg/bin/mmg3d_O3 /opt/env/bin \
     && micromamba clean --all --yes
 
 COPY pyproject.toml README.md LICENSE /opt/source/

@@ -117,10 +117,22 @@ def test_a_compile_that_is_under_way_is_left_alone(folder, monkeypatch):
 
     monkeypatch.setattr(jit, "directory", lambda: folder)
     source = folder / "libffcx_forms_0.c"
-    with jit.compiling(COMM):
+    with pytest.raises(KeyboardInterrupt), jit.compiling(COMM):
         source.touch()
         assert survives()
+        raise KeyboardInterrupt
     assert not survives()
+
+    # On GPFS a lock can be taken while another node holds it, and here a compile was interrupted.
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(jit.fcntl, "flock", lambda *_: None)
+        elsewhere.setattr("platform.node", lambda: "another")
+        with jit.compiling(COMM):
+            source.touch()
+            elsewhere.setattr("platform.node", lambda: "this")
+            with pytest.raises(KeyboardInterrupt), jit.compiling(COMM):
+                raise KeyboardInterrupt
+            assert survives()
     monkeypatch.setattr(jit.fcntl, "flock", no_locks)
     source.touch()
     assert survives()

@@ -3,7 +3,9 @@
 FFCx marks a form as being compiled by creating its C file, and as ready by a second file. If the
 compile is killed in between, every later run waits for it in vain. So our forms have a folder of
 their own, and whoever compiles there holds a shared lock, which the system drops when the process
-ends. When nobody holds it, an unfinished C file is a dead one.
+ends. When nobody holds it, an unfinished C file from this machine is a dead one. On a cluster's
+file system a lock may be local to one node, so each compile also leaves a mark with its node's name
+until it is done. A file that may be another node's is dead only once it is old.
 """
 
 import fcntl
@@ -13,6 +15,7 @@ import platform
 import sys
 import sysconfig
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -36,6 +39,8 @@ FLAGS = ["-fno-fast-math", "-O3", "-g0", "-fno-math-errno", "-fno-trapping-math"
 FLAGS += ["-fno-signed-zeros", "-freciprocal-math", "-fassociative-math"]
 #: A second program that wants the same form waits this many seconds for the first one's compiler.
 TIMEOUT = 120
+#: The ending of the file that marks a compile as under way.
+MARK = ".compiling"
 
 
 def compiler() -> str:
@@ -65,39 +70,56 @@ def cannot_compile(folder: Path) -> InputError:
     )
 
 
-def _drop_unfinished(folder: Path, older_than: float) -> None:
+def _is_older(file: Path, seconds: float) -> bool:
+    try:
+        return not seconds or time.time() - file.stat().st_mtime > seconds
+    except FileNotFoundError:  # another program was quicker
+        return True
+
+
+def _clean_up(folder: Path, *, is_alone_on_node: bool) -> None:
+    """Delete the unfinished C files and the marks that interrupted compiles have left."""
     names = set(os.listdir(folder))
-    for source in (folder / n for n in names if n.endswith(".c") and n + ".cached" not in names):
-        try:
-            if not older_than or time.time() - source.stat().st_mtime > older_than:
-                source.unlink()
-        except FileNotFoundError:  # another program was quicker
-            pass
+    marks = {folder / name for name in names if name.endswith(MARK)}
+    own = {mark for mark in marks if is_alone_on_node and mark.name.startswith(_node())}
+    expired = {mark for mark in marks if _is_older(mark, TIMEOUT)}
+    age = 0 if own and marks == own | expired else TIMEOUT
+    sources = {folder / n for n in names if n.endswith(".c") and n + ".cached" not in names}
+    for file in {*own, *expired, *(source for source in sources if _is_older(source, age))}:
+        file.unlink(missing_ok=True)
 
 
-def _announce_compile(lock: IO[str], folder: Path) -> None:
+def _node() -> str:
+    return hashlib.sha1(platform.node().encode()).hexdigest()[:8]
+
+
+def _announce_compile(lock: IO[str], folder: Path) -> Path:
+    """Clean up, and take the shared lock. Returns this compile's mark."""
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:  # another program is compiling, and has cleaned up before it began
-        pass
-    except OSError:  # a file system without locks: only its age can tell that a file is dead
-        _drop_unfinished(folder, older_than=TIMEOUT)
-        return
+        fcntl.flock(lock, fcntl.LOCK_SH)
+    except OSError:  # a file system without locks
+        _clean_up(folder, is_alone_on_node=False)
     else:
-        _drop_unfinished(folder, older_than=0)
-    fcntl.flock(lock, fcntl.LOCK_SH)
+        _clean_up(folder, is_alone_on_node=True)
+        fcntl.flock(lock, fcntl.LOCK_SH)
+    mark = folder / f"{_node()}-{uuid.uuid4().hex}{MARK}"
+    mark.touch()
+    return mark
 
 
 @contextmanager
 def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
     """Gives the ``jit_options`` for what DOLFINx compiles within the block. Collective."""
-    folder, is_read_only = directory(), False
+    folder, is_read_only, mark = directory(), False, None
     with ExitStack() as held:
         with collective_errors(comm):
             if comm.rank == 0:  # the one that DOLFINx lets compile
                 is_read_only = not is_writable(folder)
                 if not is_read_only:
-                    _announce_compile(held.enter_context((folder / "lock").open("a+")), folder)
+                    lock = held.enter_context((folder / "lock").open("a+"))
+                    mark = _announce_compile(lock, folder)
         is_read_only = comm.bcast(is_read_only)
         try:
             yield {"cffi_extra_compile_args": FLAGS, "timeout": TIMEOUT, "cache_dir": folder}
@@ -105,6 +127,8 @@ def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
             if is_read_only:
                 raise cannot_compile(folder) from error
             raise
+        if mark:  # it stays after an exception, which may have left an unfinished file
+            mark.unlink(missing_ok=True)
 
 
 def scalar_type(formula: Expr) -> Any:

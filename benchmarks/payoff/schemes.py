@@ -49,12 +49,12 @@ class Scheme:
         is_remapped = self._program.is_remapped or self._program.own_scheme
         self.mover.step(dt, carry=levels if is_remapped else [], conserve=True)
 
-    def start(self) -> None:
+    def start(self, *, moves: bool = True) -> None:
         """Set the first values, and adapt to them."""
         space = self.u.function_space
         first = self._program.solution(ufl.SpatialCoordinate(space.mesh), self.t)
         self.u.interpolate(dolfinx.fem.Expression(first, space.element.interpolation_points))
-        if self.mover and self._program.adapts_first:
+        if moves and self.mover and self._program.adapts_first:
             self.mover.move(initial={self.u: first}, conserve=True)
 
 

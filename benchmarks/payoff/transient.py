@@ -1,4 +1,4 @@
-"""Runs a program in time on a uniform, a refined or a moved mesh, and measures its error."""
+"""Runs a program in time on a fixed or an adapted mesh, and measures its error."""
 
 import statistics
 import time
@@ -20,15 +20,24 @@ from payoff.schemes import Scheme, scheme
 REMESH = 0.05
 #: It is refined so often, where a cell has this share of the greatest error.
 LEVELS, MARKED = 2, 0.03
+#: MMG makes a new mesh when the error estimate has risen or fallen by this factor.
+BAND = 1.5
+#: The first values get so many new meshes, since each resolves them better.
+FIRST_REMESHES = 3
 
 
 @dataclass(frozen=True)
 class Run:
-    """The relative error of a run, its seconds but for the measuring, and its last state."""
+    """A run's relative error, its seconds but for the measuring, and its last state.
+
+    ``cells`` is the mean number of cells, over that of the first mesh.
+    """
 
     error: float
     seconds: float
     solver: Scheme
+    remeshes: int
+    cells: float
 
 
 def _remeshed(program: Program, base: dolfinx.mesh.Mesh, old: Scheme) -> Scheme:
@@ -50,6 +59,51 @@ def _remeshed(program: Program, base: dolfinx.mesh.Mesh, old: Scheme) -> Scheme:
     copy = copier(new.u.function_space, source)
     copy(old.u, new.u), copy(old.old, new.old)
     return new
+
+
+def _cell_count(mesh: dolfinx.mesh.Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+class Remeshing:
+    """The manual's loop at a fixed number of cells: remesh when the error estimate has changed.
+
+    Without ``moving``, the mover only estimates and remeshes.
+    """
+
+    def __init__(self, program: Program, cells: int, *, moving: bool) -> None:
+        self._program, self._cells, self._moving = program, cells, moving
+        self.count, self._estimate = 0, 0.0
+
+    def _on_new_mesh(self, old: Scheme) -> Scheme:
+        new = scheme(self._program, self._mover.remesh(self._cells).mesh, moving=self._moving)
+        new.t.value, new.last_dt = old.t.value, old.last_dt
+        self._watch(new)
+        return new
+
+    def _watch(self, solver: Scheme) -> None:
+        mesh, metric = solver.u.function_space.mesh, self._program.metric(solver.u)
+        self._mover = solver.mover or tracemesh.MeshMover(mesh, metric)
+
+    def start(self, solver: Scheme) -> Scheme:
+        """Set the first values on a mesh that was made for them."""
+        self._watch(solver)
+        for _ in range(FIRST_REMESHES if self._program.adapts_first else 0):
+            solver.start(moves=False)
+            solver = self._on_new_mesh(solver)
+        solver.start(moves=False)
+        self._estimate = self._mover.error_estimate()
+        return solver
+
+    def after_step(self, solver: Scheme) -> Scheme:
+        """The same state, on a new mesh if it is time for one."""
+        if self._estimate / BAND <= self._mover.error_estimate() <= self._estimate * BAND:
+            return solver
+        new = self._on_new_mesh(solver)
+        tracemesh.carry({new.u: solver.u, new.old: solver.old}, conserve=True)
+        self._estimate = self._mover.error_estimate()
+        self.count += 1
+        return new
 
 
 def _integral(comm: MPI.Comm, form: ufl.Form) -> float:
@@ -94,18 +148,31 @@ def run(
     reference: Scheme | None = None,
     **more: Any,
 ) -> Run:
-    """``how`` is ``"uniform"``, ``"refined"`` or ``"moved"``. ``more`` goes to the mover."""
-    began, errors = time.perf_counter(), []
+    """``how`` is ``"uniform"``, ``"refined"``, ``"moved"``, ``"remeshed"`` or ``"both"``.
+
+    ``more`` goes to the mover of a mesh that is only moved.
+    """
+    began, errors, counts = time.perf_counter(), [], []
     mesh = program.mesh(comm, n or program.size)
-    solver = scheme(program, mesh, moving=how == "moved", **more)
-    solver.start()
+    solver = scheme(program, mesh, moving=how in ("moved", "both"), **more)
+    remeshing = None
+    if how in ("remeshed", "both"):
+        remeshing = Remeshing(program, _cell_count(mesh), moving=how == "both")
+        solver = remeshing.start(solver)
+    else:
+        solver.start()
     sampled = np.linspace(0, program.steps, program.samples + 1).round()
     for step, dt in enumerate(np.diff(program.times()).tolist()):
         if how == "refined" and step % max(round(REMESH * program.steps), 1) == 0:
             solver = _remeshed(program, mesh, solver)
         solver.step(dt)
+        counts.append(_cell_count(solver.u.function_space.mesh))
         if step + 1 in sampled:
             paused = time.perf_counter()
             errors.append(_error(program, solver, reference))
             began += time.perf_counter() - paused
-    return Run(statistics.fmean(errors), time.perf_counter() - began, solver)
+        if remeshing and step + 1 < program.steps:
+            solver = remeshing.after_step(solver)
+    seconds = time.perf_counter() - began
+    remeshes, cells = remeshing.count if remeshing else 0, np.mean(counts) / _cell_count(mesh)
+    return Run(statistics.fmean(errors), seconds, solver, remeshes, cells)

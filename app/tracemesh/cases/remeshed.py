@@ -30,6 +30,7 @@ def adapt(
     options: dict[str, Any],
     *,
     cells: int | None,
+    error: float | None,
     conserve: bool | str,
 ) -> tuple[dict[str, Any], meshio.Mesh]:
     """Remesh, and show a table. Returns its figures, and on rank 0 the new contents. Collective.
@@ -52,9 +53,11 @@ def adapt(
         return count | ({"l2_error": interpolation_error(mesh, source)} if is_formula else {})
 
     metric, before = adaptivity.metric.build(source), measure(mesh)
+    if cells is None and error is None:
+        cells = before["cells"]
     for _ in range(ROUNDS if is_formula else 1):
         with adaptivity.build(data, metric, pinned=pinned, **options) as mover:
-            data = mover.remesh(before["cells"] if cells is None else cells)
+            data = mover.remesh(cells, error=error)
     after = measure(data.mesh)
     rows = ((key.replace("l2_", "L2 "), before[key], after[key]) for key in after)
     say(table([("", "before", "after"), *rows]))

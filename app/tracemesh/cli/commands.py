@@ -97,7 +97,13 @@ def adapt(arguments: Namespace) -> None:
         domain.collect()
     else:
         figures, domain.contents = remeshed.adapt(
-            domain, source, adaptivity, chosen, cells=arguments.cells, conserve=conserve
+            domain,
+            source,
+            adaptivity,
+            chosen,
+            cells=arguments.cells,
+            error=arguments.error,
+            conserve=conserve,
         )
 
     def write() -> None:

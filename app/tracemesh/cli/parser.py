@@ -90,7 +90,11 @@ def _build() -> argparse.ArgumentParser:
         help="draw before and after; default: beside OUT",
     )
     adapt.add_argument("--remesh", action="store_true", help="make a new mesh, with MMG")
-    adapt.add_argument("--cells", type=int, metavar="N", help="with --remesh; default: as many")
+    size = adapt.add_mutually_exclusive_group()
+    size.add_argument("--cells", type=int, metavar="N", help="with --remesh; default: as many")
+    size.add_argument(
+        "--error", type=float, metavar="E", help="with --remesh: as many cells as this error needs"
+    )
     adapt.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
     adapt.add_argument(
         "--surface",
@@ -179,8 +183,11 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
             own.append(word)
     arguments = _build().parse_args(own)
     arguments.petsc = petsc
-    if arguments.command == "adapt" and arguments.cells is not None and not arguments.remesh:
-        raise InputError("Moving keeps the number of cells: add --remesh, or leave out --cells.")
+    for flag in ("cells", "error") if arguments.command == "adapt" else ():
+        if getattr(arguments, flag) is not None and not arguments.remesh:
+            raise InputError(
+                f"Moving keeps the number of cells: add --remesh, or leave out --{flag}."
+            )
     if arguments.command == "adapt" and arguments.remesh and arguments.ignore_tags:
         raise InputError("A new mesh can keep tags only by their shapes: leave out --ignore-tags.")
     return arguments

@@ -1,4 +1,4 @@
-"""The base: the mesh that has kept its shapes in a domain that has moved."""
+"""The meshes on which a metric acts in place of the input mesh."""
 
 from dataclasses import dataclass
 
@@ -9,18 +9,31 @@ from tracemesh.geometry.grid import Grid
 from tracemesh.parallel import global_sum
 
 
-@dataclass(frozen=True)
-class BaseMesh:
-    """How its cells differ from the reference mesh's, each in its own unstretched coordinates.
+@dataclass(frozen=True, eq=False)
+class Unadapted:
+    """The reference mesh for an input mesh that is adapted already. The metric ignores its grading.
 
     Attributes:
-        unstretching: That of the base.
+        x: Its vertices.
+        densities: The metric's density at each vertex of the input mesh, over its mean.
+    """
+
+    x: Reals
+    densities: Reals | None = None
+
+
+@dataclass(frozen=True)
+class BaseMesh:
+    """The mesh that has kept its shapes in a domain that has moved.
+
+    It is measured against the input mesh, each in its own unstretched coordinates.
+
+    Attributes:
         stretches: ``F Fᵀ`` for each simplex, where F takes the reference's to the base's.
         shear: The root mean square of ``tr(F Fᵀ) / (d det F^(2/d)) - 1``. That is 0 for a cell that
             is only turned and scaled, and 1/4 for a plane one that is twice as long as it was.
     """
 
-    unstretching: Reals
     stretches: Reals
     shear: float
 
@@ -32,4 +45,4 @@ class BaseMesh:
         sizes = (grid.volumes(x) / grid.volumes(reference)) ** (2 / grid.dim)
         shears = np.einsum("naa->n", stretches) / (grid.dim * sizes) - 1
         shear = (global_sum(grid.comm, shears @ shears) / grid.cell_count) ** 0.5
-        return cls(unstretching, stretches, shear)
+        return cls(stretches, shear)

@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from tracemesh.arrays import Reals
+from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.native.kernels import pointwise
-from tracemesh.parallel import global_max, global_sum
+from tracemesh.parallel import global_any, global_max, global_sum
 
 #: A mean cell that is stretched more than this belongs to a problem that is as stretched.
 MILD_STRETCH = 4.0
@@ -47,20 +47,31 @@ def _rounding(tensor: Reals) -> Reals:
     return np.eye(len(tensor)) if abs(result - np.eye(len(tensor))).max() < EQUAL else result
 
 
-def _isotropy(grid: Grid, x: Reals, mean_cell: Reals) -> Reals:
+def _isotropy(grid: Grid, x: Reals, shapes: Reals, mean_cell: Reals) -> Reals:
     """A guess at the map under which the user's equation is isotropic.
 
-    It is the first of three that leaves the mean cell no more than mildly stretched: none at all,
-    the one that makes the domain round, and the one that makes that cell round.
+    It is the identity if the mean cell is only mildly stretched, and otherwise the map that makes
+    the domain round. If every cell is strongly stretched even then, it makes the mean cell round.
+    A mesh that is adapted to a straight front has a stretched mean cell, but some round cells too.
     """
+
+    def is_mild(tensors: Reals) -> Mask:
+        squares = np.linalg.eigvalsh(tensors)
+        return squares[..., -1] <= MILD_STRETCH**2 * squares[..., 0]
+
+    if is_mild(mean_cell):
+        return np.eye(grid.dim)
     volumes, centres = grid.volumes(x), grid.cell_mean(x)
     centres -= global_sum(grid.comm, volumes @ centres) / global_sum(grid.comm, volumes.sum())
     own_inertia = (
         mean_cell * global_sum(grid.comm, volumes.sum()) / ((grid.dim + 1) * (grid.dim + 2))
     )
     inertia = global_sum(grid.comm, centres.T * volumes @ centres) + own_inertia
-    maps = (_rounding(tensor) for tensor in (np.eye(grid.dim), inertia, mean_cell))
-    return next(m for m in maps if np.linalg.cond(m @ mean_cell @ m) <= MILD_STRETCH**2)
+    of_domain = _rounding(inertia)
+    if is_mild(of_domain @ mean_cell @ of_domain):
+        return of_domain
+    has_round_cells = global_any(grid.comm, is_mild(of_domain @ shapes @ of_domain))
+    return of_domain if has_round_cells else _rounding(mean_cell)
 
 
 @dataclass(frozen=True)
@@ -99,7 +110,7 @@ class Resolution:
 
         shapes = _shape_tensors(mesh, x)
         mean_cell = global_sum(comm, shapes.sum(axis=0)) / grid.cell_count
-        unstretching, isotropy = _rounding(mean_cell), _isotropy(grid, x, mean_cell)
+        unstretching, isotropy = _rounding(mean_cell), _isotropy(grid, x, shapes, mean_cell)
         turned = at_nodes(shapes).reshape(-1, d * d) @ np.kron(unstretching, unstretching)
         shapes = turned.reshape(-1, d, d)
         mean_square = global_sum(comm, np.einsum("naa->", shapes[: grid.owned]))

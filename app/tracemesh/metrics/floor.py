@@ -3,6 +3,7 @@
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
+from tracemesh.geometry.base import Unadapted
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.grid import Grid
 from tracemesh.native.kernels import pointwise
@@ -15,6 +16,19 @@ REFINED = 0.5
 LAYERS = 5
 #: Sweeps of averaging, over which the floor then fades.
 FADING = 3
+
+
+def _mean_density(frame: Frame, densities: Reals) -> float:
+    patches = frame.patches[: frame.grid.owned]
+    integral = patches @ densities[: frame.grid.owned]
+    metric_volume, volume = global_sum(frame.grid.comm, [integral, patches.sum()])
+    return float(metric_volume / volume)
+
+
+def relative_densities(frame: Frame, metric: Reals) -> Reals:
+    """Return ``sqrt(det M)`` at the nodes, over its mean in the domain. Collective."""
+    densities = np.linalg.det(metric) ** 0.5
+    return densities / _mean_density(frame, densities)
 
 
 class WallFloor:
@@ -33,17 +47,19 @@ class WallFloor:
         self._nodes = np.flatnonzero(weights)
         self._weights = weights[self._nodes, None, None]
 
-    def raised(self, frame: Frame, metric: Reals) -> Reals:
+    def raised(self, frame: Frame, metric: Reals, unadapted: Unadapted | None) -> Reals:
         """The metric with this floor. Collective."""
         if not self._applies:
             return metric
-        grid = frame.grid
-        patches, densities = frame.patches[: grid.owned], np.linalg.det(metric[: grid.owned]) ** 0.5
-        metric_volume, volume = global_sum(grid.comm, [patches @ densities, patches.sum()])
-        # Where the metric has its mean density, a cell keeps the size that it had at first.
-        neutral = (metric_volume / volume) ** (2 / grid.dim)
-        near, metric = metric[self._nodes], metric.copy()
-        metric[self._nodes] += self._weights * (
+        grid, near, raised = frame.grid, metric[self._nodes], metric.copy()
+        # Where the metric has its mean density, a cell keeps the size of its reference cell.
+        neutral = _mean_density(frame, np.linalg.det(metric) ** 0.5) ** (2 / grid.dim)
+        raised[self._nodes] += self._weights * (
             pointwise(grid.comm, at_least, near, neutral) - near
         )
-        return metric
+        if unadapted and unadapted.densities is not None:  # whose cells are larger than the input's
+            lack = (unadapted.densities / relative_densities(frame, raised))[
+                self._nodes, None, None
+            ]
+            raised[self._nodes] *= np.maximum(lack, 1) ** (2 * self._weights / grid.dim)
+        return raised

@@ -1,5 +1,6 @@
 """The metric of a user's own error estimate."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,6 +88,12 @@ class IndicatedError:
             (self, "total"), lambda: global_sum(first.grid.comm, self._modelled(first).sum())
         )
         return self._modelled(frame) * (self.scale(first) ** 2 / total if total else 0)
+
+    def predicted_squares(self, frame: Frame, shapes: Reals, *, balanced: bool) -> Reals:
+        """The same on cells of other volumes."""
+        d = frame.grid.dim
+        volumes = abs(np.linalg.det(np.diff(shapes, axis=1))) / math.factorial(d)
+        return self.squares(frame) * (volumes / frame.cell_volumes) ** (2 * self._order / d)
 
     def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
         """The indicators are those of the solution already."""

@@ -41,16 +41,16 @@ class _SlopeSquares:
     """The mean of ``|∇e|²`` over each cell, for fields of one degree. Cells count as affine."""
 
     def __init__(self, mesh: UserMesh, degree: int) -> None:
-        self._mesh, cell = mesh, mesh.cell
+        cell = mesh.cell
         points, weights = mean_rule(cell.type, 2 * degree)
         slopes = slopes_at(lagrange(cell.type, degree), points)
         self._stiffness = np.einsum("q,qka,qlb->abkl", weights, slopes, slopes, optimize=True)
         centre = cell.corners.mean(axis=0, keepdims=True)
         self._corner_slopes = slopes_at(lagrange(cell.type, 1), centre)[0]
 
-    def means(self, frame: Frame, batch: _Cells, nodal: Reals) -> Reals:
-        """From the fields' dofs, with the cells along the last axis."""
-        J = frame.x[self._mesh.corners[batch]].transpose(0, 2, 1) @ self._corner_slopes
+    def means(self, corners: Reals, nodal: Reals) -> Reals:
+        """From each cell's corners, and the field's dofs with the cells along the last axis."""
+        J = corners.transpose(0, 2, 1) @ self._corner_slopes
         inverse = np.linalg.inv(J)
         moments = np.einsum("kc,abkc->cab", nodal.conj(), self._stiffness @ nodal).real
         return np.einsum("cab,cab->c", moments, inverse @ inverse.transpose(0, 2, 1))
@@ -94,7 +94,8 @@ class _Sampling:
     def _means(self, errors: Array, frame: Frame, batch: _Cells) -> Reals:
         """Each component's mean square over each cell, from its error at the points."""
         if self._slopes:
-            return np.array([self._slopes.means(frame, batch, each.T) for each in errors])
+            corners = frame.x[self._mesh.corners[batch]]
+            return np.array([self._slopes.means(corners, each.T) for each in errors])
         mesh, values, nodes = self._mesh, abs(errors) ** 2, frame.nodes
         if mesh.cell.is_affine:
             return values @ self._weights
@@ -204,7 +205,9 @@ class RecoveredError:
         self._mass = basis.T * weights @ basis
         self._slopes = _SlopeSquares(mesh, self._order) if norm == "H1" else None
 
-    def _nodal_values(self, frame: Frame) -> Iterator[Iterator[tuple[slice, Reals]]]:
+    def _nodal_values(
+        self, frame: Frame, shapes: Reals | None = None
+    ) -> Iterator[Iterator[tuple[slice, Reals]]]:
         """For each component, batches of cells with the error at their nodes, a row a node."""
         mesh, field = self._mesh, self._field
 
@@ -214,10 +217,11 @@ class RecoveredError:
         def batches(derivatives: Reals) -> Iterator[tuple[slice, Reals]]:
             for batch in _batches(mesh):
                 corners = mesh.corners[batch].T
-                yield (
-                    batch,
-                    self._taylor.errors(coordinates.take(corners, 1), derivatives.take(corners, 1)),
-                )
+                if shapes is None:
+                    places = coordinates.take(corners, 1)
+                else:
+                    places = (shapes[batch] @ frame.resolution.unstretching).T
+                yield batch, self._taylor.errors(places, derivatives.take(corners, 1))
 
         coordinates = np.ascontiguousarray(frame.unstretched.T)
         components = field.derived(frame, "signed derivatives", recover).transpose(1, 2, 0)
@@ -231,13 +235,19 @@ class RecoveredError:
                 values[batch] = nodal.T
             yield values
 
-    def squares(self, frame: Frame, weights: Reals) -> Reals:
-        """As :meth:`SampledError.squares`. The field's own weights are in its derivatives."""
+    def squares(self, frame: Frame, weights: Reals, shapes: Reals | None = None) -> Reals:
+        """As :meth:`SampledError.squares`. The field's own weights are in its derivatives.
+
+        With ``shapes``, each cell is taken to be filled with copies of a cell with those corners.
+        """
         means = np.zeros(len(frame.cell_volumes))
-        for weight, batches in zip(weights, self._nodal_values(frame), strict=True):
+        for weight, batches in zip(weights, self._nodal_values(frame, shapes), strict=True):
             for batch, nodal in batches:
                 if self._slopes:
-                    means[batch] += weight**2 * self._slopes.means(frame, batch, nodal)
+                    corners = (
+                        frame.x[self._mesh.corners[batch]] if shapes is None else shapes[batch]
+                    )
+                    means[batch] += weight**2 * self._slopes.means(corners, nodal)
                 else:
                     means[batch] += weight**2 * np.einsum("kc,kc->c", nodal, self._mass @ nodal)
         return means * frame.cell_volumes

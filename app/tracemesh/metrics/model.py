@@ -38,6 +38,9 @@ class ErrorTerm(Protocol):
         is sampled at many more points.
         """
 
+    def predicted_squares(self, frame: Frame, shapes: Reals, *, balanced: bool) -> Reals:
+        """The same, if each simplex were filled with copies of one with the corners beside it."""
+
     def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
         """The squared error of solving anew."""
 
@@ -81,6 +84,20 @@ class FieldError:
             error = self._sampled
         weights = (weights if balanced else ones)[:: 1 + field.is_complex]
         return error.squares(frame, weights, closely=closely)
+
+    def predicted_squares(self, frame: Frame, shapes: Reals, *, balanced: bool) -> Reals:
+        """The same on other cells, from recovered derivatives.
+
+        Those underrate what the mesh barely resolves. For a formula, sampling shows by how much.
+        """
+        weights = self.field.weights(frame)
+        factors = np.ones_like(weights) if balanced else 1 / weights
+        predicted = self._recovered.squares(frame, factors, shapes)
+        if self.is_estimate(frame):
+            return predicted
+        present = self.squares(frame, balanced=balanced), self._recovered.squares(frame, factors)
+        sampled, recovered = global_sum(frame.grid.comm, np.sum(present, axis=1))
+        return predicted * (sampled / recovered if recovered else 1.0)
 
     def misses_walls(self, frame: Frame) -> bool:
         """Whether the field was solved for, to a higher order than straight facets hold a wall."""
@@ -146,6 +163,15 @@ class ErrorModel:
         if len(self.terms) == 1:
             return np.sqrt(self.terms[0][1].squares(frame, balanced=False))
         return np.sqrt(self.squares(frame, frame))
+
+    def predicted_error(self, frame: Frame, shapes: Reals) -> float:
+        """The norm of :meth:`indicators` on a new mesh: see :meth:`ErrorTerm.predicted_squares`."""
+        is_balanced = len(self.terms) > 1
+        square = sum(
+            factor * error.predicted_squares(frame, shapes, balanced=is_balanced).sum()
+            for factor, error in self._weighted(frame)
+        )
+        return float(global_sum(frame.grid.comm, square) ** 0.5)
 
     def relative_error(self, frame: Frame, first: Frame) -> float:
         """The error of interpolation, with each field over its range."""

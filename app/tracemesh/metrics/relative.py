@@ -7,12 +7,13 @@ import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
-from tracemesh.geometry.base import BaseMesh
+from tracemesh.geometry.base import BaseMesh, Unadapted
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.resolution import Resolution, symmetric_power
 from tracemesh.metrics.base import Metric, across_cells
 from tracemesh.metrics.floor import WallFloor
+from tracemesh.metrics.model import ErrorModel
 from tracemesh.parallel import global_bounds, global_max
 from tracemesh.petsc import logged
 
@@ -28,6 +29,7 @@ class RelativeMetric:
 
     Attributes:
         resolution: What the metric is to see of that mesh. Frames carry it.
+        unadapted: The reference mesh, if that is not the input mesh.
         base: How the base differs from the first mesh, if there is one.
         model: The error that the metric is there to lower, if that is known.
         unknowns: Its fields that the user may be solving for, whose values ride with the mesh.
@@ -48,21 +50,33 @@ class RelativeMetric:
         self._first_resolution = self.resolution
         self.base: BaseMesh | None = None
         self._base_x: Reals | None = None
+        self.unadapted: Unadapted | None = None
 
-    def build_on(self, x: Reals | None) -> None:
-        """Act on top of the base with these vertices, or with None on top of the first mesh."""
-        if x is self._base_x:
+    def build_on(self, x: Reals | None, unadapted: Unadapted | None) -> None:
+        """Act on top of the base with these vertices, or with None on top of the input mesh.
+
+        With ``unadapted``, the grading of either is ignored.
+        """
+        if x is self._base_x and unadapted is self.unadapted:
             return
-        self._measure(self._first_x if x is None else x)
-        self.base, self._base_x = None, x
+        unstretching = self._first_resolution.unstretching
+        if unadapted:
+            unstretching = self._first_resolution.isotropy
+            self.resolution = Resolution(unstretching, unstretching)
+        else:
+            self._measure(self._first_x if x is None else x)
+        self.base, self._base_x, self.unadapted = None, x, unadapted
         if x is not None:
-            reference = self._first_x @ self._first_resolution.unstretching
+            reference = self._first_x @ unstretching
             self.base = BaseMesh.measure(self._grid, reference, x, self.resolution.unstretching)
 
     @property
     def power(self) -> float:
-        """The metric is raised to this power, which falls from 1 as the base is sheared."""
-        if self.base is None or self.model is None:
+        """The metric is raised to this power, which falls from 1 as the base is sheared.
+
+        On an unadapted reference mesh, a weaker metric would not lead back to the base.
+        """
+        if self.base is None or self.model is None or self.unadapted:
             return 1.0
         return math.exp(-((self.base.shear / FADING_SHEAR) ** 2))
 
@@ -79,10 +93,20 @@ class RelativeMetric:
             if sampler.sees_resolution:
                 self.resolution = measured
             if sampler.model is None:  # a part has no model, and may state physical directions
-                self.resolution = replace(self.resolution, unstretching=np.eye(grid.dim))
+                identity = np.eye(grid.dim)
+                self.resolution = replace(self.resolution, unstretching=identity, isotropy=identity)
             if self._uniform:
                 self._undone_shapes = measured.shapes
                 self.resolution = replace(self.resolution, sizes=None, shapes=None)
+
+    def required_model(self) -> ErrorModel:
+        """Return :attr:`model`, or raise if there is none."""
+        if self.model is None:
+            raise InputError(
+                "The mover has no error model, since its metric is prescribed or missing: use a "
+                "metric of a field, such as HessianMetric, or an intersection of such."
+            )
+        return self.model
 
     def keep_fine_at(self, curved: Mask) -> None:
         """Ask for no larger cells at these nodes of curved walls, if they were refined."""
@@ -136,7 +160,7 @@ class RelativeMetric:
             # It prefers no place, though its anisotropy would shear the mesh along sliding sides.
             metric = np.tile(np.eye(grid.dim), (grid.size, 1, 1))
         elif self._floor:
-            metric = self._floor.raised(frame, metric)
+            metric = self._floor.raised(frame, metric, self.unadapted)
         if self.power < 1:
             metric = symmetric_power(metric, self.power)
         if self._undone_shapes is not None:

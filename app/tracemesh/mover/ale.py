@@ -9,16 +9,18 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_arguments, extract_type
+from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
 from ufl.classes import Derivative, FormArgument, GeometricQuantity
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.functions import NodeField
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.mover.path import Path
 from tracemesh.parallel import global_any
+from tracemesh.transfer.levels import Dofs, LastStep, Levels
 from tracemesh_forms import ale as forms
 
 
@@ -44,7 +46,7 @@ class Coefficients:
         }
         self.orders: set[int] = set()
         self.time_levels = weakref.WeakSet[dolfinx.fem.Function]()
-        self._comm = mesh.comm
+        self._comm, self._earlier_levels = mesh.comm, list[Levels]()
 
     def write(self, path: Path) -> None:
         """Give the coefficients the values for this path."""
@@ -63,6 +65,12 @@ class Coefficients:
             return [of.velocity(self._velocity_order), *steps, *map(of.weights, self.orders)]
 
         return not all(map(np.array_equal, values(self._path), values(path)))
+
+    def last_step(self, drift: Reals) -> LastStep | None:
+        """What a new mesh needs to go on from the last step, if there is one."""
+        path = self._path.continued
+        dt = path.dt if 2 in {self._velocity_order, *self.orders} else 0.0
+        return LastStep(path.start, path.end, dt, drift, self._earlier_levels) if path.dt else None
 
     def _formula(self, order: int) -> tuple[list[Expr], list[Expr]]:
         """The weight of each time level, and the displacement since it."""
@@ -113,6 +121,8 @@ class Coefficients:
         functions = [each for level in levels for each in extract_type(level, dolfinx.fem.Function)]
         refuse_double_counting(self._comm, remapped, functions)
         self.time_levels.update(functions)
+        if len(levels) == 3:
+            self._earlier_levels += _paired(*levels[1:])
         carried = self.fraction * levels[0] + (1 - self.fraction) * levels[1]
         return forms.time_derivative(levels, *self._formula(len(levels) - 1), carried, test, weight)
 
@@ -127,6 +137,17 @@ def refuse_double_counting(comm: MPI.Comm, carried: Iterable[Any], levels: Itera
                 "would count the mesh's motion twice: leave it out of carry, or write its time "
                 "derivative as on a fixed mesh."
             )
+
+
+def _paired(old: Expr, older: Expr) -> list[Levels]:
+    """The functions in which two time levels differ, in pairs."""
+    first, second = (extract_coefficients(each) for each in (old, older))
+    pairs = zip(
+        (Dofs.of(each) for each in first if each not in second),
+        (Dofs.of(each) for each in second if each not in first),
+        strict=False,
+    )
+    return [(later, earlier) for later, earlier in pairs if later.element == earlier.element]
 
 
 def _is_stabilised(test: Expr) -> bool:

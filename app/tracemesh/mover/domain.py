@@ -8,6 +8,7 @@ import numpy as np
 from tracemesh.arrays import Mask, Reals
 from tracemesh.flow.deforming.deformer import Completion, Deformer
 from tracemesh.flow.deforming.extension import REST_TOLERANCE, STEP_TOLERANCE, Extended, Extension
+from tracemesh.geometry.base import Unadapted
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.displacement import AGREEING, Displacement
 from tracemesh.geometry.boundary.displacing import Displacing
@@ -31,18 +32,20 @@ class Domain:
         base: The vertices of the mesh that keeps its cells' shapes, on which a metric builds. None
             without a metric, where that is the user's mesh itself.
         shape: None if the domain has never moved.
+        unadapted: The reference mesh, or None if that is the input mesh.
     """
 
     constraints: Constraints
     deformer: Deformer
     base: Reals | None
     shape: Shape | None = None
+    unadapted: Unadapted | None = None
 
     @property
     def reference(self) -> Boundary:
-        """The constraints on ξ."""
-        constraints = self.constraints
-        return constraints.original if self.shape is None else constraints.moving_reference
+        """The constraints on ξ. It can follow a curved boundary only from the input mesh."""
+        is_original = self.shape is None and self.unadapted is None
+        return self.constraints.original if is_original else self.constraints.moving_reference
 
     @property
     def surfaces(self) -> Boundary:

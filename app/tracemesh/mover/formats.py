@@ -3,7 +3,8 @@
 Format 2 added ``landing``, ``shape`` and a prediction. Without them, a mesh goes on from rest, in
 its reference domain. Format 3 has the prediction as displacements and velocities, where format 2
 has positions, and added ``wall_shape`` and ``base``. Format 4 added ``reference`` to the state of a
-domain that has moved. ``shift`` was the solver's first guess, and is now 0.
+domain that has moved, and the reference mesh of an adapted input mesh. Without that, the input mesh
+stays the reference. ``shift`` was the solver's first guess, and is now 0.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,8 +26,10 @@ NUMBERS = "input_numbers"
 #: The entries of a prediction, and those of format 2 from which it is made.
 PREDICTION = {"gap", "drift", "velocity", "values", "rates", "elapsed", "remaining"}
 PREDICTION_OF_FORMAT_2 = {"goal", "target", "drift", "values", "elapsed", "remaining"}
+#: The entries of the reference mesh for an input mesh that was adapted already.
+UNADAPTED = {"unadapted", "densities"}
 #: The values of the numbers that an earlier format may lack.
-DEFAULTS = {"landing": 0.0, "wall_tether": 0.0, "share_limit": 1.0}
+DEFAULTS = {"landing": 0.0, "wall_tether": 0.0, "share_limit": 1.0, "has_reference": 1.0}
 
 
 def upgraded(mesh: UserMesh, state: Any) -> dict[str, Any]:
@@ -45,11 +48,12 @@ def upgraded(mesh: UserMesh, state: Any) -> dict[str, Any]:
         if any(np.shape(entries.get(key, 0)) != shape for key in ARRAYS):
             raise InputError("The state is not from get_state() on this mesh and partition.")
         needed = PREDICTION_OF_FORMAT_2 if "goal" in entries else PREDICTION
-        present = [entries[key] for key in needed & entries.keys()]
-        rows = {len(array) for array in present if np.ndim(array)}
-        if present and (len(present) < len(needed) or rows != {shape[0]}):
-            raise InputError("The state lacks some of its entries: store all of get_state().")
-        for key in entries.keys() & {"reference", "shape", "wall_shape", "base"}:
+        for group in (needed, UNADAPTED):
+            present = [entries[key] for key in group & entries.keys()]
+            rows = {len(array) for array in present if np.ndim(array)}
+            if present and (len(present) < len(group) or rows != {shape[0]}):
+                raise InputError("The state lacks some of its entries: store all of get_state().")
+        for key in entries.keys() & {"reference", "shape", "wall_shape", "base", "unadapted"}:
             entries[key] = entries[key].reshape(shape)
     if "shape" in entries and "gap" not in entries:  # format 2 does not say if walls have moved
         entries["wall_shape"] = entries["shape"]

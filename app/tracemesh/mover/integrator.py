@@ -57,8 +57,8 @@ class Integrator:
         """Return the mesh at the end of the step, or None if it is stuck."""
         metric, frame, moved = self.metric, self.frame, None
         values = metric.values(frame)
-        if values.shape != self.prediction.values.shape:  # as after a state from another metric
-            self.prediction = Prediction.unknown(frame.x)
+        if values.shape != self.prediction.values.shape:  # as on a new mesh
+            self.prediction = replace(Prediction.unknown(frame.x), drift=self.prediction.drift)
         elif not self.is_displaced and self._is_as_predicted(values):
             moved = self._extrapolate()
 
@@ -131,7 +131,8 @@ class Integrator:
             return share, 1
         # The flow trails a drifting target by 1/share steps. Skipping keeps that lag, but is slow
         # to close the rest of the gap. A linear prediction's miss goes with the interval's square.
-        errors = gap - last.gap, gap - dt / share * new.drift
+        lag = (1 - self._steps_ahead(share)) * dt / share * new.drift
+        errors = gap - last.gap, gap - lag
         miss = max(deformation(frame, error) for error in errors)
         growth = math.sqrt(TOLERANCE / max(miss, TOLERANCE / 4))
         return share, max(1, min(round(growth * last.elapsed / dt), LONGEST))
@@ -157,13 +158,19 @@ class Integrator:
         return epoch.frame
 
     def _steps_ahead(self, share: float) -> float:
-        """The lead that makes up for the lag, where a displacement drags the mesh off its target.
+        """The lead, in steps of drift, that makes up for the lag where that matters.
 
-        An unknown shows that a step later than a formula, since it is dragged along. As the
-        metric fades, the target comes to move with the base, and no lead is needed.
+        A remesher's band of fine cells is too narrow for any lag, so such a mesh ends each step at
+        the target that the step began with. More lead would amplify the target's jitter.
+
+        A displacement drags the mesh off its target. An unknown shows that a step later than a
+        formula, since it is dragged along. As the metric fades, the target comes to move with the
+        base, and no lead is needed.
         """
-        if self.response_time is not None or not self.is_displaced:
+        if self.response_time is not None:
             return 0.0
+        if not self.is_displaced:
+            return 1 - SHARE if self.metric.unadapted else 0.0
         return self.metric.power * (1.0 if self.metric.unknowns else 1 - share)
 
     def _is_settled(self, new: Prediction, distance: float, pace: float) -> bool:

@@ -17,6 +17,7 @@ from tracemesh.flow.deforming.deformer import Deformer
 from tracemesh.flow.deforming.extension import MOST_STEPS, REST_TOLERANCE, STEP_TOLERANCE
 from tracemesh.flow.published.flow import PublishedFlow
 from tracemesh.flow.steady.schedule import SteadySchedule
+from tracemesh.geometry.base import Unadapted
 from tracemesh.geometry.boundary.constraints import BoundarySettings
 from tracemesh.geometry.boundary.displacement import Displacement
 from tracemesh.geometry.boundary.domain_shape import Constraints
@@ -27,6 +28,7 @@ from tracemesh.geometry.partners import Periodicity
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
+from tracemesh.mover import reference
 from tracemesh.mover.domain import Domain
 from tracemesh.mover.integrator import Integrator
 from tracemesh.mover.path import Path
@@ -104,11 +106,14 @@ class Method(ABC):
     def prepare(self, domain: Domain) -> None:
         """Fit the metric and the schedule to a domain."""
         energy = self.schedule.energy
-        if domain.reference is not energy.boundary:
+        reference_x = domain.unadapted.x if domain.unadapted else domain.reference.first_x
+        if domain.reference is not energy.boundary or reference_x is not energy.reference_x:
+            energy.refer_to(reference_x)
             self.schedule.constrain(domain.reference)
             self.metric.keep_fine_at(domain.reference.curved)
-        self.metric.build_on(domain.base if domain.shape else None)
+        self.metric.build_on(domain.base if domain.shape else None, domain.unadapted)
         energy.surfaces, energy.base = domain.surfaces, self.metric.base
+        energy.unstretching = self.metric.resolution.unstretching
 
     def _guarded(self, request: Request, domain: Domain) -> Request:
         """The request, with a callback that fails on all ranks or none, and may query the mover."""
@@ -188,6 +193,12 @@ class Adaptive(Method):
         )
 
     def step(self, state: State, frame: Frame, by: Displacement | None, dt: float) -> Stepped:
+        if not state.has_reference and self.metric.has_signal(frame).any():
+            state = replace(
+                state, domain=self._with_reference(state.domain, frame), has_reference=True
+            )
+            self.prepare(state.domain)
+            frame = self.frame(frame.nodes)
         self.schedule.penalty.strengths, domain = state.penalties, state.domain
         if by:  # the user's fields keep their nodal values, and so live on the displaced mesh
             domain, displaced = domain.displaced(frame, by, frame.x)
@@ -197,6 +208,16 @@ class Adaptive(Method):
         adapted, penalties = step.advance(), self.schedule.penalty.strengths
         state = replace(state, domain=domain, prediction=step.prediction, penalties=penalties)
         return state, adapted or frame, adapted is not None
+
+    def _with_reference(self, domain: Domain, frame: Frame) -> Domain:
+        """The domain with the reference mesh that suits the metric's fields as they are now."""
+        first = domain.constraints.first
+        if self._settings.is_uniform or not reference.is_graded(first):
+            return domain
+        self.prepare(replace(domain, unadapted=Unadapted(first.x)))
+        frame = self.frame(frame.nodes)
+        energy, tensors = self.schedule.energy, self.metric.tensors(frame)
+        return replace(domain, unadapted=reference.find_unadapted(energy, frame, tensors, first))
 
     def _carried_along(self, last: Domain, domain: Domain, first: Frame, frame: Frame) -> Reals:
         """Prepare a displaced domain, and put each vertex where it was within the base.

@@ -27,12 +27,14 @@ from tracemesh.mover import lost_integral, methods
 from tracemesh.mover.ale import Coefficients, refuse_double_counting
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas
+from tracemesh.mover.path import Path
 from tracemesh.mover.report import Quality, Report, measure
 from tracemesh.mover.settle import Request
 from tracemesh.mover.state import State
-from tracemesh.parallel import global_any
+from tracemesh.parallel import global_any, global_norm
 from tracemesh.petsc import PREFIX, chosen_options, logged
 from tracemesh.transfer.carry import Transfer
+from tracemesh.transfer.levels import LAST_STEPS
 from tracemesh.transfer.materials import warn_of_jumps
 
 #: A vector field or a constant vector, or one of those for each of some facet tags.
@@ -281,23 +283,36 @@ class MeshMover:
             self._commit(state, is_restored=True, up_to_date=saved.values)
 
     @logged("remesh")
-    def remesh(self, cells: int | None = None) -> MeshData:
-        """A new mesh of the domain as it is now, made by MMG, on the same ranks.
+    def remesh(self, cells: int | None = None, *, error: float | None = None) -> MeshData:
+        """Generate a new mesh of the current domain with MMG.
 
-        It suits the metric, or without one has the first mesh's sizes. Tags, named groups,
-        corners, pinned vertices, fixed sides and ``surfaces`` are kept. This mesh and this mover
-        stay as they are. Set your problem up on the new mesh, bring its functions over with
-        :func:`carry`, and make a new mover.
+        It suits the metric, or without one has the input mesh's sizes. Tags, named groups, corners,
+        pinned vertices, fixed boundaries and ``surfaces`` are kept. The current mesh and this mover
+        are not modified. Set the problem up on the new mesh with a new mover, and transfer its
+        functions with :func:`carry`.
 
         Args:
-            cells: How many it shall have, within a tenth. By default as many as now.
+            cells: Target number of cells, met to within 10%. Defaults to the current number.
+            error: Target for :meth:`error_estimate` on the new mesh, in place of ``cells``.
+
+        Returns:
+            The new mesh with its tags, distributed over the same ranks.
+
+        Raises:
+            InputError: If the new mesh would not fit in the memory of rank 0.
+            SolveError: If MMG fails or returns an invalid mesh.
         """
         from tracemesh.remeshing.remesher import remesh  # which loads the file formats
 
         self._check_not_within_step()
         state, frame = self._present()
+        if error is not None:
+            error = checks.number("error", error, above=0)
+            if cells is not None:
+                raise InputError("The error decides the number of cells: pass cells or error.")
+            self._method.metric.required_model()
         constraints, metric = state.domain.constraints, self._method.remeshing_metric
-        data = remesh(frame, constraints.original, constraints.settings, metric, cells)
+        data = remesh(frame, constraints.original, constraints.settings, metric, cells, error)
         return data._replace(physical_groups=dict(self._groups))
 
     def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
@@ -412,18 +427,23 @@ class MeshMover:
         """Measure the mesh as it is now, under the metric as it is now."""
         return self._quality(self._present()[1])
 
-    def error_indicators(self) -> dolfinx.fem.Function:
-        """The modelled error of the metric's field on each cell, as a new DG0 Function.
+    @logged("error_estimate")
+    def error_estimate(self) -> float:
+        """Return the modelled interpolation error of the metric's field, in the metric's norm.
 
-        The root of the sum of their squares is the error over the domain.
+        That of one field is in its own units. In an intersection, each field is divided by its
+        range. The cost is a fraction of a time step's.
         """
-        model = self._method.metric.model
-        if model is None:
-            raise InputError(
-                "A prescribed metric says nothing of an error, so there are no indicators: use a "
-                "metric with an error model, such as HessianMetric, or an intersection of such."
-            )
-        return cell_function(self._mesh, model.indicators(self._present()[1]), "error_indicators")
+        indicators = self._method.metric.required_model().indicators(self._present()[1])
+        return float(global_norm(self._mesh.comm, indicators))
+
+    def error_indicators(self) -> dolfinx.fem.Function:
+        """Return the modelled error on each cell, as a new DG0 Function.
+
+        The root of the sum of their squares is :meth:`error_estimate`.
+        """
+        indicators = self._method.metric.required_model().indicators(self._present()[1])
+        return cell_function(self._mesh, indicators, "error_indicators")
 
     def compression(self) -> Reals:
         """The paper's q_K and Π on each owned cell, of shape ``(cells, 2)``.
@@ -502,6 +522,10 @@ class MeshMover:
         """The state and the mesh with any changes that the user has made. Nothing is committed."""
         state, nodes, method = self._state, self._mesh.coordinates(), self._method
         method.prepare(state.domain)
+        step = LAST_STEPS.get(self.mesh)
+        if step and step.is_carried and not global_any(self._mesh.comm, step.end != state.path.end):
+            prediction = replace(state.prediction, drift=step.drift)
+            state = replace(state, path=Path.after(step), prediction=prediction)
         if not self._is_within_step and global_any(self._mesh.comm, nodes != state.path.end):
             last, frame = method.frame(state.path.end), method.frame(nodes)
             domain, frame = state.domain.edited(last, frame, repair=repair)
@@ -546,6 +570,7 @@ class MeshMover:
         self._followers.place(nodes)
         self._state, self._undo = replace(state, is_restored=is_restored), undo
         self._moved, self._needs_remesh = moved, needs_remesh
+        LAST_STEPS[self.mesh] = self._coefficients.last_step(state.prediction.drift)
 
 
 def physical_metric(mover: MeshMover) -> Reals:

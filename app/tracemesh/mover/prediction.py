@@ -46,7 +46,7 @@ class Prediction:
     def corrected(self, gap: Reals, values: Reals) -> "Prediction":
         """The prediction after an epoch that has found this gap, with these values."""
         if not self.elapsed:
-            return replace(self.at_rest(values), gap=gap)
+            return replace(self.at_rest(values), gap=gap, drift=self.drift)
         drift = self.drift + DRIFT_GAIN * (gap - self.gap) / self.elapsed
         rates = (values - self.values) / self.elapsed
         return Prediction(gap, drift, self.velocity, values, rates, share_limit=self.share_limit)

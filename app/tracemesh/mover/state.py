@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Reals
+from tracemesh.geometry.base import Unadapted
 from tracemesh.geometry.boundary.domain_shape import Shape
 from tracemesh.mover import formats
 from tracemesh.mover.domain import Domain
@@ -30,6 +31,7 @@ class State:
         domain: The shape of the domain.
         prediction: What the time steps between two epochs go by.
         penalties: Those on sliding along curved boundaries: for the volume, and for their error.
+        has_reference: Whether a time step has chosen the reference mesh.
         loss: What the plain ALE form has lost of the integrals.
         stalled_at: The last accepted ξ, if the published schedule has stalled.
         remapped: The functions that the last step has carried.
@@ -40,6 +42,7 @@ class State:
     domain: Domain
     prediction: Prediction
     penalties: tuple[float, float] = (0.0, 0.0)
+    has_reference: bool = False
     loss: Loss = Loss()
     stalled_at: Reals | None = None
     remapped: Sequence[dolfinx.fem.Function] = ()
@@ -69,11 +72,16 @@ class State:
             "shift": np.zeros_like(path.end),  # only the stored format has it
             "tether": self.penalties[0],
             "wall_tether": self.penalties[1],
+            "has_reference": float(self.has_reference),
             formats.NUMBERS: first.mesh.nodes.input_numbers[:, None].astype(float),
         }
         if shape := domain.shape:
             entries |= {"reference": first.nodes, "shape": shape.sides, "wall_shape": shape.walls}
             entries["base"] = None if domain.base is None else first.mesh.at_nodes(domain.base)
+        if unadapted := domain.unadapted:
+            assert unadapted.densities is not None
+            entries["unadapted"] = first.mesh.at_nodes(unadapted.x)
+            entries["densities"] = first.mesh.at_nodes(unadapted.densities[:, None])
         for key, value in vars(self.prediction).items():
             entries[key] = first.mesh.at_nodes(value) if np.ndim(value) else float(value)
         return {k: v.copy() if np.ndim(v) else v for k, v in entries.items() if v is not None}
@@ -94,12 +102,17 @@ class State:
             self._restored_domain(entries),
             prediction,
             (entries["tether"], entries["wall_tether"]),
+            bool(entries["has_reference"]),
             replace(self.loss, values=None),
         )
 
     def _restored_domain(self, entries: Mapping[str, Any]) -> Domain:
         constraints = formats.matching_constraints(self.domain.constraints, entries)
-        domain, mesh = replace(self.domain, constraints=constraints), constraints.first.mesh
+        mesh, unadapted = constraints.first.mesh, None
+        if "unadapted" in entries:
+            x, densities = (mesh.at_vertices(entries[key]) for key in ("unadapted", "densities"))
+            unadapted = Unadapted(x, densities[:, 0])
+        domain = replace(self.domain, constraints=constraints, unadapted=unadapted)
         if "shape" not in entries:
             return domain.unmoved()
         sides, walls = entries["shape"], entries.get("wall_shape")

@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
@@ -29,9 +30,8 @@ from tracemesh.remeshing.sizes import Request
 from tracemesh.remeshing.whole import WholeMesh, listed
 from tracemesh.transfer import between
 
-#: MMG runs up to so many times, until its cells are within this share of the number asked for.
-#: Two meshes in a row are then within the tenth that is promised.
-RUNS, AIM, PROMISED = 10, 0.045, 0.1
+#: MMG runs up to so many times, until the number of cells is within the promised fraction.
+RUNS, PROMISED = 10, 0.1
 #: On a regular mesh all edges split or merge at once, so the count can jump over its aim; and the
 #: sides may take too many cells. After so many runs, the lengths are therefore scattered by up to
 #: this share, and the sides are held less strictly.
@@ -56,32 +56,66 @@ def _check_kind(mesh: UserMesh) -> None:
         )
 
 
-def _nearest_count(
-    frame: Frame, whole: WholeMesh, metric: Reals, floor: Reals, unstretching: Reals, cells: int
-) -> meshio.Mesh:
-    """On rank 0, MMG's mesh for the multiple of the metric that comes nearest to ``cells``."""
-    grid, comm, best = frame.grid, frame.grid.comm, whole.contents
-    scatter = np.exp(2 * np.random.default_rng(comm.rank).uniform(-SCATTER, SCATTER, grid.size))
-    # The secant method, in the logarithms of the metric's volume and of the number of cells.
-    volume, trials = math.log(cells / sizes.cell_count(frame, metric)), list[tuple[float, float]]()
-    for run in range(RUNS):
-        if run == STRICT_RUNS:
-            metric, floor = metric * scatter[:, None, None], floor / 2
-        scaled = intersect(comm, metric * math.exp(2 * volume / grid.dim), floor)
-        scaled, new = to_root(comm, scaled[: grid.owned]), best
+@dataclass(frozen=True)
+class _Job:
+    """A mesh that is to be remeshed for some multiple of a metric.
+
+    Attributes:
+        floor: The coarsest metric that keeps the shapes of curved boundaries.
+        unstretching: The map to the coordinates that MMG works in.
+        cells: About how many the new mesh is to have.
+    """
+
+    frame: Frame
+    boundary: Boundary
+    whole: WholeMesh
+    floor: Reals
+    unstretching: Reals
+    cells: int
+
+    def run(self, metric: Reals, *, is_loose: bool = False) -> tuple[meshio.Mesh, int]:
+        """Run MMG once. Returns its mesh on rank 0, and the number of cells."""
+        grid, comm = self.frame.grid, self.frame.grid.comm
+        metric = intersect(comm, metric, self.floor / 2 if is_loose else self.floor)
+        if grid.dim == 3:
+            metric = sizes.bounded_at_fixed_edges(self.frame, self.whole.fixed_edges, metric)
+        staying = sizes.staying_vertices(self.frame, self.boundary, metric)
+        new = self.whole.requiring(np.zeros_like(staying) if is_loose else staying)
+        metric = to_root(comm, metric[: grid.owned])
         with collective_errors(comm):
             if comm.rank == 0:
-                new = mmg.run(whole.contents, scaled, unstretching, cells, run >= STRICT_RUNS)
-        miss = math.log(max(comm.bcast(len(listed(new, grid.dim)[0])), 1) / cells)
-        best = new if all(abs(miss) < abs(other) for _, other in trials) else best
-        if abs(miss) <= AIM:
-            break
-        # MMG leaves edges alone that are nearly right, so the count may follow only in part. It
-        # is rough too, so the slope and the step are bounded.
-        slope = (miss - trials[-1][1]) / (volume - trials[-1][0]) if trials else 0.7
-        trials.append((volume, miss))
-        volume -= np.clip(miss / np.clip(slope, 0.2, 2), -1, 1)
-    return best
+                new = mmg.run(new, metric, self.unstretching, self.cells, is_loose)
+        return new, max(comm.bcast(len(listed(new, grid.dim)[0])), 1)
+
+    def run_to_count(self, metric: Reals, surplus: float, wanted: int) -> tuple[meshio.Mesh, float]:
+        """MMG's mesh for the multiple of the metric that comes nearest to :attr:`cells`.
+
+        ``surplus`` is MMG's count over the expected one: a guess, and the result's is returned.
+        ``wanted`` is the user's number, which the count must be near too.
+        """
+        grid, expected = self.frame.grid, sizes.cell_count(self.frame, metric)
+        random = np.random.default_rng(grid.comm.rank)
+        scatter = np.exp(2 * random.uniform(-SCATTER, SCATTER, grid.size))
+        # The secant method, in the logarithms of the metric's volume and of the number of cells.
+        volume, trials = math.log(self.cells / (surplus * expected)), list[tuple[float, float]]()
+        least_excess = math.inf
+        for run in range(RUNS):
+            if run == STRICT_RUNS:
+                metric = metric * scatter[:, None, None]
+            scaled = metric * math.exp(2 * volume / grid.dim)
+            new, count = self.run(scaled, is_loose=run >= STRICT_RUNS)
+            miss = math.log(count / self.cells)
+            excess = abs(count / wanted - 1)
+            if excess < least_excess:
+                least_excess, best = excess, (new, count / (expected * math.exp(volume)))
+            if all(abs(count / each - 1) <= PROMISED for each in (self.cells, wanted)):
+                break
+            # MMG leaves edges alone that are nearly right, so the count may follow only in part. It
+            # is rough too, so the slope and the step are bounded.
+            slope = (miss - trials[-1][1]) / (volume - trials[-1][0]) if trials else 0.7
+            trials.append((volume, miss))
+            volume -= np.clip(miss / np.clip(slope, 0.2, 2), -1, 1)
+        return best
 
 
 def _checked(data: MeshData) -> Frame:
@@ -120,29 +154,42 @@ def remesh(
     settings: BoundarySettings,
     metric: RelativeMetric | None,
     cells: int | None,
+    error: float | None,
 ) -> MeshData:
     """A new mesh for a metric, or else for the first sizes. ``boundary`` is the first mesh's."""
     mesh, grid, first_x = frame.mesh, frame.grid, boundary.first_x
     _check_kind(mesh)
     wanted = grid.cell_count
     if cells is not None:
-        wanted = checks.number("cells", cells, least=1, most=1e8, whole=True)
+        wanted = checks.number("cells", cells, least=1, whole=True)
     on_root(grid.comm, lambda: mmg.find(grid.dim))
 
     last = REQUESTS.get(mesh.dolfinx)
     if last is None or global_any(grid.comm, last.x != first_x):
         last = Request(grid.cell_count, None, Resolution.measure(mesh, first_x).isotropy, first_x)
-    as_before = round(np.clip(last.cells, wanted * (1 - AIM), wanted * (1 + AIM)))
-    aim = as_before if cells is None else wanted
+    # The last request is the aim, or MMG's misses would add up from one remesh to the next.
+    nearest = np.clip(last.cells, wanted * (1 - PROMISED / 2), wanted * (1 + PROMISED / 2))
+    aim = round(nearest) if cells is None else wanted
     # A metric without an error model may state physical directions.
     unstretching = np.eye(grid.dim) if metric and not metric.model else last.unstretching
     tensors, lengths = metric.absolute(frame, unstretching) if metric else None, None
     if tensors is None:
         lengths = sizes.first_lengths(frame, last)
         tensors = np.linalg.inv(lengths @ lengths)
+    elif error is not None:
+        assert metric and metric.model
+        tensors = tensors * sizes.scale_for_error(frame, tensors, metric.model, error)
+        aim = round(sizes.cell_count(frame, tensors))
+    on_root(grid.comm, lambda: mmg.check_memory(grid.cell_count, aim))
 
     whole, floor = WholeMesh(frame, boundary, settings), sizes.of_curved_sides(frame, boundary, aim)
-    data, kept = whole.spread(_nearest_count(frame, whole, tensors, floor, unstretching, aim))
+    job = _Job(frame, boundary, whole, floor, unstretching, aim)
+    if error is not None and lengths is None:
+        contents, wanted = job.run(tensors)
+        surplus, aim = wanted / aim, wanted
+    else:
+        contents, surplus = job.run_to_count(tensors, last.surplus, wanted)
+    data, kept = whole.spread(contents)
     new = _checked(data)
     if holding := TrueShapes(mesh, settings.surfaces, settings.facet_tags).holding(frame, first_x):
         new = _on_surfaces(new, data, holding, kept)
@@ -153,5 +200,5 @@ def remesh(
     if lengths is not None:
         lengths = between.at_vertices(frame, new, lengths, between.starts(frame, new, *regions))
     between.REGIONS[mesh.dolfinx], between.REGIONS[data.mesh] = regions
-    REQUESTS[data.mesh] = Request(aim, lengths, unstretching, new.x)
+    REQUESTS[data.mesh] = Request(aim, lengths, unstretching, new.x, surplus)
     return data

@@ -5,20 +5,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import newton
 
-from tracemesh.arrays import Reals
+from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.geometry.boundary import surface
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.features import unit
 from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.resolution import symmetric_power
+from tracemesh.metrics.model import ErrorModel
 from tracemesh.parallel import global_sum
+from tracemesh.remeshing.whole import edges_of
 
 #: Cells of no greater aspect than this were meant to be round.
 ROUND = 2.5
 #: An edge of a curved side may turn by so many radians. A circle then loses 0.5% of its area.
 TURN = 0.17
+#: MMG neither merges nor splits an edge whose length in the metric is between these.
+SHORTEST, LONGEST = 0.6, 1.4
+#: In 3D, MMG makes the metric isotropic at a vertex that must stay. If it asks there for cells that
+#: are three times smaller than the edges that must stay, MMG does not finish.
+FIXED_ASPECT = 2.0
 #: By dimension, MMG's cells over the regular ones that would fill the same space.
 SURPLUS = {2: 1.0, 3: 1.5}
+#: The error on MMG's cells over that on those regular ones, in two and three dimensions.
+IRREGULARITY = 1.2
 
 
 @dataclass(frozen=True)
@@ -31,12 +42,14 @@ class Request:
         lengths: At each vertex, a tensor of the edges' lengths. None if they are to be measured.
         unstretching: The map to the coordinates that MMG worked in.
         x: The vertices that came of it.
+        surplus: Their cells, over the number that :func:`cell_count` expected.
     """
 
     cells: int
     lengths: Reals | None
     unstretching: Reals
     x: Reals
+    surplus: float = 1.0
 
 
 def _of_eigenvalues(tensors: Reals, function: Callable[[Reals], Reals]) -> Reals:
@@ -72,6 +85,21 @@ def cell_count(frame: Frame, metric: Reals) -> float:
     return SURPLUS[d] * global_sum(grid.comm, np.sum(frame.volumes / widths**d)) / regular
 
 
+def scale_for_error(frame: Frame, metric: Reals, model: ErrorModel, error: float) -> float:
+    """The factor of the metric for which MMG's mesh has this modelled error."""
+    grid, d = frame.grid, frame.grid.dim
+    lengths = grid.cell_mean(symmetric_power(metric, -0.5))  # as MMG interpolates them
+    edges = np.linalg.cholesky((np.eye(d) + 1) / 2)  # those of a regular simplex, from one corner
+    shapes = np.vstack([np.zeros(d), edges]) @ lengths
+
+    def miss(logarithm: float) -> float:
+        predicted = model.predicted_error(frame, shapes * math.exp(-logarithm / 2))
+        return math.log(max(IRREGULARITY * predicted, 1e-300) / error)
+
+    # The error of one field is a power of the factor, so the secant method is exact at once.
+    return math.exp(newton(miss, 0.0, x1=1.0, tol=1e-2, disp=False))
+
+
 def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
     """The coarsest metric that holds the shapes of curved sides and ridges. It is 0 elsewhere.
 
@@ -97,3 +125,37 @@ def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
         shares = 1 / np.bincount(nodes)[nodes, None, None]
         np.add.at(metric, nodes, shares * exchange.send(tensors.reshape(-1, d, d)))
     return grid.fill_ghosts(metric)
+
+
+def staying_vertices(frame: Frame, boundary: Boundary, metric: Reals) -> Mask:
+    """A mask of the owned vertices of curved boundaries whose edges all suit the metric already.
+
+    MMG would slide them along curves of its own fitting, which wears the shape from one remesh to
+    the next.
+    """
+    grid, x = frame.grid, frame.x[: frame.grid.owned]
+    ends = edges_of(boundary.freedom.strata[0].entities.ids)
+    edges = np.diff(grid.read_owned(x, ends), axis=1)[:, 0]
+    at_ends = grid.read_owned(metric[: grid.owned], ends)
+    lengths = np.sqrt(np.einsum("na,neab,nb->ne", edges, at_ends, edges)).mean(axis=1)
+    is_unsuited = (lengths < SHORTEST) | (lengths > LONGEST)
+    staying = boundary.curved & ~grid.mask_owned(ends[is_unsuited].ravel())
+    if grid.dim == 3:
+        staying[staying] = np.linalg.cond(metric[: grid.owned][staying]) <= FIXED_ASPECT**2
+    return staying
+
+
+def bounded_at_fixed_edges(frame: Frame, ends: Indices, metric: Reals) -> Reals:
+    """The metric in 3D, asking for no cells that are much smaller than the fixed edges beside them.
+
+    ``ends`` has the global numbers of those edges' vertices.
+    """
+    grid = frame.grid
+    edges = np.diff(grid.read_owned(frame.x[: grid.owned], ends), axis=1)[:, 0]
+    exchange, nodes = grid.send_nodes(ends.ravel())
+    lengths = exchange.send(np.repeat(np.linalg.norm(edges, axis=1), 2))
+    counts = np.maximum(np.bincount(nodes, minlength=grid.owned), 1)
+    means = grid.fill_ghosts(np.bincount(nodes, lengths, grid.owned) / counts)
+    finest, bounded = (FIXED_ASPECT / means[means > 0, None]) ** 2, metric.copy()
+    bounded[means > 0] = _of_eigenvalues(metric[means > 0], lambda each: np.minimum(each, finest))
+    return bounded

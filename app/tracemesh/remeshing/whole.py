@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
+from tracemesh.geometry.boundary.features import unit
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags, versions
 from tracemesh.geometry.mesh.nodes import Nodes
@@ -30,6 +31,8 @@ GREATEST_CHANGE = 0.1
 #: MMG scales the mesh and scales it back, which moves a vertex by less than this share of its
 #: coordinates, in a thin domain too.
 ROUND_OFF = 1e-10
+#: Facets that open by less than this angle, in radians, are the two faces of a crack.
+FOLDED = 1e-3
 
 
 def listed(mesh: meshio.Mesh, dim: int) -> tuple[Indices, Indices]:
@@ -38,6 +41,11 @@ def listed(mesh: meshio.Mesh, dim: int) -> tuple[Indices, Indices]:
     simplices = simplices.reshape(-1, dim + 1)
     first = common.distinct_rows(np.sort(simplices))[0]  # MMG lists an inner edge from both sides
     return simplices[first], np.concatenate(mesh.cell_data[TAGS])[chosen][first]
+
+
+def edges_of(simplices: Indices) -> Indices:
+    """The ends of each simplex's edges, in turn."""
+    return simplices[:, list(itertools.combinations(range(simplices.shape[1]), 2))].reshape(-1, 2)
 
 
 def _sizes(mesh: meshio.Mesh, dim: int) -> Reals:
@@ -73,12 +81,28 @@ def _ordered(points: Reals, cells: Indices, references: Indices) -> tuple[Indice
     return cells[order], references[order]
 
 
+def _crack_fronts(points: Reals, edges: Indices, facets: Indices) -> Mask:
+    """A mask of the edges at which two triangles are folded onto each other.
+
+    MMG fails when it splits one, since the boundary has no normal there.
+    """
+    rotations = facets[:, [[0, 1, 2], [1, 2, 0], [2, 0, 1]]].reshape(-1, 3)
+    start, end, opposite = points[rotations].transpose(1, 0, 2)
+    along = unit(end - start)
+    wings = unit(np.cross(np.cross(along, opposite - start), along))
+    places = common.distinct_rows(np.sort(np.concatenate([edges, rotations[:, :2]])))[1]
+    sums = np.zeros((len(places), 3))
+    np.add.at(sums, places[len(edges) :], wings)
+    return np.linalg.norm(sums[places[: len(edges)]], axis=1) > 2 * np.cos(FOLDED / 2)
+
+
 class WholeMesh:
     """Making one is collective. On the other ranks than 0, it is empty.
 
     Attributes:
         contents: The cells, the facets that keep their shape, and in 3D the ridges and the tagged
             edges, with Medit's lists of corners and of required entities.
+        fixed_edges: The ends of the edges that must stay as they are.
     """
 
     def __init__(self, frame: Frame, boundary: Boundary, settings: BoundarySettings) -> None:
@@ -96,7 +120,7 @@ class WholeMesh:
         # A corner ends a ridge, or is a point of a side that is on none, as the tip of a cone.
         on_ridge = grid.mask_owned(strata[-1].entities.ids.ravel())
         is_corner = strata[-1].at_end | (strata[0].at_end & ~on_ridge)
-        lists = {"Corners": to_root(comm, is_corner), "RequiredVertices": self._kept}
+        lists = {"Corners": to_root(comm, is_corner)}
 
         # For each dimension from 1 up: the tagged entities, and then the others that must last.
         blocks, references = [], []
@@ -112,8 +136,11 @@ class WholeMesh:
                 lists["Ridges"] = np.isin(np.arange(len(first)), places[len(tagged) :])
         on_fixed_side = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
         lists["RequiredEdges" if d == 2 else "RequiredTriangles"] = on_fixed_side
-        edges = blocks[-2][:, list(itertools.combinations(range(d), 2))].reshape(-1, 2)
-        if global_any(comm, len(common.unlisted(edges, blocks[0]))):
+        if d == 3:
+            lists["RequiredEdges"] = _crack_fronts(points, *blocks[:2])
+        fixed_edges = [edges_of(blocks[-2][on_fixed_side]), blocks[0][lists["RequiredEdges"]]]
+        self.fixed_edges = np.concatenate(fixed_edges)
+        if global_any(comm, len(common.unlisted(edges_of(blocks[-2]), blocks[0]))):
             raise InputError(
                 "The mesh has tagged edges inside a region, which MMG cannot keep: tag facets "
                 "that hold them, or pin their vertices in place of the edges."
@@ -124,6 +151,15 @@ class WholeMesh:
         common.extras(self.contents).medit_lists = {
             name: 1 + np.flatnonzero(mask) for name, mask in lists.items() if mask.any()
         }
+
+    def requiring(self, vertices: Mask) -> meshio.Mesh:
+        """The contents, in which these owned vertices must stay too. Collective."""
+        required = self._kept | to_root(self._mesh.comm, vertices)
+        lists = common.extras(self.contents).medit_lists
+        lists.pop("RequiredVertices", None)
+        if required.any():
+            lists["RequiredVertices"] = 1 + np.flatnonzero(required)
+        return self.contents
 
     def _tags_on(self, new: meshio.Mesh) -> tuple[dict[int, tuple[Indices, Indices]], Indices]:
         """By dimension, the tagged entities of a new mesh and their tags; and its kept vertices."""

@@ -1,5 +1,6 @@
 """Carries functions from one mesh to another of the same domain."""
 
+import functools
 import weakref
 from collections.abc import Mapping
 from typing import Any
@@ -18,6 +19,7 @@ from tracemesh.geometry.mesh.functions import SavedValues
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_max, global_sum, refuse
 from tracemesh.petsc import logged
+from tracemesh.transfer import levels
 from tracemesh.transfer.carry import Transfer
 from tracemesh.transfer.components import components, copy_constants
 
@@ -107,9 +109,12 @@ def _carry(old: Frame, new: Frame, functions: Mapping[Any, Any], conserve: bool 
     old = Frame(Locator(old.mesh.with_interfaces(regions[0], None)), old.nodes)
     transfer = Transfer(old.mesh, regions[0], list(functions.values()), conserve=conserve)
     targets = [part for i, each in enumerate(functions) for part in components(new.mesh, each, i)]
-    transfer.carry_into(targets, old, new, starts(old, new, *regions))
+    first_cells = starts(old, new, *regions)
+    transfer.carry_into(targets, old, new, first_cells)
     for pair in functions.items():
         copy_constants(*pair)
+    interpolated = functools.partial(at_vertices, old, new, first_cells=first_cells)
+    levels.hand_on(old, new, functions, interpolated, conserve=bool(conserve))
 
 
 @logged("carry")
@@ -118,7 +123,8 @@ def carry(
 ) -> None:
     """Give functions on one mesh the fields of functions on another, of the same domain.
 
-    It is collective. If it raises, all functions are as they were.
+    If they include the last two time levels of a BDF2 scheme in the ALE form, the new mesh's mover
+    continues that scheme. It is collective. If it raises, all functions are as they were.
 
     Args:
         functions: ``{new: old}``, where each pair has the same element.

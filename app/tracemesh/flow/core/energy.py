@@ -72,7 +72,8 @@ class Energy:
     Attributes:
         boundary: The constraints on ξ, which are those of the first mesh.
         surfaces: Those on the physical mesh. They are the same until the domain moves.
-        reference: The ξ of each node on the reference mesh.
+        reference, reference_x: The ξ of each node on the reference mesh, and its physical place.
+        unstretching: The map of the physical mesh to the coordinates of the metric.
         base: The mesh that a constant metric asks for, if that is not the reference mesh.
         theta: The target ``θ = (σ/|Ω|)^(-2/d)`` of the frozen metric.
         unit: The square of the domain's size. In it the tangent is a pure number, as PETSc's test
@@ -85,8 +86,8 @@ class Energy:
         self.base: BaseMesh | None = None
         self._formula, self._parameters = unpack(density, grid.dim)
         self.gamma = self._parameters()[0]
-        self.reference = boundary.first_x @ boundary.unstretching
-        self.reference_volumes = grid.volumes(self.reference)
+        self.unstretching = boundary.unstretching
+        self.refer_to(boundary.first_x)
         self.domain_volume = global_sum(grid.comm, self.reference_volumes.sum())
         self.unit = self.domain_volume ** (2 / grid.dim)
         self.theta, self._view = 1.0, "xi"
@@ -94,6 +95,11 @@ class Energy:
         self._x, self._data, self._constants = self.reference, np.empty((0, 0)), np.empty(0)
         self._loaded: dict[tuple[str, str], Compiled] = {}
         self._kernel("value")  # a user's density that is no UFL is refused here
+
+    def refer_to(self, x: Reals) -> None:
+        """Take the mesh with these vertices as the reference mesh."""
+        self.reference_x, self.reference = x, x @ self.boundary.unstretching
+        self.reference_volumes = self.grid.volumes(self.reference)
 
     def _kernel(self, name: str) -> Compiled:
         key = (name, self._view)
@@ -107,16 +113,16 @@ class Energy:
 
         ``normalise`` scales the metric to θ = 1, and the metric's volume to :attr:`unit`.
         """
-        self._freeze(x, metric, self.base, normalise)
+        self._freeze(x @ self.unstretching, metric, self.base, normalise)
 
     def freeze_reference(self) -> None:
         """Fix the reference mesh and a constant metric, under which it is at rest."""
         constant = np.tile(np.eye(self.grid.dim), (self.grid.size, 1, 1))
-        self._freeze(self.boundary.first_x, constant, None, True)
+        self._freeze(self.reference, constant, None, True)
 
     def _freeze(self, x: Reals, metric: Reals, base: BaseMesh | None, normalise: bool) -> None:
         grid, d = self.grid, self.grid.dim
-        self._view, self._x = "xi", x @ (base or self.boundary).unstretching
+        self._view, self._x = "xi", x
         self._data = grid.on_cells(inverse_and_volume, x, metric)
         if base:
             pairs = np.stack([self._data[:, :-1].reshape(-1, d, d), base.stretches], axis=1)

@@ -1,0 +1,79 @@
+"""Chooses the reference mesh of the time steps.
+
+The flow adapts the reference mesh to the metric. If the input mesh is adapted already, that would
+happen a second time, and tear its fine cells from the feature that they were made for. So the
+energy is minimised over ξ with the input mesh's grading ignored. The minimiser is the mesh that the
+flow would have had to start from, and with it as the reference the input mesh is stationary.
+
+That mesh is the more uniform of the two only if the metric explains the input mesh's grading. A
+mesh that was graded for other reasons, or not at all, therefore stays its own reference.
+"""
+
+from contextlib import closing
+
+import numpy as np
+
+from tracemesh.arrays import Reals
+from tracemesh.flow.core.energy import Energy
+from tracemesh.flow.core.problem import Problem
+from tracemesh.flow.steady.solver import CONJUGATE_GRADIENTS, KRYLOV, MULTIGRID
+from tracemesh.geometry.base import Unadapted
+from tracemesh.geometry.frame import Frame
+from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.resolution import Resolution
+from tracemesh.metrics.floor import relative_densities
+from tracemesh.parallel import global_sum
+from tracemesh.petsc import logged
+
+#: Up to this variance, lengths differ by about a tenth: that is the grain of an unstructured mesh.
+UNIFORM = 0.05
+#: The metric must explain this fraction of the variance. It explains 0.3 to 0.95 on the meshes that
+#: MMG or a move has made for it, and up to 0.15 by chance. After only a few levels of ``refine`` it
+#: explains none, and the flow does better to go on from the input mesh.
+EXPLAINED = 0.2
+#: Newton's method with the stand-in tangent, which changes too much for multigrid levels to be
+#: reused. What its tolerance leaves is well below the distance at which a mesh sets off.
+NEWTON = {
+    **KRYLOV,
+    **CONJUGATE_GRADIENTS,
+    **MULTIGRID,
+    "snes_type": "newtonls",
+    "snes_linesearch_order": 2,
+    "snes_lag_preconditioner": 1,
+    "snes_rtol": 3e-4,
+    "snes_stol": 0,
+    "snes_max_it": 100,
+}
+#: No option of the user's reaches the solver with this prefix.
+PREFIX = "tracemeshreference_"
+
+
+def _variance(mesh: UserMesh, x: Reals) -> float:
+    """The variance of the logarithms of the cells' squared principal lengths. Collective."""
+    shapes, grid = Resolution.measure(mesh, x).shapes, mesh.grid
+    if shapes is None:
+        return 0.0
+    logarithms = np.log(np.linalg.eigvalsh(shapes[: grid.owned]))
+    sums = [logarithms.size, logarithms.sum(), np.sum(logarithms**2)]
+    count, total, squares = global_sum(grid.comm, sums)
+    return float(squares / count - (total / count) ** 2)
+
+
+def is_graded(first: Frame) -> bool:
+    """Whether the input mesh differs enough from a uniform one to be adapted. Collective."""
+    return _variance(first.mesh, first.x) > UNIFORM
+
+
+@logged("reference")
+def find_unadapted(energy: Energy, frame: Frame, metric: Reals, first: Frame) -> Unadapted | None:
+    """Return the mesh from which a metric leads to ``frame``, if the input mesh was adapted to it.
+
+    It is collective. ``first`` is the input mesh, whose grading the metric must ignore.
+    """
+    energy.freeze(frame.x, metric)
+    with closing(Problem(energy, NEWTON, {}, is_stage=False, prefix=PREFIX)) as problem:
+        xi = problem.position(problem.solve().shift)
+    x = xi @ np.linalg.inv(energy.boundary.unstretching)
+    if _variance(first.mesh, x) > (1 - EXPLAINED) * _variance(first.mesh, first.x):
+        return None
+    return Unadapted(x, relative_densities(frame, metric))
