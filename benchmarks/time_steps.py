@@ -1,7 +1,7 @@
 """What do the remap and ALE gain, does skipping epochs cost accuracy, and do errors converge?
 
-Arguments pick the tables ``gains``, ``ale``, ``halving`` and ``remeshing``, and programs by a part of
-their names. Nothing is timed, so this may share the machine, or run under ``mpirun``.
+Arguments pick the tables ``gains``, ``ale``, ``halving`` and ``remeshing``, and programs by a part
+of their names. Nothing is timed, so this may share the machine, or run under ``mpirun``.
 """
 
 import math

@@ -19,6 +19,7 @@ from scipy.spatial import Delaunay
 
 from tracemesh import InputError
 from tracemesh.geometry.mesh import versions
+from tracemesh.io.gather import gather_cells
 from tracemesh.remeshing import mmg
 
 COMM = MPI.COMM_WORLD
@@ -120,6 +121,13 @@ def vertices(mesh):
     )
     points = np.concatenate(mesh.comm.allgather(mesh.geometry.x[:owned, : mesh.geometry.dim]))
     return points[np.argsort(numbers)]
+
+
+def read_again(mesh, **more):
+    """The same mesh, with nothing that tells where it came from."""
+    numbers = np.asarray(mesh.geometry.input_global_indices)[versions.cell_nodes(mesh)]
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return from_arrays(vertices(mesh), gather_cells(mesh, numbers[:owned]), **more)
 
 
 def tags(mesh, dim, label):

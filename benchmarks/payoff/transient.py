@@ -21,7 +21,7 @@ REMESH = 0.05
 #: It is refined so often, where a cell has this share of the greatest error.
 LEVELS, MARKED = 2, 0.03
 #: MMG makes a new mesh when the error estimate has risen or fallen by this factor.
-BAND = 1.5
+BAND = 1.25
 #: The first values get so many new meshes, since each resolves them better.
 FIRST_REMESHES = 3
 

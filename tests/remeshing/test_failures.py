@@ -1,11 +1,14 @@
 """What is refused, and what becomes of an MMG that is missing or goes wrong."""
 
+import os
+import signal
+
 import meshio
 import numpy as np
 import pytest
 
 from cells import block
-from support import COMM, front, square, tags
+from support import COMM, execute, front, square, tags
 from tracemesh import HessianMetric, InputError, MeshMover, SolveError
 from tracemesh.io import medit
 from tracemesh.parallel import on_root
@@ -22,6 +25,17 @@ def refuses(kind, words, cells=None):
     return np.array_equal(mesh.geometry.x, first) and mover.move().gain > 1
 
 
+def stand_in(folder, monkeypatch, text, name="mmg2d_O3"):
+    """Put a program in MMG's place."""
+
+    def write():
+        (folder / name).write_text(text)
+        (folder / name).chmod(0o755)
+
+    on_root(COMM, write)
+    monkeypatch.setenv("TRACEMESH_MMG", str(folder))
+
+
 def test_without_mmg_the_error_says_how_to_install_it(folder, monkeypatch):
     monkeypatch.setenv("TRACEMESH_MMG", str(folder))
     assert refuses(InputError, "conda-forge mmgsuite")
@@ -33,23 +47,57 @@ def test_without_mmg_the_error_says_how_to_install_it(folder, monkeypatch):
     [
         ("kill -SEGV $$", "status -11"),
         ("echo ' ## Error: no memory'; exit 2", "status 2 .Error: no memory"),
+        ("echo ' ## Unable to split.'; echo ' ELAPSED TIME'; exit 1", "status 1 .Unable to split"),
+        ("echo 'error while loading libscotch.so' >&2; exit 127", "libscotch"),
         ("exec sleep 60", "did not end within"),
         ("true", "no mesh that can be read"),
         ("echo nonsense > new.meshb", "no mesh that can be read"),
     ],
-    ids=["crash", "error", "hang", "nothing", "nonsense"],
+    ids=["crash", "error", "remark", "library", "hang", "nothing", "nonsense"],
 )
 def test_a_program_that_fails(folder, monkeypatch, script, words):
-    def write():
-        (folder / "mmg2d_O3").write_text(f"#!/bin/sh\n{script}\n")
-        (folder / "mmg2d_O3").chmod(0o755)
-
-    on_root(COMM, write)
-    monkeypatch.setenv("TRACEMESH_MMG", str(folder))
+    stand_in(folder, monkeypatch, f"#!/bin/sh\n{script}\n")
     if "sleep" in script:
         monkeypatch.setattr(mmg, "PATIENCE", 0.3)
         monkeypatch.setattr(mmg, "PATIENCE_A_CELL", 0)
     assert refuses(SolveError, words)
+
+
+def test_a_program_for_another_machine(folder, monkeypatch):
+    stand_in(folder, monkeypatch, "\x7fELF", name="mmg2d_debug")
+    assert refuses(InputError, "mmg2d_debug could not be started .Exec format")
+
+
+def test_a_mesh_that_the_container_cannot_hold(folder, monkeypatch):
+    on_root(COMM, lambda: (folder / "limit").write_text("2000000000\n"))
+    monkeypatch.setattr(mmg, "CONTAINER_LIMITS", [folder / "missing", folder / "limit"])
+    assert refuses(InputError, "about 3.1 GB of memory on rank 0, which has 2.0 GB", 10**6)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "ranks, handler, status",
+    [
+        (1, "signal.SIG_DFL", -signal.SIGTERM),
+        (1, "lambda *_: sys.exit(7)", 7),
+        (2, "signal.SIG_DFL", 0),
+    ],
+)
+def test_sigterm_stops_mmg_and_deletes_its_files(folder, monkeypatch, ranks, handler, status):
+    """The stand-in sends it to the rank that has started it."""
+    stand_in(folder, monkeypatch, f"#!/bin/sh\necho $$ > {folder}/pid\nkill $PPID\nexec sleep 60\n")
+    script = f"""
+from mpi4py import MPI
+import dolfinx, signal, sys, tracemesh
+mover = tracemesh.MeshMover(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
+signal.signal(signal.SIGTERM, {handler})
+mover.remesh()
+"""
+    result = execute(ranks, "-c", script, TMPDIR=str(folder))
+    assert result.returncode == status if status else result.returncode != 0
+    assert not list(folder.glob("tracemesh-*"))
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((folder / "pid").read_text()), 0)
 
 
 def inner_cell(mesh):

@@ -117,3 +117,13 @@ def test_what_is_refused_writes_nothing(folder, capsys, words, reason):
     source, out = write_ring(folder / "ring.msh"), folder / "out.msh"
     status = main(["adapt", str(source), "-o", str(out), "--function", FRONT, *words])
     assert refused(capsys, status, reason) and not out.exists()
+
+
+def test_an_error_target_sets_the_number_of_cells(folder, capsys):
+    source, out = write_ring(folder / "ring.msh"), folder / "out.msh"
+    assert adapt(source, out, "--function", FRONT, "--error", "2e-3") == 0
+    row = COMM.bcast([line for line in capsys.readouterr().out.splitlines() if "L2 error" in line])
+    assert float(row[0].split()[-1]) == pytest.approx(2e-3, rel=0.3)
+    words = ["adapt", str(source), "-o", str(folder / "b.msh"), "--function", FRONT, "--error", "1"]
+    assert refused(capsys, main(words), "add --remesh")
+    assert refused(capsys, main([*words, "--remesh", "--cells", "9"]), "not allowed with")

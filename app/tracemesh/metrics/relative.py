@@ -42,6 +42,7 @@ class RelativeMetric:
         self.unknowns = [field for field in sampler.solutions if field.functions]
         self._fields = dict.fromkeys([*sampler.solutions, *sampler.data])
         self._mesh, self._uniform, self._published = mesh, uniform, published
+        self.resolution: Resolution
         self._floor: WallFloor | None = None
         self._undone_shapes: Reals | None = None
         self._undone_sizes: Reals | None = None

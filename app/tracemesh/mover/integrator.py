@@ -161,7 +161,8 @@ class Integrator:
         """The lead, in steps of drift, that makes up for the lag where that matters.
 
         A remesher's band of fine cells is too narrow for any lag, so such a mesh ends each step at
-        the target that the step began with. More lead would amplify the target's jitter.
+        the target that the step began with. More lead would amplify the target's jitter, and
+        for that reason the lead is damped as the share is.
 
         A displacement drags the mesh off its target. An unknown shows that a step later than a
         formula, since it is dragged along. As the metric fades, the target comes to move with the
@@ -170,7 +171,7 @@ class Integrator:
         if self.response_time is not None:
             return 0.0
         if not self.is_displaced:
-            return 1 - SHARE if self.metric.unadapted else 0.0
+            return (1 - SHARE) * self.prediction.share_limit if self.metric.unadapted else 0.0
         return self.metric.power * (1.0 if self.metric.unknowns else 1 - share)
 
     def _is_settled(self, new: Prediction, distance: float, pace: float) -> bool:

@@ -25,6 +25,7 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import Locator
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Periodicity
+from tracemesh.geometry.resolution import Resolution
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
@@ -212,12 +213,13 @@ class Adaptive(Method):
     def _with_reference(self, domain: Domain, frame: Frame) -> Domain:
         """The domain with the reference mesh that suits the metric's fields as they are now."""
         first = domain.constraints.first
-        if self._settings.is_uniform or not reference.is_graded(first):
+        given = Resolution.measure(first.mesh, first.x)
+        if self._settings.is_uniform or not reference.is_graded(first.grid, given):
             return domain
         self.prepare(replace(domain, unadapted=Unadapted(first.x)))
         frame = self.frame(frame.nodes)
         energy, tensors = self.schedule.energy, self.metric.tensors(frame)
-        return replace(domain, unadapted=reference.find_unadapted(energy, frame, tensors, first))
+        return replace(domain, unadapted=reference.find_unadapted(energy, frame, tensors, given))
 
     def _carried_along(self, last: Domain, domain: Domain, first: Frame, frame: Frame) -> Reals:
         """Prepare a displaced domain, and put each vertex where it was within the base.

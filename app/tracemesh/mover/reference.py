@@ -5,8 +5,9 @@ happen a second time, and tear its fine cells from the feature that they were ma
 energy is minimised over ξ with the input mesh's grading ignored. The minimiser is the mesh that the
 flow would have had to start from, and with it as the reference the input mesh is stationary.
 
-That mesh is the more uniform of the two only if the metric explains the input mesh's grading. A
-mesh that was graded for other reasons, or not at all, therefore stays its own reference.
+A mesh counts as adapted if the metric explains most of its grading. A remesher's cells are then
+nearly uniform when measured in the metric. A moved mesh's need not be, since its topology holds it
+back, but its minimiser is. A mesh that was graded for other reasons stays its own reference.
 """
 
 from contextlib import closing
@@ -19,18 +20,19 @@ from tracemesh.flow.core.problem import Problem
 from tracemesh.flow.steady.solver import CONJUGATE_GRADIENTS, KRYLOV, MULTIGRID
 from tracemesh.geometry.base import Unadapted
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.resolution import Resolution
+from tracemesh.metrics.base import across_cells
 from tracemesh.metrics.floor import relative_densities
 from tracemesh.parallel import global_sum
 from tracemesh.petsc import logged
 
 #: Up to this variance, lengths differ by about a tenth: that is the grain of an unstructured mesh.
 UNIFORM = 0.05
-#: The metric must explain this fraction of the variance. It explains 0.3 to 0.95 on the meshes that
-#: MMG or a move has made for it, and up to 0.15 by chance. After only a few levels of ``refine`` it
-#: explains none, and the flow does better to go on from the input mesh.
-EXPLAINED = 0.2
+#: The metric must explain this fraction of the variance. By chance it explains up to a third. After
+#: a few levels of ``refine`` it explains less than half too, and the flow does better to go on from
+#: the input mesh.
+EXPLAINED = 0.5
 #: Newton's method with the stand-in tangent, which changes too much for multigrid levels to be
 #: reused. What its tolerance leaves is well below the distance at which a mesh sets off.
 NEWTON = {
@@ -48,9 +50,8 @@ NEWTON = {
 PREFIX = "tracemeshreference_"
 
 
-def _variance(mesh: UserMesh, x: Reals) -> float:
-    """The variance of the logarithms of the cells' squared principal lengths. Collective."""
-    shapes, grid = Resolution.measure(mesh, x).shapes, mesh.grid
+def _variance(grid: Grid, shapes: Reals | None) -> float:
+    """That of the logarithms of the cells' squared principal lengths. Collective."""
     if shapes is None:
         return 0.0
     logarithms = np.log(np.linalg.eigvalsh(shapes[: grid.owned]))
@@ -59,21 +60,29 @@ def _variance(mesh: UserMesh, x: Reals) -> float:
     return float(squares / count - (total / count) ** 2)
 
 
-def is_graded(first: Frame) -> bool:
+def is_graded(grid: Grid, given: Resolution) -> bool:
     """Whether the input mesh differs enough from a uniform one to be adapted. Collective."""
-    return _variance(first.mesh, first.x) > UNIFORM
+    return _variance(grid, given.shapes) > UNIFORM
 
 
 @logged("reference")
-def find_unadapted(energy: Energy, frame: Frame, metric: Reals, first: Frame) -> Unadapted | None:
+def find_unadapted(
+    energy: Energy, frame: Frame, metric: Reals, given: Resolution
+) -> Unadapted | None:
     """Return the mesh from which a metric leads to ``frame``, if the input mesh was adapted to it.
 
-    It is collective. ``first`` is the input mesh, whose grading the metric must ignore.
+    It is collective. ``given`` describes the input mesh, whose grading the metric must ignore.
     """
+    grid = frame.grid
     energy.freeze(frame.x, metric)
     with closing(Problem(energy, NEWTON, {}, is_stage=False, prefix=PREFIX)) as problem:
         xi = problem.position(problem.solve().shift)
     x = xi @ np.linalg.inv(energy.boundary.unstretching)
-    if _variance(first.mesh, x) > (1 - EXPLAINED) * _variance(first.mesh, first.x):
+
+    to_metric = np.linalg.solve(given.unstretching, frame.resolution.unstretching)
+    in_metric = across_cells(grid.comm, metric, to_metric.T @ given.shapes @ to_metric)
+    of_minimiser = Resolution.measure(frame.mesh, x).shapes
+    unexplained = min(_variance(grid, in_metric), _variance(grid, of_minimiser))
+    if unexplained > (1 - EXPLAINED) * _variance(grid, given.shapes):
         return None
     return Unadapted(x, relative_densities(frame, metric))

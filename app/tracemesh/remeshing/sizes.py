@@ -1,11 +1,12 @@
 """The sizes that a new mesh is to have, as metrics at the vertices. All is collective."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import newton
+from scipy.optimize import brentq
 
 from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.geometry.boundary import surface
@@ -30,6 +31,9 @@ FIXED_ASPECT = 2.0
 SURPLUS = {2: 1.0, 3: 1.5}
 #: The error on MMG's cells over that on those regular ones, in two and three dimensions.
 IRREGULARITY = 1.2
+#: The cells that an error target may ask for. Fewer would not show where the field has changed, and
+#: no machine holds more.
+CELLS = (50, 1e12)
 
 
 @dataclass(frozen=True)
@@ -92,12 +96,18 @@ def scale_for_error(frame: Frame, metric: Reals, model: ErrorModel, error: float
     edges = np.linalg.cholesky((np.eye(d) + 1) / 2)  # those of a regular simplex, from one corner
     shapes = np.vstack([np.zeros(d), edges]) @ lengths
 
+    @functools.cache
     def miss(logarithm: float) -> float:
         predicted = model.predicted_error(frame, shapes * math.exp(-logarithm / 2))
-        return math.log(max(IRREGULARITY * predicted, 1e-300) / error)
+        return math.log(max(IRREGULARITY * predicted, 1e-300)) - math.log(error)
 
-    # The error of one field is a power of the factor, so the secant method is exact at once.
-    return math.exp(newton(miss, 0.0, x1=1.0, tol=1e-2, disp=False))
+    least, greatest = 2 / d * np.log(np.array(CELLS) / cell_count(frame, metric))
+    if miss(least) <= 0:
+        return math.exp(least)
+    if miss(greatest) >= 0:
+        return math.exp(greatest)
+    # The error of one field is a power of the factor, so that one secant step finds it.
+    return math.exp(brentq(miss, least, greatest, xtol=1e-2))
 
 
 def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:

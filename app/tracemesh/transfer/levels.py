@@ -102,7 +102,7 @@ def _newest_two(comm: MPI.Comm, levels: Levels, carried: list[Dofs]) -> Levels |
 def _carried_levels(
     comm: MPI.Comm, step: LastStep, mesh: dolfinx.mesh.Mesh, functions: Functions
 ) -> list[Levels] | None:
-    """Note these functions, and return the last two levels of each unknown; None if any is missing."""
+    """Note these functions. Returns each unknown's last two levels, or None if any is missing."""
     results = step.carried.setdefault(mesh, {})
     results |= {Dofs.of(source): Dofs.of(target) for target, source in functions.items()}
     if not step.levels:  # those of a form with the mesh velocity are unknown, so any two serve
