@@ -27,6 +27,7 @@ SIZES = {
     "fracture": [8],
     "gmsh": [],
     "goal": [],
+    "move_and_remesh": [200],
     "moving_body": [32],
     "refine_and_move": [],
     "rayleigh_taylor": [5],

@@ -1,4 +1,4 @@
-"""An argument picks ``steady``, ``drag``, ``remesh``, ``orders`` or ``transient``.
+"""An argument picks ``steady``, ``drag``, ``remesh``, ``orders``, ``transient`` or ``loops``.
 
 "Sooner" is the time in which the other way reaches the moved mesh's error, over the moved mesh's
 time. It is interpolated between runs. A steady one is extrapolated from two where it is marked.
@@ -17,6 +17,7 @@ from harm.walls import Cylinder
 import tracemesh
 from payoff import steady
 from payoff.curves import transient_table
+from payoff.loops import loops_table
 from payoff.orders import orders_table
 from tracemesh.progress import say, table
 
@@ -137,7 +138,7 @@ def drag_table() -> str:
 def main(parts: list[str]) -> None:
     """Print the tables."""
     tables = {"steady": steady_table, "drag": drag_table, "transient": transient_table}
-    tables |= {"remesh": remesh_table, "orders": orders_table}
+    tables |= {"remesh": remesh_table, "orders": orders_table, "loops": loops_table}
     if unknown := set(parts) - set(tables):
         sys.exit(f"There is no table {unknown.pop()}: choose from {', '.join(tables)}.")
     if len(parts) == 1:

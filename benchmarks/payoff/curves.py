@@ -23,7 +23,7 @@ SIZES = {
     "porous medium, 2D": {"uniform": (32, 64, 96), "refined": (12, 20, 32), "moved": (32, 48, 64)},
     "spreading Gaussian": {"uniform": (34, 50, 72), "refined": (14, 20, 28), "moved": (24, 34, 50)},
 }
-STYLES = {"uniform": "s-C7", "refined": "^-C0", "moved": "o-C3"}
+STYLES = {"uniform": "s-C7", "refined": "^-C0", "moved": "o-C3", "remeshed": "^-C0", "both": "D-C2"}
 #: The seconds and the error of each run, by the way and in the order of the sizes.
 type Curves = dict[str, list[tuple[float, float]]]
 
@@ -57,7 +57,11 @@ def draw(results: dict[str, Curves], file: Path) -> None:
     for index, (name, curves) in enumerate(results.items(), 1):
         axes = figure.add_subplot(2, 2, index, title=name[0].upper() + name[1:])
         for how, runs in curves.items():
-            axes.loglog(*np.transpose(runs), STYLES[how], label=f"{how} mesh")
+            axes.loglog(
+                *np.transpose(runs),
+                STYLES[how],
+                label="moved and remeshed" if how == "both" else f"{how} mesh",
+            )
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(FormatStrFormatter("%g"))

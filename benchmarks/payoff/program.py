@@ -53,6 +53,7 @@ class Program:
         is_remapped: Whether the forms are those of a fixed mesh, and ``step`` carries the levels.
         adapts_first: Whether the mesh is adapted to the first values before the first step.
         keeps_factors: Whether one factorisation serves for as long as the mesh stands still.
+        solves: How often each step is solved, to stand for a costly solver.
         symmetric_solver: What replaces ``solver`` where the matrix has no ALE term.
         own_scheme: The class of a program that is not of the above form. It has no ALE form.
     """
@@ -81,6 +82,7 @@ class Program:
     adapts_first: bool = True
     metric: Callable[[Any], tracemesh.Metric] = tracemesh.HessianMetric
     keeps_factors: bool = True
+    solves: int = 1
     solver: dict = field(default_factory=lambda: ITERATIVE)
     symmetric_solver: dict | None = None
     own_scheme: type | None = None

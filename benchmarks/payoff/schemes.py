@@ -110,7 +110,8 @@ class Implicit(Scheme):
         if self._is_factorised and not has_changed:
             self._solve_with_last_matrix()
         else:
-            self._problem.solve()
+            for _ in range(self._program.solves):
+                self._problem.solve()
         self._is_factorised = self._program.keeps_factors
 
     def _solve_with_last_matrix(self) -> None:

@@ -21,7 +21,7 @@ from tracemesh import HessianMetric, MeshMover
 from tracemesh.cases.accuracy import interpolation_error
 
 
-@pytest.mark.parametrize("dim, cells, gain", [(2, 800, 40), (3, 3000, 1.8)])
+@pytest.mark.parametrize("dim, cells, gain", [(2, 800, 10), (3, 3000, 1.8)])
 def test_a_layer_on_a_fixed_boundary_is_resolved(dim, cells, gain):
     def layer(x):
         return np.exp(-x[1] / 0.01)

@@ -79,6 +79,7 @@ def find_unadapted(
         xi = problem.position(problem.solve().shift)
     x = xi @ np.linalg.inv(energy.boundary.unstretching)
 
+    assert given.shapes is not None
     to_metric = np.linalg.solve(given.unstretching, frame.resolution.unstretching)
     in_metric = across_cells(grid.comm, metric, to_metric.T @ given.shapes @ to_metric)
     of_minimiser = Resolution.measure(frame.mesh, x).shapes
