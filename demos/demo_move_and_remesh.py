@@ -77,9 +77,7 @@ for step in range(1, steps + 1):
 
 cells, estimates, errors = np.transpose(history)
 if comm.rank == 0:
-    print(
-        f"{1 + np.count_nonzero(np.diff(cells))} meshes, from {cells[0]:.0f} to {cells[-1]:.0f} cells"
-    )
+    print(f"{len(set(cells))} meshes, from {cells[0]:.0f} to {cells[-1]:.0f} cells")
     for name, values in (("estimate", estimates), ("true error", errors)):
         print(
             f"{name}: {values.min() / target:.2f} to {values.max() / target:.2f} times the target"
