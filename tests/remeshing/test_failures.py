@@ -85,7 +85,11 @@ def test_a_mesh_that_the_container_cannot_hold(folder, monkeypatch):
 )
 def test_sigterm_stops_mmg_and_deletes_its_files(folder, monkeypatch, ranks, handler, status):
     """The stand-in sends it to the rank that has started it."""
-    stand_in(folder, monkeypatch, f"#!/bin/sh\necho $$ > {folder}/pid\nkill $PPID\nexec sleep 60\n")
+    stand_in(
+        folder,
+        monkeypatch,
+        f"#!/bin/sh\necho $$ > {folder}/pid\nsleep 0.5\nkill $PPID\nexec sleep 60\n",
+    )
     script = f"""
 from mpi4py import MPI
 import dolfinx, signal, sys, tracemesh
@@ -98,6 +102,19 @@ mover.remesh()
     assert not list(folder.glob("tracemesh-*"))
     with pytest.raises(ProcessLookupError):
         os.kill(int((folder / "pid").read_text()), 0)
+
+
+@pytest.mark.serial
+def test_a_handler_that_was_set_from_c_is_restored():
+    script = """
+from mpi4py import MPI
+import dolfinx, faulthandler, signal, tracemesh
+faulthandler.register(signal.SIGTERM)
+tracemesh.MeshMover(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)).remesh()
+signal.raise_signal(signal.SIGTERM)
+"""
+    result = execute(1, "-c", script)
+    assert result.returncode == 0 and "most recent call first" in result.stderr
 
 
 def inner_cell(mesh):

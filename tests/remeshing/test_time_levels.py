@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import basix.ufl
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
@@ -22,8 +23,8 @@ class Decay:
 
     def __init__(self, mesh, form, t, dt, rate=1.0):
         self.form, self.dt, self.t = form, dt, dolfinx.fem.Constant(mesh, t)
-        self.u, self.old, self.older, self.coefficient = (
-            function(mesh, ("P", 1), lambda x, c=c: c + 0 * x[0]) for c in (0, 0, 0, 50)
+        self.u, self.old, self.older, self.similar, self.coefficient = (
+            function(mesh, ("P", 1), lambda x, c=c: c + 0 * x[0]) for c in (0, 0, 0, 0, 50)
         )
         self.x = x = ufl.SpatialCoordinate(mesh)
         metric = PrescribedMetric(1 + 3 * ufl.exp(-((4 * (x[0] - 0.3 - 0.4 * self.t)) ** 2)))
@@ -58,6 +59,7 @@ class Decay:
             self.shift()
         self.problem.solve()
         self.weights.value = [1.5, -2, 0.5]
+        self.similar.x.array[:] = 0.95 * self.u.x.array
         if shifts == "last":
             self.shift()
 
@@ -87,7 +89,7 @@ def error(now):
     "names, more",
     [
         ("u old", {}),
-        ("old; coefficient u", {"shifts": "after the step"}),
+        ("old; older coefficient u", {"shifts": "after the step"}),
         ("old older", {"shifts": "last"}),
         ("u old older", {"form": "moving domain"}),
         ("u old", {"form": "plain"}),
@@ -102,14 +104,15 @@ def test_the_order_is_two(names, more):
 
 
 @pytest.mark.parametrize(
-    "names, shifts", [("u coefficient", "first"), ("u old coefficient", "last")]
+    "names, shifts",
+    [("u coefficient", "first"), ("u old coefficient", "last"), ("old similar", "last")],
 )
 def test_with_one_level_it_restarts_with_eulers_method(names, shifts):
     """The earlier level is zero then, and BDF2 would be wrong by a third."""
     assert 3e-3 < error(run(16, names, shifts=shifts)) < 0.02
 
 
-@pytest.mark.parametrize("names, shifts", [("u old", "first"), ("u old older", "last")])
+@pytest.mark.parametrize("names, shifts", [("old; u", "first"), ("similar u old older", "last")])
 def test_the_integral_is_conserved(names, shifts):
     def hill(x):
         return np.exp(-8 * (x[0] - 0.5) ** 2 - 4 * x[1] ** 2)
@@ -119,11 +122,60 @@ def test_the_integral_is_conserved(names, shifts):
     assert integral(now.u * ufl.dx) == pytest.approx(first, rel=1e-12)
 
 
+def test_an_unknown_at_rest_and_parts_of_a_mixed_function_do_not_restart_the_others():
+    def with_more(problem):
+        mesh, V = problem.mover.mesh, problem.u.function_space
+        resting = [dolfinx.fem.Function(V) for _ in range(2)]
+        problem.mover.time_derivative(ufl.TestFunction(V), ufl.TrialFunction(V), *resting)
+        mixed = basix.ufl.mixed_element([V.ufl_element()] * 2)
+        return problem, dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, mixed)).sub(0)
+
+    now, part = with_more(Decay(square(6), "ALE", 0.0, 1 / 16))
+    now.u.interpolate(lambda x: 1 + x[0])
+    for step in range(1, 17):
+        now.step("first")
+        last, last_part = now, part
+        now, part = with_more(Decay(now.mover.remesh().mesh, "ALE", step / 16, 1 / 16))
+        carry({now.u: last.u, now.old: last.old, part: last_part})
+    assert error(now) < 0.5 / 16**2
+
+
+def test_a_rejected_step_on_either_mesh_changes_nothing():
+    results = []
+    for rejects in (False, True):
+        last = run(2, "", first=lambda x: np.exp(x[0]))
+        last.shift()
+        if rejects:
+            last.mover.step(0.1)
+            last.mover.undo()
+        now = Decay(last.mover.remesh().mesh, "ALE", 1.0, 0.5)
+        carry({now.old: last.old, now.older: last.older}, conserve=True)
+        if rejects:
+            now.mover.step(0.1)
+            now.mover.undo()
+        now.step("last")
+        results.append(integral(now.u * ufl.dx))
+    assert results[1] == pytest.approx(results[0], rel=1e-12)
+
+
+def test_a_mesh_with_steps_of_its_own_keeps_them():
+    """As when two meshes are coupled."""
+    errors = []
+    for is_coupled in (False, True):
+        one, other = (Decay(square(n), "ALE", 0.0, 1 / 8) for n in (5, 6))
+        for each in (one, other):
+            each.u.interpolate(lambda x: 1 + x[0])
+        for _ in range(8):
+            one.step("first"), other.step("first")
+            carry({other.coefficient: one.u, other.similar: one.old} if is_coupled else {})
+        errors.append(error(other))
+    assert errors[0] == errors[1]
+
+
 def test_a_mesh_does_not_keep_the_next_ones_alive():
     old = run(2, "")
     new = Decay(old.mover.remesh().mesh, "ALE", 1.0, 0.5)
     carry({new.u: old.u, new.old: old.old})
-    assert new.mover.get_state()["dt"] == 0.5  # so a restart goes on with BDF2 too
     mesh = weakref.ref(new.mover.mesh)
     del new
     gc.collect()

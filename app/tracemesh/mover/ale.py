@@ -1,7 +1,7 @@
 """The coefficients that the user's ALE forms hold: the mesh velocity, and the time levels."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -32,6 +32,7 @@ class Coefficients:
         fraction: The fraction of the last step at which the mesh is.
         orders: Those of the difference formulas that have been handed out.
         time_levels: The functions that they were given.
+        earlier_levels: The dofs of ``old`` and ``older``, for each unknown of BDF2.
     """
 
     def __init__(self, mesh: UserMesh, velocity_order: int, path: Path) -> None:
@@ -46,7 +47,9 @@ class Coefficients:
         }
         self.orders: set[int] = set()
         self.time_levels = weakref.WeakSet[dolfinx.fem.Function]()
-        self._comm, self._earlier_levels = mesh.comm, list[Levels]()
+        self.earlier_levels: list[Levels] = []
+        self._has_stepped_since_form = False
+        self._comm = mesh.comm
 
     def write(self, path: Path) -> None:
         """Give the coefficients the values for this path."""
@@ -66,11 +69,14 @@ class Coefficients:
 
         return not all(map(np.array_equal, values(self._path), values(path)))
 
-    def last_step(self, drift: Reals) -> LastStep | None:
+    def last_step(self, drift: Reals, at_start: Sequence[Dofs]) -> LastStep | None:
         """What a new mesh needs to go on from the last step, if there is one."""
-        path = self._path.continued
+        path, self._has_stepped_since_form = self._path.continued, True
+        if not path.dt:
+            return None
         dt = path.dt if 2 in {self._velocity_order, *self.orders} else 0.0
-        return LastStep(path.start, path.end, dt, drift, self._earlier_levels) if path.dt else None
+        levels = [each for pair in self.earlier_levels for each in pair] or None
+        return LastStep(path.start, path.end, dt, drift, levels, at_start)
 
     def _formula(self, order: int) -> tuple[list[Expr], list[Expr]]:
         """The weight of each time level, and the displacement since it."""
@@ -122,7 +128,10 @@ class Coefficients:
         refuse_double_counting(self._comm, remapped, functions)
         self.time_levels.update(functions)
         if len(levels) == 3:
-            self._earlier_levels += _paired(*levels[1:])
+            # A program that builds its forms in every step may give them new functions each time.
+            kept = [] if self._has_stepped_since_form else self.earlier_levels
+            self.earlier_levels = kept + _paired(*levels[1:])
+            self._has_stepped_since_form = False
         carried = self.fraction * levels[0] + (1 - self.fraction) * levels[1]
         return forms.time_derivative(levels, *self._formula(len(levels) - 1), carried, test, weight)
 
@@ -147,7 +156,7 @@ def _paired(old: Expr, older: Expr) -> list[Levels]:
         (Dofs.of(each) for each in second if each not in first),
         strict=False,
     )
-    return [(later, earlier) for later, earlier in pairs if later.element == earlier.element]
+    return list(pairs)
 
 
 def _is_stabilised(test: Expr) -> bool:

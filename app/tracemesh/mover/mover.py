@@ -255,6 +255,7 @@ class MeshMover:
                     "carry cannot go with a displacement, since the old values do not cover the "
                     "new domain: leave out carry, and use the ALE form, mover.time_derivative."
                 )
+            before = self._with_past(before)
             state = before if carried else self._with_loss(before, first)
             state, frame, has_followed = self._method.step(state, first, displaced, dt)
             is_stopping, nodes = not frame.differs_from(first), frame.nodes
@@ -263,7 +264,9 @@ class MeshMover:
             elif is_stopping and has_followed and not carried:
                 nodes = before.path.stopping()
             path = before.path.after_step(nodes, dt, is_stopping=is_stopping)
-            self._commit(replace(state, path=path, remapped=carried), undo=(before, saved))
+            at_start = [old.copy() for old, _ in self._coefficients.earlier_levels]
+            state = replace(state, path=path, remapped=carried, at_start=at_start)
+            self._commit(state, undo=(before, saved))
         return has_followed
 
     def undo(self) -> None:
@@ -522,10 +525,6 @@ class MeshMover:
         """The state and the mesh with any changes that the user has made. Nothing is committed."""
         state, nodes, method = self._state, self._mesh.coordinates(), self._method
         method.prepare(state.domain)
-        step = LAST_STEPS.get(self.mesh)
-        if step and step.is_carried and not global_any(self._mesh.comm, step.end != state.path.end):
-            prediction = replace(state.prediction, drift=step.drift)
-            state = replace(state, path=Path.after(step), prediction=prediction)
         if not self._is_within_step and global_any(self._mesh.comm, nodes != state.path.end):
             last, frame = method.frame(state.path.end), method.frame(nodes)
             domain, frame = state.domain.edited(last, frame, repair=repair)
@@ -533,6 +532,19 @@ class MeshMover:
             nodes = frame.nodes
             state = replace(state, domain=domain).interrupted(nodes, state.path.steps)
         return state, method.frame(nodes)
+
+    def _with_past(self, state: State) -> State:
+        """Before the first step, take over the last one of the mesh that ``carry`` has read."""
+        step, comm = LAST_STEPS.get(self.mesh), self._mesh.comm
+        if state.path.dt or step is None or step.origin is None:
+            return state
+        if global_any(comm, step.end != state.path.end):
+            return state
+        state = replace(state, prediction=replace(state.prediction, drift=step.drift))
+        if step.dt and step.is_continued_by(comm, self._coefficients.earlier_levels):
+            path = Path(step.end, step.start, step.start, step.dt, landing=2)
+            return replace(state, path=path, at_start=step.at_start)
+        return state
 
     def _with_loss(self, state: State, frame: Frame) -> State:
         """Add what the last step has lost, if the scheme is plain ALE with Euler's method."""
@@ -570,7 +582,7 @@ class MeshMover:
         self._followers.place(nodes)
         self._state, self._undo = replace(state, is_restored=is_restored), undo
         self._moved, self._needs_remesh = moved, needs_remesh
-        LAST_STEPS[self.mesh] = self._coefficients.last_step(state.prediction.drift)
+        LAST_STEPS[self.mesh] = self._coefficients.last_step(state.prediction.drift, state.at_start)
 
 
 def physical_metric(mover: MeshMover) -> Reals:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tracemesh.arrays import Reals
-from tracemesh.transfer.levels import LastStep
 
 #: A mesh that stops goes back this fraction of its last step, which is negligible, and then forward
 #: again. A matrix that holds a difference of coordinates is then right for all later steps.
@@ -31,11 +30,6 @@ class Path:
     earlier_dt: float = 0.0
     landing: int = 0
     is_interrupted: bool = False
-
-    @classmethod
-    def after(cls, step: LastStep) -> "Path":
-        """The path of a new mesh, to which this step was handed on."""
-        return cls(step.end, step.start, step.start, step.dt, landing=2 if step.dt else 0)
 
     @property
     def continued(self) -> "Path":

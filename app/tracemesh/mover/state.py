@@ -20,6 +20,7 @@ from tracemesh.mover.lost_integral import Loss
 from tracemesh.mover.path import Path
 from tracemesh.mover.prediction import Prediction
 from tracemesh.parallel import global_any
+from tracemesh.transfer.levels import Dofs
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class State:
         loss: What the plain ALE form has lost of the integrals.
         stalled_at: The last accepted ξ, if the published schedule has stalled.
         remapped: The functions that the last step has carried.
+        at_start: The values that ``old`` had in the last step, for each unknown of BDF2.
         is_restored: Whether it has come from ``undo`` or ``set_state``.
     """
 
@@ -46,6 +48,7 @@ class State:
     loss: Loss = Loss()
     stalled_at: Reals | None = None
     remapped: Sequence[dolfinx.fem.Function] = ()
+    at_start: Sequence[Dofs] = ()
     is_restored: bool = False
 
     def interrupted(self, nodes: Reals, steps: list[Reals]) -> "State":

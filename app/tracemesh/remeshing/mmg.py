@@ -1,6 +1,7 @@
 """Finds MMG and runs it, on one rank. As a separate program, it cannot take the run down."""
 
 import copy
+import ctypes
 import os
 import resource
 import shutil
@@ -42,6 +43,8 @@ MEMORY, MEMORY_A_CELL = 100, 3e-3
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 #: What a batch system or a closed terminal sends.
 FATAL_SIGNALS = (signal.SIGTERM, signal.SIGHUP)
+#: More than C's ``struct sigaction`` takes on any system.
+SIGACTION_BYTES = 512
 
 
 def find(dim: int) -> str:
@@ -87,7 +90,7 @@ def check_memory(old_cells: int, new_cells: float) -> None:
 def _cleanup_before_signals() -> Iterator[None]:
     """Let a fatal signal unwind the block first, which stops MMG and deletes its files.
 
-    A signal that the program handles or ignores is left to the program.
+    A signal that the program ignores, or handles in Python, is left to the program.
     """
     caught: list[int] = []
 
@@ -99,13 +102,19 @@ def _cleanup_before_signals() -> Iterator[None]:
     numbers = []
     if threading.current_thread() is threading.main_thread():
         numbers = [n for n in FATAL_SIGNALS if signal.getsignal(n) in (signal.SIG_DFL, None)]
+    # Python cannot see a handler that was set from C, as PETSc's is, and so cannot restore it.
+    sigaction = ctypes.CDLL(None).sigaction
+    actions = {number: ctypes.create_string_buffer(SIGACTION_BYTES) for number in numbers}
+    for number, action in actions.items():
+        sigaction(number, None, action)
     try:
         for number in numbers:
             signal.signal(number, unwind)
         yield
     finally:
-        for number in numbers:
+        for number, action in actions.items():
             signal.signal(number, signal.SIG_DFL)
+            sigaction(number, action, None)
         if caught:
             signal.raise_signal(caught[0])
 

@@ -1,15 +1,15 @@
 """Hands a mesh's last time step on to a new mesh, so that BDF2 in the ALE form keeps its order.
 
 An earlier time level keeps its nodal values as the mesh moves. It can be carried like any other
-function, if the new mesh is given a past too: the old mesh's last displacement, interpolated. A
-program that carries only the present level must restart with Euler's method instead. So the step
-is handed on only once two consecutive levels have been carried. Every function is collective.
+function, if the new mesh is given a past too: the old mesh's last displacement, interpolated. But a
+program that carries only the present level must restart with Euler's method. Programs copy their
+levels from function to function, so a level is recognised by its values. All is collective.
 """
 
 import itertools
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -19,13 +19,9 @@ import numpy as np
 
 from tracemesh.arrays import Array, Reals
 from tracemesh.geometry.frame import Frame
-from tracemesh.parallel import global_any, global_max
+from tracemesh.parallel import global_any
 from tracemesh.transfer.components import components
 from tracemesh.transfer.conserve import integrals, restore_integrals
-
-#: The change between two time levels is at most this many times that in the step before. A function
-#: that differs by more is something else, such as a coefficient.
-GROWTH = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +37,18 @@ class Dofs:
         owned = function.x.index_map.size_local * function.x.block_size
         return cls(function.ufl_element(), function.x.array[:owned])
 
-    def distance(self, comm: MPI.Comm, other: "Dofs") -> float:
-        """Return the greatest difference, which is infinite between two kinds of element."""
-        if self.element != other.element:
-            return np.inf
-        return max(global_max(comm, abs(self.values - other.values)), 0.0)
+    def copy(self) -> "Dofs":
+        """Return the values as they are now."""
+        return Dofs(self.element, self.values.copy())
+
+    def is_among(self, comm: MPI.Comm, others: Iterable["Dofs"]) -> bool:
+        """Whether one of the others has the same values."""
+        differences = (not np.array_equal(self.values, other.values) for other in others)
+        return not all(global_any(comm, differs) for differs in differences)
 
 
-#: Two consecutive time levels, the later one first.
+#: The ``old`` and the ``older`` of one unknown of ``time_derivative``.
 type Levels = tuple[Dofs, Dofs]
-#: Functions on a new mesh, each with a copy of the one that it was carried from.
-type Functions = Mapping[dolfinx.fem.Function, dolfinx.fem.Function]
 
 
 @dataclass(frozen=True)
@@ -62,92 +59,73 @@ class LastStep:
         start, end: The nodes before and after it.
         dt: Its length; 0 unless a second-order difference formula goes on from it.
         drift: The velocity of the mesh that the metric asks for, at the vertices.
-        levels: ``old`` and ``older``, for each unknown that ``time_derivative`` was given.
-        is_carried: Whether it has come from another mesh, and is for a new mover to continue.
-        carried: For each other mesh, what has been carried to it since: the result, by its source.
+        levels: The functions that are ``old`` or ``older``. None if the form is not known.
+        at_start: The values that belong to the mesh at its start.
+        origin: If it was handed on from another mesh, that mesh's nodes.
     """
 
     start: Reals
     end: Reals
     dt: float
     drift: Reals
-    levels: Sequence[Levels]
-    is_carried: bool = False
-    carried: weakref.WeakKeyDictionary[dolfinx.mesh.Mesh, dict[Dofs, Dofs]] = field(
-        default_factory=weakref.WeakKeyDictionary
-    )
+    levels: Sequence[Dofs] | None
+    at_start: Sequence[Dofs]
+    origin: Reals | None = None
+
+    def is_continued_by(self, comm: MPI.Comm, unknowns: Sequence[Levels]) -> bool:
+        """Whether a new mover's next step has the earlier time levels that go with this one."""
+        carried = self.levels or []
+        if (
+            not unknowns
+        ):  # in a form with the mesh velocity, any two functions of a kind may be them
+            pairs = itertools.combinations(carried, 2)
+            return any(a.element == b.element and not a.is_among(comm, [b]) for a, b in pairs)
+        changing = [older for old, older in unknowns if not older.is_among(comm, [old])]
+        return bool(changing) and all(older.is_among(comm, carried) for older in changing)
 
 
 #: That of each mesh, for as long as the mesh lasts. Its mover may be gone by the time of a carry.
 LAST_STEPS = weakref.WeakKeyDictionary[dolfinx.mesh.Mesh, LastStep | None]()
 
 
-def _newest_two(comm: MPI.Comm, levels: Levels, carried: list[Dofs]) -> Levels | None:
-    """The last two levels of one unknown, if both were carried.
-
-    They are ``old`` and ``older`` if the program has already shifted its levels for the next step,
-    and otherwise the solution and ``old``.
-    """
-    old, older = levels
-    reach = GROWTH * old.distance(comm, older)
-    distances = {each: each.distance(comm, old) for each in carried}
-    same = [each for each in carried if distances[each] == 0]
-    adjacent = [each for each in carried if 0 < distances[each] <= reach]
-    if not (same and adjacent):
-        return None
-    newer = [each for each in adjacent if each.distance(comm, older) > 0]
-    return (newer[0], same[0]) if newer else (same[0], adjacent[0])
-
-
-def _carried_levels(
-    comm: MPI.Comm, step: LastStep, mesh: dolfinx.mesh.Mesh, functions: Functions
-) -> list[Levels] | None:
-    """Note these functions. Returns each unknown's last two levels, or None if any is missing."""
-    results = step.carried.setdefault(mesh, {})
-    results |= {Dofs.of(source): Dofs.of(target) for target, source in functions.items()}
-    if not step.levels:  # those of a form with the mesh velocity are unknown, so any two serve
-        distances = (a.distance(comm, b) for a, b in itertools.combinations(results, 2))
-        return [] if any(0 < each < np.inf for each in distances) else None
-    found = [_newest_two(comm, each, list(results)) for each in step.levels]
-    return list(filter(None, found)) if all(found) else None
-
-
 def hand_on(
     old: Frame,
     new: Frame,
-    functions: Functions,
+    functions: Mapping[dolfinx.fem.Function, dolfinx.fem.Function],
     interpolated: Callable[[Reals], Reals],
     *,
     conserve: bool,
 ) -> None:
-    """Give the new mesh the old one's drift, and its last step if two levels have been carried.
+    """Offer the old mesh's last step to the new one, unless that has taken steps of its own.
 
     Args:
         old, new: The two meshes.
-        functions: Those that were just carried.
+        functions: Those that were just carried, each with its source.
         interpolated: Takes values at the old vertices to the new ones.
-        conserve: Whether the earlier level is to keep its integral, over the mesh of its own time.
+        conserve: Whether an earlier level is to keep its integral, over the mesh of its own time.
     """
-    comm, step = old.grid.comm, LAST_STEPS.get(old.mesh.dolfinx)
-    if step is None or old.mesh.dolfinx is new.mesh.dolfinx:
+    comm = old.grid.comm
+    step, known = LAST_STEPS.get(old.mesh.dolfinx), LAST_STEPS.get(new.mesh.dolfinx)
+    if step is None or step is known or (known and known.origin is None):
         return
     if global_any(comm, step.end != old.nodes):
         return
+    start = new.nodes
+    if step.dt:
+        start = start - new.mesh.at_nodes(interpolated(old.mesh.at_vertices(step.end - step.start)))
+    levels, at_start = [], []
+    if known and known.origin is step.end:  # from an earlier call
+        levels, at_start = list(known.levels or []), list(known.at_start)
+    for target, source in functions.items() if step.dt else ():
+        if Dofs.of(source).is_among(comm, step.at_start):
+            if conserve:
+                _match_integrals(source, old.moved(step.start), target, new.moved(start))
+            at_start.append(Dofs.of(target).copy())
+        if step.levels is None or Dofs.of(source).is_among(comm, step.levels):
+            levels.append(Dofs.of(target).copy())
     drift = interpolated(step.drift)
-    pairs = _carried_levels(comm, step, new.mesh.dolfinx, functions) if step.dt else None
-    if pairs is None:
-        LAST_STEPS[new.mesh.dolfinx] = LastStep(new.nodes, new.nodes, 0, drift, [], is_carried=True)
-        return
-
-    displacement = interpolated(old.mesh.at_vertices(step.end - step.start))
-    start, results = new.nodes - new.mesh.at_nodes(displacement), step.carried[new.mesh.dolfinx]
-    for target, source in functions.items() if conserve else ():
-        if any(Dofs.of(source).distance(comm, earlier) == 0 for _, earlier in pairs):
-            _match_integrals(source, old.moved(step.start), target, new.moved(start))
-    levels = [(results[later], results[earlier]) for later, earlier in pairs]
-    LAST_STEPS[new.mesh.dolfinx] = LastStep(
-        start, new.nodes, step.dt, drift, levels, is_carried=True
-    )
+    offered = LastStep(start, new.nodes, step.dt, drift, levels, at_start, origin=step.end)
+    LAST_STEPS[new.mesh.dolfinx] = offered
 
 
 def _match_integrals(
