@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from harm.meshes import MESHES
 from payoff import transient
 from payoff.evolutions import PROGRAMS
 from payoff.refining import refined
@@ -121,6 +122,19 @@ def test_so_is_a_mesh_that_another_mover_has_left(cell, degree, more):
     mover, first = MeshMover(mesh, metric, **more), mesh.geometry.x.copy()
     assert all(mover.step(1) for _ in range(5))
     assert np.array_equal(mesh.geometry.x, first)
+
+
+def test_a_move_before_the_first_step_does_not_decide_whether_the_input_was_adapted():
+    adapted = read_again(moved(square(16), HessianMetric(front_at(0.4))))
+    graded = MESHES["graded"](2, np.random.default_rng(1), np.full(2, 0.5)).build(COMM)
+    for mesh, is_adapted in ((adapted, True), (graded, False)):
+        u = function(mesh, ("P", 1), front_at(0.4))
+        mover = MeshMover(mesh, HessianMetric(u))
+        for _ in range(2):
+            mover.move(initial={u: front_at(0.4)})
+        first = interpolation_error(mesh, front_at(0.4))
+        assert errors_behind(mover, u, [front_at(0.4)] * 5).max() < 1.1 * first
+        assert ("unadapted" in mover.get_state()) == is_adapted
 
 
 def graded_ring():

@@ -37,7 +37,7 @@ from tracemesh.mover.prediction import Prediction
 from tracemesh.mover.report import Report
 from tracemesh.mover.settle import Request, run_published, settle
 from tracemesh.mover.state import State
-from tracemesh.parallel import collective_errors
+from tracemesh.parallel import collective_errors, global_any
 
 type Moved = tuple[State, Frame, Report]
 #: The last entry says whether the mesh could follow its metric.
@@ -217,9 +217,12 @@ class Adaptive(Method):
         if self._settings.is_uniform or not reference.is_graded(first.grid, given):
             return domain
         self.prepare(replace(domain, unadapted=Unadapted(first.x)))
-        frame = self.frame(frame.nodes)
-        energy, tensors = self.schedule.energy, self.metric.tensors(frame)
-        return replace(domain, unadapted=reference.find_unadapted(energy, frame, tensors, given))
+        unmoved = frame = self.frame(frame.nodes)
+        assert domain.base is not None
+        if global_any(frame.grid.comm, domain.base != frame.x):
+            unmoved = frame.moved(domain.surfaces.all_nodes(domain.base))
+        found = reference.find_unadapted(self.schedule.energy, self.metric, frame, unmoved, given)
+        return replace(domain, unadapted=found)
 
     def _carried_along(self, last: Domain, domain: Domain, first: Frame, frame: Frame) -> Reals:
         """Prepare a displaced domain, and put each vertex where it was within the base.

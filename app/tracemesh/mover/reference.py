@@ -24,6 +24,7 @@ from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.resolution import Resolution
 from tracemesh.metrics.base import across_cells
 from tracemesh.metrics.floor import relative_densities
+from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.parallel import global_sum
 from tracemesh.petsc import logged
 
@@ -65,25 +66,34 @@ def is_graded(grid: Grid, given: Resolution) -> bool:
     return _variance(grid, given.shapes) > UNIFORM
 
 
-@logged("reference")
-def find_unadapted(
-    energy: Energy, frame: Frame, metric: Reals, given: Resolution
-) -> Unadapted | None:
-    """Return the mesh from which a metric leads to ``frame``, if the input mesh was adapted to it.
-
-    It is collective. ``given`` describes the input mesh, whose grading the metric must ignore.
-    """
-    grid = frame.grid
-    energy.freeze(frame.x, metric)
+def _minimiser(energy: Energy, frame: Frame, tensors: Reals) -> Unadapted:
+    """The mesh from which a metric leads to ``frame``."""
+    energy.freeze(frame.x, tensors)
     with closing(Problem(energy, NEWTON, {}, is_stage=False, prefix=PREFIX)) as problem:
         xi = problem.position(problem.solve().shift)
     x = xi @ np.linalg.inv(energy.boundary.unstretching)
+    return Unadapted(x, relative_densities(frame, tensors))
 
+
+@logged("reference")
+def find_unadapted(
+    energy: Energy, metric: RelativeMetric, frame: Frame, unmoved: Frame, given: Resolution
+) -> Unadapted | None:
+    """Return the reference mesh for ``frame``, if the input mesh was adapted. Collective.
+
+    Args:
+        energy, metric: Prepared so that they ignore the input mesh's grading.
+        frame: The present mesh.
+        unmoved: The input mesh, or its base, without what ``move`` has done since.
+        given: The sizes and shapes of the input mesh.
+    """
     assert given.shapes is not None
+    grid, tensors = frame.grid, metric.tensors(unmoved)
+    found = _minimiser(energy, unmoved, tensors)
     to_metric = np.linalg.solve(given.unstretching, frame.resolution.unstretching)
-    in_metric = across_cells(grid.comm, metric, to_metric.T @ given.shapes @ to_metric)
-    of_minimiser = Resolution.measure(frame.mesh, x).shapes
+    in_metric = across_cells(grid.comm, tensors, to_metric.T @ given.shapes @ to_metric)
+    of_minimiser = Resolution.measure(frame.mesh, found.x).shapes
     unexplained = min(_variance(grid, in_metric), _variance(grid, of_minimiser))
     if unexplained > (1 - EXPLAINED) * _variance(grid, given.shapes):
         return None
-    return Unadapted(x, relative_densities(frame, metric))
+    return found if unmoved is frame else _minimiser(energy, frame, metric.tensors(frame))
