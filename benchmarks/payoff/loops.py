@@ -15,7 +15,7 @@ from tracemesh.progress import table
 
 #: Cells along a side of the first mesh, for each way.
 SIZES = {
-    "Nagumo, 2D": {"moved": (20, 32, 48), "remeshed": (12, 18, 28), "both": (10, 14, 20)},
+    "Nagumo, 2D": {"moved": (20, 32, 48), "remeshed": (9, 12, 18), "both": (10, 14, 20)},
     "one peak fades, another appears": {
         "moved": (24, 40, 64),
         "remeshed": (16, 24, 36),
@@ -42,7 +42,7 @@ def loops_table() -> str:
     rows, results = [("", "error", "seconds: moved", "remeshed", "both")], {}
     for name, sizes in SIZES.items():
         for cost, changes in (("cheap", {}), ("costly", COSTLY)):
-            title = f"{name}: {cost} solve"
+            title = f"{name.split(',')[0]}, {cost} solve"
             results[title] = measure(replace(PROGRAMS[name], **changes), sizes)
             curves = [
                 np.log(sorted(runs, key=lambda run: run[1])) for runs in results[title].values()
