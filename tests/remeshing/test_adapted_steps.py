@@ -24,6 +24,7 @@ from support import (
 )
 from tracemesh import ArcLengthMetric, HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.mover import reference
 
 
 def front_at(place, steepness=30):
@@ -135,6 +136,14 @@ def test_a_move_before_the_first_step_does_not_decide_whether_the_input_was_adap
         first = interpolation_error(mesh, front_at(0.4))
         assert errors_behind(mover, u, [front_at(0.4)] * 5).max() < 1.1 * first
         assert ("unadapted" in mover.get_state()) == is_adapted
+
+
+def test_a_stalled_solve_gives_no_reference_mesh(monkeypatch):
+    monkeypatch.setitem(reference.NEWTON, "snes_max_it", 0)
+    mover = MeshMover(
+        remeshed(square(12), HessianMetric(front_at(0.4))), HessianMetric(front_at(0.4))
+    )
+    assert mover.step(1) and "unadapted" not in mover.get_state()
 
 
 def graded_ring():

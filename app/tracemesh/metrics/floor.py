@@ -58,8 +58,7 @@ class WallFloor:
             pointwise(grid.comm, at_least, near, neutral) - near
         )
         if unadapted and unadapted.densities is not None:  # whose cells are larger than the input's
-            lack = (unadapted.densities / relative_densities(frame, raised))[
-                self._nodes, None, None
-            ]
-            raised[self._nodes] *= np.maximum(lack, 1) ** (2 * self._weights / grid.dim)
+            shortfall = unadapted.densities / relative_densities(frame, raised)
+            factors = np.maximum(shortfall[self._nodes, None, None], 1)
+            raised[self._nodes] *= factors ** (2 * self._weights / grid.dim)
         return raised

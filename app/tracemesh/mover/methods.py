@@ -195,9 +195,8 @@ class Adaptive(Method):
 
     def step(self, state: State, frame: Frame, by: Displacement | None, dt: float) -> Stepped:
         if not state.has_reference and self.metric.has_signal(frame).any():
-            state = replace(
-                state, domain=self._with_reference(state.domain, frame), has_reference=True
-            )
+            domain = self._with_reference(state.domain, frame)
+            state = replace(state, domain=domain, has_reference=True)
             self.prepare(state.domain)
             frame = self.frame(frame.nodes)
         self.schedule.penalty.strengths, domain = state.penalties, state.domain

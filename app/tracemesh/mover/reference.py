@@ -47,6 +47,8 @@ NEWTON = {
     "snes_stol": 0,
     "snes_max_it": 100,
 }
+#: A solve that has removed less of the residual would leave the mesh to be adapted again.
+LEAST_REDUCTION = 0.95
 #: No option of the user's reaches the solver with this prefix.
 PREFIX = "tracemeshreference_"
 
@@ -66,11 +68,14 @@ def is_graded(grid: Grid, given: Resolution) -> bool:
     return _variance(grid, given.shapes) > UNIFORM
 
 
-def _minimiser(energy: Energy, frame: Frame, tensors: Reals) -> Unadapted:
-    """The mesh from which a metric leads to ``frame``."""
+def _minimiser(energy: Energy, frame: Frame, tensors: Reals) -> Unadapted | None:
+    """The mesh from which a metric leads to ``frame``; None if the solve has stalled."""
     energy.freeze(frame.x, tensors)
     with closing(Problem(energy, NEWTON, {}, is_stage=False, prefix=PREFIX)) as problem:
-        xi = problem.position(problem.solve().shift)
+        solution = problem.solve()
+        xi = problem.position(solution.shift)
+    if not solution.reduction >= LEAST_REDUCTION:
+        return None
     x = xi @ np.linalg.inv(energy.boundary.unstretching)
     return Unadapted(x, relative_densities(frame, tensors))
 
@@ -90,6 +95,8 @@ def find_unadapted(
     assert given.shapes is not None
     grid, tensors = frame.grid, metric.tensors(unmoved)
     found = _minimiser(energy, unmoved, tensors)
+    if found is None:
+        return None
     to_metric = np.linalg.solve(given.unstretching, frame.resolution.unstretching)
     in_metric = across_cells(grid.comm, tensors, to_metric.T @ given.shapes @ to_metric)
     of_minimiser = Resolution.measure(frame.mesh, found.x).shapes

@@ -36,6 +36,8 @@ RUNS, PROMISED = 10, 0.1
 #: sides may take too many cells. After so many runs, the lengths are therefore scattered by up to
 #: this share, and the sides are held less strictly.
 STRICT_RUNS, SCATTER = 3, 0.2
+#: A greater miss comes from fixed or curved boundaries, and says nothing of another size of mesh.
+USUAL_SURPLUS = (2 / 3, 3 / 2)
 #: A cell with this share of its neighbours' volume is nearly flat.
 SLIVER = 1e-6
 #: The request from which each mesh came, for as long as the mesh lasts.
@@ -156,12 +158,15 @@ def remesh(
     cells: int | None,
     error: float | None,
 ) -> MeshData:
-    """A new mesh for a metric, or else for the first sizes. ``boundary`` is the first mesh's."""
+    """A new mesh for a metric, or else for the input mesh's sizes. ``boundary`` is that mesh's.
+
+    With ``error``, the metric must have an error model.
+    """
     mesh, grid, first_x = frame.mesh, frame.grid, boundary.first_x
     _check_kind(mesh)
     wanted = grid.cell_count
     if cells is not None:
-        wanted = checks.number("cells", cells, least=1, whole=True)
+        wanted = checks.number("cells", cells, least=1, most=sizes.CELLS[1], whole=True)
     on_root(grid.comm, lambda: mmg.find(grid.dim))
 
     last = REQUESTS.get(mesh.dolfinx)
@@ -188,7 +193,7 @@ def remesh(
         contents, wanted = job.run(tensors)
         surplus, aim = wanted / aim, wanted
     else:
-        contents, surplus = job.run_to_count(tensors, last.surplus, wanted)
+        contents, surplus = job.run_to_count(tensors, np.clip(last.surplus, *USUAL_SURPLUS), wanted)
     data, kept = whole.spread(contents)
     new = _checked(data)
     if holding := TrueShapes(mesh, settings.surfaces, settings.facet_tags).holding(frame, first_x):
