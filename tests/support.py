@@ -113,6 +113,10 @@ def volume(mesh):
     return integral(1 * ufl.dx(mesh))
 
 
+def count(mesh):
+    return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
 def vertices(mesh):
     """All vertices in their input order, on every rank."""
     owned = mesh.geometry.index_map().size_local

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from payoff.transient import BAND
 
-from support import COMM, cube, front, function, square
+from support import COMM, count, cube, front, function, square
 from tracemesh import (
     ArcLengthMetric,
     ErrorMetric,
@@ -18,10 +18,6 @@ from tracemesh import (
 )
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.remeshing import mmg
-
-
-def count(mesh):
-    return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
 def test_the_estimate_is_the_error_of_interpolation():

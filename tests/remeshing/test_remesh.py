@@ -13,6 +13,7 @@ from support import (
     all_on_the_last_rank,
     annulus_arrays,
     box,
+    count,
     cube,
     from_arrays,
     front,
@@ -31,10 +32,6 @@ from tracemesh import (
     carry,
 )
 from tracemesh.cases.accuracy import interpolation_error
-
-
-def count(mesh):
-    return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
 def corners(mesh, dim, entities=None):
