@@ -104,7 +104,7 @@ class RelativeMetric:
         """Return :attr:`model`, or raise if there is none."""
         if self.model is None:
             raise InputError(
-                "The mover has no error model, since its metric is prescribed or missing: use a "
+                "A mover with a prescribed metric, or with none, has no error model: use a "
                 "metric of a field, such as HessianMetric, or an intersection of such."
             )
         return self.model
