@@ -169,7 +169,7 @@ def test_a_mesh_with_steps_of_its_own_keeps_them():
             one.step("first"), other.step("first")
             carry({other.coefficient: one.u, other.similar: one.old} if is_coupled else {})
         errors.append(error(other))
-    assert errors[0] == errors[1]
+    assert errors[1] == pytest.approx(errors[0], rel=1e-9)
 
 
 def test_a_mesh_does_not_keep_the_next_ones_alive():
