@@ -25,7 +25,7 @@ TURN = 0.17
 #: MMG neither merges nor splits an edge whose length in the metric is between these.
 SHORTEST, LONGEST = 0.6, 1.4
 #: In 3D, MMG makes the metric isotropic at a vertex that must stay. If it asks there for cells that
-#: are three times smaller than the edges that must stay, MMG does not finish.
+#: are four times smaller than the edges that must stay, MMG does not finish.
 FIXED_ASPECT = 2.0
 #: By dimension, MMG's cells over the regular ones that would fill the same space.
 SURPLUS = {2: 1.0, 3: 1.5}
