@@ -95,8 +95,12 @@ class FieldError:
         predicted = self._recovered.squares(frame, factors, shapes)
         if self.is_estimate(frame):
             return predicted
-        present = self.squares(frame, balanced=balanced), self._recovered.squares(frame, factors)
-        sampled, recovered = global_sum(frame.grid.comm, np.sum(present, axis=1))
+
+        def totals() -> Reals:
+            both = self.squares(frame, balanced=balanced), self._recovered.squares(frame, factors)
+            return global_sum(frame.grid.comm, np.sum(both, axis=1))
+
+        sampled, recovered = frame.once((self, "totals", balanced), totals)
         return predicted * (sampled / recovered if recovered else 1.0)
 
     def misses_walls(self, frame: Frame) -> bool:

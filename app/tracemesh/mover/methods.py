@@ -211,9 +211,11 @@ class Adaptive(Method):
 
     def _with_reference(self, domain: Domain, frame: Frame) -> Domain:
         """The domain with the reference mesh that suits the metric's fields as they are now."""
+        if self._settings.is_uniform:  # the user has asked for the input's grading to be undone
+            return domain
         first = domain.constraints.first
         given = Resolution.measure(first.mesh, first.x)
-        if self._settings.is_uniform or not reference.is_graded(first.grid, given):
+        if not reference.is_graded(first.grid, given):
             return domain
         self.prepare(replace(domain, unadapted=Unadapted(first.x)))
         unmoved = frame = self.frame(frame.nodes)
