@@ -68,6 +68,16 @@ def test_a_state_repeats_the_stroke_of_a_tank_that_was_moved():
     assert np.hypot(x[:, 0] - 0.3 * x[:, 2], x[:, 1]).max() < 0.503
 
 
+def test_round_off_does_not_change_where_a_point_meets_the_curved_boundary():
+    """A point beside an edge is equally close to two facets."""
+    facets = tank("cylinder", adapts=False)._state.domain.surfaces.walls._facets
+    beside_edges = [0.7, 0.3, 0] @ facets.curves.entities.corners * [1.002, 1.002, 1]
+    noise = 1e-14 * np.random.default_rng(0).standard_normal((8, *beside_edges.shape))
+    feet = [facets._surface.project(beside_edges + each, facets.curves.pieces) for each in noise]
+    assert COMM.allreduce(len(beside_edges)) > 100
+    assert np.ptp(feet, axis=0).max(initial=0) < 1e-12
+
+
 def test_the_cells_on_both_sides_of_a_travelling_interface_stay_even():
     mesh = dolfinx.mesh.create_unit_interval(COMM, 60)
     mover = MeshMover(mesh, facet_tags=tags(mesh, 0, lambda x: np.isclose(x[0], 0.1)))

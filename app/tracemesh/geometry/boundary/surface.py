@@ -145,22 +145,30 @@ class Surface:
         """One more coordinate, which puts other pieces far away."""
         return np.column_stack([points, 10 * self._extent * pieces])
 
-    def _closest_simplices(self, points: Reals, pieces: Indices) -> Indices:
+    def _feet(self, points: Reals, pieces: Indices) -> tuple[Reals, Indices]:
+        """The points of the patches over the closest flat simplices, and those simplices."""
         count = min(CANDIDATES, len(self._near))
         near = self._tree.query(self._lift(points, pieces), k=count)[1].reshape(-1, count)
         near = np.where(self._near_pieces[near] == pieces[:, None], near, near[:, :1])
-        corners = self._near[near.ravel()]
-        feet = _between(closest_weights(corners, np.repeat(points, count, axis=0)), corners)
-        return near[np.arange(len(points)), _nearest(feet.reshape(-1, count, self._dim), points)]
+        rows, rise = np.arange(len(points)), np.zeros_like(points)
+        first = distances = self._distances(near, points, np.ones(near.shape, bool))
+        for refinement in range(1 + REFINEMENTS):
+            if refinement:
+                # The foot may cross an edge. Without a new choice, round-off would decide its side.
+                reach = first.min(axis=1) + 2 * np.linalg.norm(rise, axis=1)
+                distances = self._distances(near, points - rise, first <= reach[:, None])
+            simplices = near[rows, distances.argmin(axis=1)]
+            weights = closest_weights(self._near[simplices], points - rise)
+            rise = self._rise(weights, self._near_bulges[simplices])
+        return _between(weights, self._near[simplices]) + rise, simplices
 
-    def _feet(self, points: Reals, pieces: Indices) -> tuple[Reals, Indices]:
-        """The points of the patches over the closest flat simplices, and those simplices."""
-        simplices = self._closest_simplices(points, pieces)
-        corners, bulges = self._near[simplices], self._near_bulges[simplices]
-        weights = closest_weights(corners, points)
-        for _ in range(REFINEMENTS):
-            weights = closest_weights(corners, points - self._rise(weights, bulges))
-        return _between(weights, corners) + self._rise(weights, bulges), simplices
+    def _distances(self, candidates: Indices, points: Reals, eligible: Mask) -> Reals:
+        """From each point to its row of flat simplices; infinite for those not eligible."""
+        corners, own = self._near[candidates[eligible]], points[np.nonzero(eligible)[0]]
+        distances = np.full(candidates.shape, np.inf)
+        feet = _between(closest_weights(corners, own), corners)
+        distances[eligible] = np.linalg.norm(feet - own, axis=1)
+        return distances
 
     def project(self, points: Reals, pieces: Indices) -> Reals:
         """The closest point on each point's own piece; NaN if that is far off. Collective."""
