@@ -1,13 +1,16 @@
 """What `tracemesh adapt` and `tracemesh quality` do with a user's mesh file."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import basix
 import numpy as np
 
 from tracemesh.arrays import Reals
+from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.user_mesh import UserMesh
+from tracemesh.io import contents as common
 from tracemesh.io.cells import NAMES
 from tracemesh.io.expression import Formula
 from tracemesh.io.loaded import LoadedMesh
@@ -19,6 +22,16 @@ from tracemesh.parallel import global_max, global_min, global_sum
 def in_file_coordinates(domain: LoadedMesh, formula: Formula) -> Callable[[Reals], Reals]:
     """A formula that sees a plane mesh in its own plane."""
     return lambda x: formula(domain.to_file(x))
+
+
+def check_connected(domain: LoadedMesh, path: Path) -> None:
+    """On rank 0, refuse a mesh in which no two cells have a node in common."""
+    cells = common.cells_of_type(domain.contents, domain.kind.name)[0]
+    if len(cells) > 1 and len(np.unique(cells)) == cells.size:
+        raise InputError(
+            f"The cells of {path} share no vertices, as in the output of a discontinuous field: "
+            "save the field in a continuous Lagrange space, or in DG0."
+        )
 
 
 def build_mover(domain: LoadedMesh, source: Any, adaptivity: Adaptivity, **more: Any) -> MeshMover:

@@ -17,7 +17,8 @@ from tracemesh.cases.folder import default_folder
 from tracemesh.cases.run import run as run_case
 from tracemesh.errors import InputError, SolveError
 from tracemesh.flow.published.schedule import PublishedSchedule
-from tracemesh.io import expression, meshfile
+from tracemesh.io import contents as common
+from tracemesh.io import expression, meshfile, selection
 from tracemesh.io.loaded import LoadedMesh
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.parallel import on_root
@@ -75,6 +76,8 @@ def adapt(arguments: Namespace) -> None:
     )
     on_root(COMM, lambda: meshfile.check_output(out, arguments.mesh, overwrite=arguments.overwrite))
     on_root(COMM, lambda: meshfile.check_cells_fit(out, domain.contents, arguments.mesh))
+    on_root(COMM, lambda: [selection.named(domain.contents, word) for word in arguments.group])
+    on_root(COMM, lambda: files.check_connected(domain, arguments.mesh))
     if picture:
         on_root(COMM, lambda: canvas.check_picture(picture))
     before = copy.deepcopy(domain.contents) if picture else domain.contents
@@ -84,7 +87,11 @@ def adapt(arguments: Namespace) -> None:
     chosen |= surfaces.find(
         domain, {text: files.in_file_coordinates(domain, shape) for text, shape in shapes.items()}
     )
-    chosen["periodic"] = domain.periodic + [domain.from_file(each) for each in arguments.periodic]
+    chosen["periodic"] = [domain.from_file(each) for each in arguments.periodic]
+    if not arguments.remesh:
+        chosen["periodic"] = domain.periodic + chosen["periodic"]
+    elif adaptivity.mover.boundary != "fixed":
+        on_root(COMM, lambda: remeshed.check_unlinked(domain, arguments.mesh))
     conserve = "bounded" if arguments.bounded else arguments.conserve
     mover = None if arguments.remesh else files.build_mover(domain, source, adaptivity, **chosen)
     for remark in domain.remarks:
@@ -108,8 +115,10 @@ def adapt(arguments: Namespace) -> None:
 
     def write() -> None:
         copied_from = None if arguments.remesh else arguments.mesh
-        lost = meshfile.write(out, domain.contents, copied_from, domain.roles.tags)
+        lost = meshfile.write(out, domain.contents, copied_from, domain.roles.tags, arguments.group)
         say(f"\nwrote {out}" + f", whose format cannot hold {', '.join(lost)}" * bool(lost))
+        for note in common.extras(domain.contents).notes:
+            say(note)
         if picture:
             panels = []
             for title, contents in zip(

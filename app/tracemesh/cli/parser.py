@@ -95,6 +95,13 @@ def _build() -> argparse.ArgumentParser:
     size.add_argument(
         "--error", type=float, metavar="E", help="with --remesh: as many cells as this error needs"
     )
+    adapt.add_argument(
+        "--group",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="where groups overlap, give DOLFINx this one; may be repeated",
+    )
     adapt.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
     adapt.add_argument(
         "--surface",

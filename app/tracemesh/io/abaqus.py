@@ -1,167 +1,218 @@
-"""Abaqus and CalculiX input files, read by meshio.
+"""Abaqus and CalculiX decks: nodes, elements, sets, surfaces, and the materials of sections."""
 
-meshio misreads repeated, nested and commented blocks, and knows few element types. So it gets a
-copy that holds the mesh alone, with one block for each set, in the spelling that it knows.
-"""
-
-import io
 import re
-from collections import defaultdict
-from dataclasses import dataclass
 from pathlib import Path
 
 import meshio
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from tracemesh.arrays import Mask
+from tracemesh.arrays import Indices, Reals
 from tracemesh.errors import InputError
+from tracemesh.io import abaqus_deck, text
 from tracemesh.io import contents as common
-from tracemesh.io import text
-from tracemesh.io.groups import set_groups
+from tracemesh.io.abaqus_deck import Block
+from tracemesh.io.cells import element_kind
+from tracemesh.io.groups import Set, add_facets, outer_facets, set_groups
+from tracemesh.io.numbers import miscounted, parse
 
-#: For each family of elements, a type that meshio knows by the digits of the name.
-_FAMILIES = {
-    r"(?:C|DC|DCC|AC|EMC|FC|Q)3D": {n: f"C3D{n}" for n in ("4", "6", "8", "10", "15", "20")},
-    r"CP[ES]G?|CG?AX|DCAX|(?:DC|AC|EMC)2D|(?:M|R|SFM)3D|D?S|STRI": {
-        "3": "CPS3",
-        "4": "CPS4",
-        "6": "CPE6",
-        "65": "CPE6",
-        "8": "S8R",
-        "9": "S9R5",
-    },
-    r"T[23]D|DC1D|R2D": {"2": "T2D2", "3": "T2D3"},
-    r"B[23]": {"1": "T2D2", "2": "T2D3", "3": "T2D2"},
+_SHELLS = r"(?:M|R|SFM)3D|D?S|STRI"
+_PLANE = rf"CP[ES]G?|CG?AX|DCAX|(?:DC|AC|EMC)2D|{_SHELLS}"
+_SOLID = r"(?:C|DC|DCC|AC|EMC|FC?|Q)3D"
+#: The shape of each type of element, and its number of nodes unless the name gives that.
+_TYPES = {
+    rf"(?:{_PLANE})(3|6)5?": ("triangle", 0),
+    rf"(?:{_PLANE})(4|8|9)": ("quad", 0),
+    rf"{_SOLID}(4|10)": ("tetra", 0),
+    rf"{_SOLID}(8|20)": ("hexahedron", 0),
+    rf"{_SOLID}(6)": ("wedge", 0),
+    r"(?:T[23]D|DC1D|R2D)(2|3)": ("line", 0),
+    r"(B[23][13]|(?:SPRING|DASHPOT)[A2]|GAPUNI|CONN[23]D2)": ("line", 2),
+    r"(B[23]2)": ("line", 3),
+    r"(MASS|ROTARYI|(?:SPRING|DASHPOT)1|DCOUP[23]D)": ("vertex", 1),
 }
-_NODES = {"CPS3": 3, "CPS4": 4, "CPE6": 6, "S8R": 8, "S9R5": 9, "T2D2": 2, "T2D3": 3}
-_NODES |= {f"C3D{count}": count for count in (4, 6, 8, 10, 15, 20)}
-#: Keywords that make or place nodes and elements in ways that meshio passes over.
-_GENERATING = {"INCLUDE", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
-_PLACING = {"INSTANCE", "SYSTEM"}
-_FLATTEN = "write it as one file with plain lists, and without parts and assemblies"
+#: Each instance numbers its own nodes and elements. Its labels are offset by a multiple of this.
+_STRIDE = 2**32
 
 
-@dataclass(frozen=True)
-class _Block:
-    keyword: str
-    options: dict[str, str]
-    lines: str
+def _nodes(block: Block, placement: Reals) -> tuple[Reals, Reals]:
+    """Labels and coordinates. A blank or missing coordinate is 0."""
+    fields = np.char.strip(re.findall(r"(?m)^([^,\n]+)" + 3 * r",?([^,\n]*)", block.lines))
+    fields = np.where(fields == "", "0", fields)
+    if len(numbers := parse(" ".join(fields.ravel()).encode(), "*NODE")) != fields.size:
+        raise InputError("has numbers in *NODE that are not separated by commas: add them")
+    labels, points = numbers[::4], numbers.reshape(-1, 4)[:, 1:]
+    points = points + np.pad(placement, (0, 3))[:3]
+    if len(placement) == 10:  # after the translation: two points of an axis, and an angle
+        start, axis = placement[3:6], placement[6:9] - placement[3:6]
+        turn = Rotation.from_rotvec(placement[9] * axis / np.linalg.norm(axis), degrees=True)
+        points = start + turn.apply(points - start)
+    return labels, points
 
 
-def _blocks(source: str) -> list[_Block]:
-    source = re.sub(r"(?m)^[ \t]*(\*\*.*)?(\n|\Z)", "", source)
-    blocks = []
-    for block in re.split(r"(?m)^[ \t]*\*", source)[1:]:
-        head, _, lines = re.sub(r"\A((?:.*,\s*\n(?=.*=))*)", _one_line, block).partition("\n")
-        keyword, *words = head.split(",")
-        pairs = (word.partition("=") for word in words)
-        options = {key.strip().upper(): value.strip(' \t"') for key, _, value in pairs}
-        blocks.append(_Block(keyword.strip().upper(), options, lines.rstrip() + "\n" * bool(lines)))
-    return blocks
+def _elements(block: Block) -> tuple[str, Indices]:
+    """Their kind, and rows of a label and the labels of its nodes."""
+    name, lines = block.options["TYPE"].upper(), block.lines.replace(",", " ").encode()
+    shape, size = "", 0
+    for pattern, known in _TYPES.items():
+        if found := re.match(pattern + r"(?!\d)", name):
+            shape, size = known[0], known[1] or int(found[1])
+    kind, numbers = element_kind(name, shape, size), parse(lines, "*ELEMENT").astype(np.int64)
+    width = max(1 + size, len(lines.partition(b"\n")[0].split()))  # a beam may add a node
+    if len(numbers) % width:
+        raise miscounted("*ELEMENT")
+    # A quadratic truss or beam has its middle node in the middle.
+    return kind, numbers.reshape(-1, width)[:, [0, 1, 3, 2] if kind == "line3" else range(1 + size)]
 
 
-def _one_line(continued: re.Match[str]) -> str:
-    return continued[0].replace("\n", "")
+class _Model:
+    """A deck's mesh, and its sets by their keyword, instance and name, all in upper case."""
 
+    def __init__(self, blocks: list[Block]) -> None:
+        self.instances = list(dict.fromkeys(["", *(block.instance.upper() for block in blocks)]))
+        self.sets: dict[tuple[str, str, str], Set] = {}
+        placements = {b.instance: b.lines for b in blocks if b.keyword == "INSTANCE"}
+        nodes, elements, shells = [], [], []
+        for block in (block for block in blocks if block.lines):
+            offset = _STRIDE * self.instances.index(block.instance.upper())
+            if block.keyword == "NODE":
+                placement = placements.get(block.instance, "").replace(",", " ").encode()
+                labels, points = _nodes(block, parse(placement, "*INSTANCE"))
+                nodes.append(np.column_stack([offset + labels, points]))
+                self._add("NSET", block, sum(map(len, nodes)) - 1 - np.arange(len(labels)))
+            elif block.keyword == "ELEMENT":
+                kind, rows = _elements(block)
+                elements.append((kind, offset + rows))
+                shells += [bool(re.match(_SHELLS, block.options["TYPE"].upper()))] * len(rows)
+                self._add("ELSET", block, len(shells) - 1 - np.arange(len(rows)))
+        table, self._is_shell = np.concatenate(nodes), np.array(shells)
+        if len(np.unique(table, axis=0)) > len(np.unique(table[:, 0])):
+            raise InputError("has two nodes of one number: renumber them, or put them in parts")
+        self._labels = {"NSET": table[:, 0].astype(np.int64)}
+        self._labels["ELSET"] = np.concatenate([rows[:, 0] for _, rows in elements])
+        cells = [(kind, common.places(table[:, 0], rows[:, 1:])) for kind, rows in elements]
+        self.contents = meshio.Mesh(table[:, 1 : 4 if table[:, 3].any() else 3], cells)
 
-def _check(blocks: list[_Block]) -> None:
-    for block in blocks:
-        is_placed = block.keyword in _PLACING and re.search("[1-9]", block.lines)
-        is_list = block.keyword in ("NODE", "ELEMENT")
-        is_elsewhere = is_list and block.options.keys() & {"INPUT", "SYSTEM"}
-        if block.keyword in _GENERATING or is_placed or is_elsewhere:
-            raise InputError(f"has a *{block.keyword} that meshio cannot follow: {_FLATTEN}")
-    if any(sum(block.keyword == word for block in blocks) > 1 for word in ("PART", "INSTANCE")):
-        raise InputError(f"has several parts or instances: {_FLATTEN}")
-    if not {"NODE", "ELEMENT"} <= {block.keyword for block in blocks if block.lines}:
-        raise InputError("is cut short, or no Abaqus mesh: copy or save it again")
+    def _add(self, keyword: str, block: Block, members: Indices, kind: str = "") -> None:
+        if name := block.options.get("NAME" if kind else keyword):
+            key = keyword, block.instance.upper(), name.upper()
+            kind = kind or ("nodes" if keyword == "NSET" else "elements")
+            old = self.sets.get(key, Set(name, kind, members))
+            self.sets[key] = Set(old.name, kind, np.union1d(old.members, members))
 
+    def key(self, keyword: str, block: Block, word: str) -> tuple[str, str, str]:
+        """The set that a block means by a name."""
+        scope, word = block.options.get("INSTANCE", block.instance).upper(), word.upper()
+        choices = [(scope, word), word.partition(".")[::2], *((k, word) for k in self.instances)]
+        for instance, name in choices:
+            if (keyword, instance, name) in self.sets:
+                return keyword, instance, name
+        raise InputError(f"names in a *{block.keyword} the set {word}, which it lacks: add it")
 
-def _known_type(name: str) -> str:
-    for family, types in _FAMILIES.items():
-        if (found := re.match(rf"(?:{family})(\d+)", name.upper())) and found[1] in types:
-            return types[found[1]]
-    raise InputError(f"has elements of type {name}, which meshio cannot read: save it without")
+    def _local_labels(self, keyword: str, instance: str) -> Indices:
+        """The labels as an instance knows them. Without any, the model knows the first's."""
+        labels = self._labels[keyword]
+        index = self.instances.index(instance.upper()) if instance else labels.min() // _STRIDE
+        return labels - _STRIDE * index
 
+    def _members(self, keyword: str, block: Block, words: list[str]) -> Indices:
+        """From labels and names. Labels that do not exist are passed over, as the solvers do."""
+        scope = block.options.get("INSTANCE", block.instance)
+        upper = np.char.upper(np.char.strip(np.array([*words, ""]), ' \t"'))
+        heads, _, tails = np.char.rpartition(upper, ".").T
+        is_label = np.char.isdigit(tails) & np.isin(heads, self.instances)
+        names = set(upper[~is_label].tolist()) - {""}
+        found = [self.sets[self.key(keyword, block, name)].members for name in names]
+        for head in np.unique(heads[is_label]):
+            wanted = tails[is_label & (heads == head)].astype(np.int64)
+            found.append(
+                np.flatnonzero(np.isin(self._local_labels(keyword, head or scope), wanted))
+            )
+        return np.concatenate([np.empty(0, np.int64), *found])
 
-def _labels(lines: str) -> list[str]:
-    return re.findall(r"(?m)^\s*(\d+)", lines)
-
-
-class _Sets:
-    """The blocks that define sets of one kind, ``NSET`` or ``ELSET``, each under its own number."""
-
-    def __init__(self, keyword: str) -> None:
-        self.keyword, self.blocks = keyword, list[str]()
-        self._parts: dict[str, list[int]] = defaultdict(list)
-        self._spellings: dict[str, str] = {}  # names are the same in any case
-
-    def _name(self, name: str) -> str:
-        return self._spellings.setdefault(name.upper(), name)
-
-    def add(self, name: str, lines: str, option: str = "") -> None:
-        self._parts[self._name(name)].append(len(self.blocks))
-        head = f"*{self.keyword}, {self.keyword}={len(self.blocks)}{option}\n"
-        self.blocks.append(head + lines + "\n")
-
-    def add_block(self, block: _Block) -> None:
-        name = block.options[self.keyword]
-        if block.options.keys() >= {"NSET", "ELSET"}:
-            raise InputError(f"has the node set {name} from an element set: list its nodes")
-        if "GENERATE" in block.options:
+    def add_set(self, block: Block) -> None:
+        """Read a *NSET or an *ELSET."""
+        keyword, options = block.keyword, block.options
+        if "GENERATE" in options:
+            labels = self._local_labels(keyword, options.get("INSTANCE", block.instance))
             for line in block.lines.splitlines():
-                self.add(name, ",".join([*re.findall(r"\d+", line), "1"][:3]), ", GENERATE")
-            return
-        words = [word.strip(' \t"') for word in re.split(r"[,\n]", block.lines)]
-        if numbers := list(filter(str.isdigit, words)):
-            self.add(name, ",".join(numbers))
-        for other in (word for word in words if word and not word.isdigit()):
-            if other.upper() not in self._spellings:
-                raise InputError(f"names in the set {name} another, {other}, that it lacks: add it")
-            self._parts[self._name(name)] += self._parts[self._name(other)]
+                first, last, step, *_ = *parse(line.replace(",", " ").encode(), "*" + keyword), 1
+                is_in = (first <= labels) & (labels <= last) & ((labels - first) % (step or 1) == 0)
+                self._add(keyword, block, np.flatnonzero(is_in))
+        elif keyword == "NSET" and "ELSET" in options:
+            names = [options["ELSET"], *re.split(r"[,\n]", block.lines)]
+            self._add(
+                keyword, block, common.nodes_of(self.contents, self._members("ELSET", block, names))
+            )
+        else:
+            self._add(
+                keyword, block, self._members(keyword, block, re.split(r"[,\n]", block.lines))
+            )
 
-    def masks(self, found: list[Mask]) -> dict[str, Mask]:
-        """Each set, from the mask of each block."""
-        return {k: np.any([found[i] for i in v], axis=0) for k, v in self._parts.items() if v}
+    def add_surface(self, block: Block) -> list[tuple[str, str, str]]:
+        """Read a *SURFACE, and return the element sets that it names."""
+        rows = np.array(re.findall(r"(?m)^([^,\n]+),?[ \t]*(\w*)", block.lines.upper()))
+        kind = block.options.get("TYPE", "ELEMENT").upper()
+        if kind == "NODE":
+            self._add("SURFACE", block, self._members("NSET", block, list(rows[:, 0])), "nodes")
+        if kind != "ELEMENT" or block.options.keys() & {"COMBINE", "CROP"}:
+            remark = f"the surface {block.options['NAME']} lists no faces, and is left out"
+            common.extras(self.contents).remarks += [remark] if kind != "NODE" else []
+            return []
+        for face in np.unique(rows[:, 1]):
+            elements = self._members("ELSET", block, list(rows[rows[:, 1] == face, 0]))
+            self._add("SURFACE", block, self._faces(elements, face), "facets")
+        words = {word.strip(' \t"') for word in rows[:, 0].tolist()}
+        return [self.key("ELSET", block, w) for w in words if not w.rpartition(".")[2].isdigit()]
+
+    def _faces(self, elements: Indices, face: str) -> Indices:
+        """S1 to S6 are facets, E1 to E4 a shell's edges, and no face means the free ones."""
+        contents, is_shell = self.contents, self._is_shell[elements]
+        dims = common.cell_dims(contents)
+        local = np.full(len(elements), int(face[1:]) - 1 if re.fullmatch(r"[SE]\d", face) else -1)
+        local[is_shell & face.startswith("S")] -= 2  # in CalculiX, S1 and S2 are a shell's faces
+        local[dims[elements] == 1] = -1
+        is_solid = ~is_shell & (dims[elements] == dims.max())
+        if face or not is_solid.any() or (outer := outer_facets(contents)) is None:
+            return add_facets(contents, elements, local)
+        free = outer.data[np.isin(outer.data, common.nodes_of(self.contents, elements)).all(axis=1)]
+        return common.add_cells(contents.cells, meshio.CellBlock(outer.type, free))
 
 
 def read(path: Path) -> meshio.Mesh:
-    """Nodes, elements, and the sets of both as groups."""
-    raw = text.plain(path.read_bytes())
-    blocks = _blocks(text.name(raw))
-    _check(blocks)
-    nodes, elements, sets = "", "", {keyword: _Sets(keyword) for keyword in ("NSET", "ELSET")}
-    for block in (block for block in blocks if block.lines):
-        if block.keyword in sets:
-            sets[block.keyword].add_block(block)
-        elif block.keyword == "NODE":
-            nodes += re.sub(r"(?m),[ \t]*$", "", block.lines).upper().replace("D", "E")
-            if "NSET" in block.options:
-                sets["NSET"].add(block.options["NSET"], ",".join(_labels(block.lines)))
-        elif block.keyword == "ELEMENT":
-            kind, words = _known_type(block.options["TYPE"]), re.findall(r"[^,\s]+", block.lines)
-            elements += f"*ELEMENT, TYPE={kind}\n{','.join(words)}\n"
-            if "ELSET" in block.options:
-                sets["ELSET"].add(block.options["ELSET"], ",".join(words[:: 1 + _NODES[kind]]))
-    if len(set(labels := _labels(nodes))) < len(labels):
-        raise InputError(f"has two nodes of one number: {_FLATTEN}")
-    copy = f"*NODE\n{nodes}{elements}" + "".join(sets["NSET"].blocks + sets["ELSET"].blocks)
-    found = meshio.abaqus.read(io.StringIO(copy))
-    # A quadratic truss or beam has its middle node in the middle.
-    cells = [(b.type, b.data[:, [0, 2, 1]] if b.type == "line3" else b.data) for b in found.cells]
-    contents = meshio.Mesh(found.points, cells)
-    of_nodes = [np.isin(np.arange(len(found.points)), rows) for rows in found.point_sets.values()]
-    of_cells = [
-        np.concatenate(
-            [np.isin(np.arange(len(b)), rows) for b, rows in zip(found.cells, parts, strict=True)]
-        )
-        for parts in found.cell_sets.values()
-    ]
-    set_groups(contents, sets["ELSET"].masks(of_cells), sets["NSET"].masks(of_nodes))
-    if any(block.keyword == "SURFACE" for block in blocks):
-        common.extras(contents).remarks.append(
-            "*SURFACE is not read: add a set of its nodes to keep it as a group"
-        )
-    for name in contents.field_data if text.is_legacy(raw) else ():
-        common.note_encoding(contents, name.encode(text.LEGACY, errors="replace"))
+    """Nodes and elements, with materials, surfaces and node sets as groups."""
+    raw = abaqus_deck.source_of(path)
+    blocks = abaqus_deck.blocks(text.name(raw))
+    model = _Model(blocks)
+    contents, element_blocks = model.contents, set(model.sets)
+    for block in (block for block in blocks if block.keyword in ("NSET", "ELSET")):
+        model.add_set(block)
+    surfaces = [block for block in blocks if block.keyword == "SURFACE" and block.lines]
+    behind_boundary = {key for block in surfaces for key in model.add_surface(block)}
+    sections = [b for b in blocks if b.keyword.endswith("SECTION") and "ELSET" in b.options]
+    materials = {model.key("ELSET", block, block.options["ELSET"]) for block in sections}
+    internal = [b for b in blocks if b.keyword == "ELSET" and "INTERNAL" in b.options]
+    hidden = {model.key("ELSET", block, block.options["ELSET"]) for block in internal}
+
+    dims, sets = common.cell_dims(contents), []
+    for key, each in sorted(model.sets.items(), key=lambda item: item[0][0] != "ELSET"):
+        namesakes = {other[1] for other in model.sets if other[2] == key[2]}
+        name = f"{key[1]}.{each.name}" if key[1] and len(namesakes) > 1 else each.name
+        if each.kind == "elements" and key not in materials:
+            # Abaqus/CAE lists the elements at a named boundary under the name of its nodes.
+            nodes = model.sets.get(("NSET", *key[1:]))
+            is_cells = (dims[each.members] == dims.max()).any()
+            is_at_boundary = (
+                nodes and not np.isin(common.nodes_of(contents, each.members), nodes.members).all()
+            )
+            if key in hidden or (is_cells and is_at_boundary):
+                continue
+            if is_cells and (materials or key in behind_boundary - element_blocks):
+                is_member = np.isin(range(len(dims)), each.members).astype(np.int32)
+                contents.cell_data[name] = common.by_block(contents, is_member)
+                common.extras(contents).labels.append(name)
+                continue
+        sets.append(Set(name, each.kind, each.members))
+    set_groups(contents, sets)
+    common.note_encoding(contents, text.is_legacy(raw))
     return contents

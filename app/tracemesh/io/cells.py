@@ -9,9 +9,11 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import meshio
 import numpy as np
 
 from tracemesh.arrays import Indices, Reals
+from tracemesh.errors import InputError
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _CORNERS: dict[str, Sequence[tuple[int, ...]]] = {
@@ -118,6 +120,18 @@ def _points(shape: str, degree: int, order: str) -> Reals:
 
 #: Those that can be moved, by meshio's name.
 KINDS = {k.name: k for k in (Kind(shape, degree) for shape in _CORNERS for degree in (1, 2, 3))}
+
+
+def element_kind(spelled: str, shape: str, size: int) -> str:
+    """meshio's name for a file's type of element, from its shape and its number of nodes."""
+    for name in (shape, f"{shape}{size}"):
+        if name in meshio._mesh.topological_dimension:
+            if meshio._common.num_nodes_per_cell.get(name) == size:
+                return name
+    raise InputError(
+        f"has elements of type {spelled}, which are not supported: use complete Lagrange "
+        "intervals, triangles, quadrilaterals, tetrahedra or hexahedra"
+    )
 
 
 def from_gmsh(name: str, nodes: Indices) -> Indices:

@@ -1,5 +1,6 @@
 """Helpers for a file's contents, which are held as a ``meshio.Mesh``."""
 
+import itertools
 import re
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ import meshio
 import numpy as np
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
+from tracemesh.errors import InputError
 from tracemesh.io import text
 
 #: Point data that marks the vertices which a file says must stay.
@@ -23,15 +25,25 @@ class Extras:
 
     Attributes:
         remarks: What the reader had to guess or leave out.
+        notes: What the writer had to change, so that DOLFINx loads the file.
+        obstacle: Why DOLFINx would not load a copy of the file, or "".
         only_in_own_format: What lasts only if the file is copied in its own format.
         medit_lists: Medit's corners, ridges and required entities, by keyword.
-        periodic_links: For each of Gmsh's links, its pairs of nodes.
+        periodic_links: Gmsh's pairs of nodes, by their dimension and their two entities.
+        labels: Cell data that look like tags, but are no materials.
+        node_sets: For the point data that mark a node set, the name of its group.
+        minor_groups: Groups that give way to others which they overlap.
     """
 
     remarks: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    obstacle: str = ""
     only_in_own_format: list[str] = field(default_factory=list)
     medit_lists: dict[str, Array] = field(default_factory=dict)
-    periodic_links: list[Indices] = field(default_factory=list)
+    periodic_links: dict[tuple[int, ...], Indices] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    node_sets: dict[str, str] = field(default_factory=dict)
+    minor_groups: list[str] = field(default_factory=list)
 
 
 def extras(contents: meshio.Mesh) -> Extras:
@@ -40,17 +52,44 @@ def extras(contents: meshio.Mesh) -> Extras:
     return contents.info
 
 
-def note_encoding(contents: meshio.Mesh, name: bytes) -> None:
-    """Remark on a name whose code page had to be guessed."""
-    if text.is_legacy(name):
+def note_encoding(contents: meshio.Mesh, is_guessed: bool) -> None:
+    """Remark on the names that depend on the code page, if that had to be guessed."""
+    names = [*contents.point_data, *contents.cell_data, *contents.field_data]
+    for name in (name for name in dict.fromkeys(names) if is_guessed and not name.isascii()):
         extras(contents).remarks.append(
-            f"a name is not in UTF-8, and was read as {text.LEGACY}: {text.name(name)}"
+            f"a name is not in UTF-8, and was read as {text.LEGACY}: {name}"
         )
 
 
 def group_name(column: int) -> str:
     """The name of the cell data that hold each cell's first, second, … physical group."""
     return "gmsh:physical" + f"_{column + 1}" * bool(column)
+
+
+def group_columns(contents: meshio.Mesh) -> list[str]:
+    """The names of all the cell data that hold physical groups."""
+    names = map(group_name, itertools.count())
+    return list(itertools.takewhile(contents.cell_data.__contains__, names))
+
+
+def group_table(contents: meshio.Mesh) -> Indices:
+    """For each cell, a row of its physical groups, filled up with 0."""
+    columns = [whole_numbers(contents, name) for name in group_columns(contents)]
+    return np.column_stack(columns or [0 * cell_dims(contents)])
+
+
+def store_groups(contents: meshio.Mesh, memberships: Indices) -> None:
+    """Replace the groups by these pairs of a cell and a group. Group -1 leaves a gap in its row."""
+    memberships = memberships[memberships[:, 1] != 0]
+    cells, groups = memberships[distinct_rows(memberships)[0]].T
+    order = np.argsort(cells, kind="stable")
+    cells, groups = cells[order], groups[order]
+    columns = np.arange(len(cells)) - np.searchsorted(cells, cells)
+    table = np.zeros((columns.max(initial=0) + 1, sum(map(len, contents.cells))), np.int32)
+    table[columns, cells] = np.where(groups == -1, 0, groups)
+    for name in group_columns(contents)[len(table) :]:
+        del contents.cell_data[name]
+    contents.cell_data |= {group_name(i): by_block(contents, row) for i, row in enumerate(table)}
 
 
 def free_name(name: str, taken: Container[str]) -> str:
@@ -80,6 +119,44 @@ def unlisted(listed: Indices, sought: Indices) -> Indices:
     """The sought entities that are not listed, each once, in whatever order their nodes are."""
     first = distinct_rows(np.sort(np.concatenate([listed, sought])))[0]
     return sought[first[first >= len(listed)] - len(listed)]
+
+
+def places(tags: Array, wanted: Array) -> Indices:
+    """Where each wanted tag stands among a file's, which may be sparse and in any order."""
+    order = np.argsort(tags)
+    found = np.searchsorted(tags[order], wanted)
+    if np.any(found >= len(tags)) or np.any(tags[order[found]] != wanted):
+        raise InputError("names a node or an element that it lacks: save it again")
+    return order[found]
+
+
+def add_cells(blocks: list[meshio.CellBlock], block: meshio.CellBlock) -> Indices:
+    """The places of a block's cells among those of all blocks. New ones are appended."""
+    is_alike = np.repeat([each.type == block.type for each in blocks], list(map(len, blocks)))
+    cells = np.concatenate([*(each.data for each in blocks if each.type == block.type), block.data])
+    first, rows = distinct_rows(np.sort(cells))
+    listed = np.append(np.flatnonzero(is_alike), np.full(len(block), -1))
+    found = listed[first[rows[len(cells) - len(block) :]]]
+    if (is_new := found < 0).any():
+        found[is_new] = len(is_alike) + np.arange(is_new.sum())
+        blocks.append(meshio.CellBlock(block.type, block.data[is_new]))
+    return found
+
+
+def nodes_of(contents: meshio.Mesh, cells: Indices) -> Indices:
+    """The nodes of the cells in these places."""
+    masks = by_block(contents, np.isin(np.arange(sum(map(len, contents.cells))), cells))
+    return np.concatenate(
+        [b.data[m] for b, m in zip(contents.cells, masks, strict=True)], axis=None
+    )
+
+
+def keep_cells(contents: meshio.Mesh, kept: Mask) -> None:
+    """Remove the other cells, with their data."""
+    for i, mask in enumerate(by_block(contents, kept)):
+        contents.cells[i] = meshio.CellBlock(contents.cells[i].type, contents.cells[i].data[mask])
+        for blocks in contents.cell_data.values():
+            blocks[i] = blocks[i][mask]
 
 
 def plane_axes(points: Reals) -> list[int] | None:

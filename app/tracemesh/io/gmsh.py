@@ -18,22 +18,13 @@ from tracemesh.io.cells import from_gmsh
 from tracemesh.io.gmsh_sections import Elements, File
 
 
-def _places(tags: Array, wanted: Array) -> Indices:
-    """Where each wanted tag stands among a file's, which may be sparse and in any order."""
-    order = np.argsort(tags)
-    places = np.searchsorted(tags[order], wanted)
-    if np.any(places >= len(tags)) or np.any(tags[order[places]] != wanted):
-        raise InputError("names a node or an element that it lacks: save it again")
-    return order[places]
-
-
 class _Cells:
     """A file's cells, each once, in one block for each type.
 
     Attributes:
         tags: Those of the file's elements.
         places: Each of those elements' cell.
-        groups: For each cell, a row of its physical groups, filled up with 0.
+        memberships: Pairs of a cell and a physical group, in the file's order.
         entities: Each cell's.
     """
 
@@ -54,16 +45,15 @@ class _Cells:
             first, places = common.distinct_rows(np.sort(nodes))  # format 2.2 repeats a cell
             offset = sum(map(len, self.blocks))
             self.blocks.append(
-                meshio.CellBlock(kind, from_gmsh(kind, _places(node_tags, nodes[first])))
+                meshio.CellBlock(kind, from_gmsh(kind, common.places(node_tags, nodes[first])))
             )
             dims = np.full(len(tags), self.blocks[-1].dim)
             columns.append([tags, offset + places, groups, entities, dims])
         self.tags, self.places, groups, entities, dims = np.hstack(columns)
         self.entities = entities[np.unique(self.places, return_index=True)[1]]
-        memberships = np.column_stack([self.places, groups])
+        self.memberships = np.column_stack([self.places, groups])
         if file.version != 2 and file.has("Entities"):
-            memberships = self._by_entity(file.groups(), np.column_stack([dims, entities]))
-        self.groups = self._as_table(memberships)
+            self.memberships = self._by_entity(file.groups(), np.column_stack([dims, entities]))
 
     def _by_entity(self, known: dict[tuple[int, int], list[int]], owners: Indices) -> Indices:
         first, owner = common.distinct_rows(owners)
@@ -71,17 +61,6 @@ class _Cells:
         width = max(1, *map(len, lists))
         table = np.array([each + [0] * (width - len(each)) for each in lists])
         return np.column_stack([np.repeat(self.places, width), table[owner].ravel()])
-
-    def _as_table(self, memberships: Indices) -> Indices:
-        """From pairs of a cell and a group, in the file's order."""
-        memberships = memberships[memberships[:, 1] != 0]
-        cells, groups = memberships[common.distinct_rows(memberships)[0]].T
-        order = np.argsort(cells, kind="stable")
-        cells, groups = cells[order], groups[order]
-        columns = np.arange(len(cells)) - np.searchsorted(cells, cells)
-        table = np.zeros((len(self.entities), columns.max(initial=0) + 1), np.int64)
-        table[cells, columns] = groups
-        return table
 
 
 def read(path: Path) -> meshio.Mesh:
@@ -92,22 +71,30 @@ def read(path: Path) -> meshio.Mesh:
         raise InputError("has two nodes with one tag: save it again")
     cells = _Cells(file, node_tags)
     contents = meshio.Mesh(np.concatenate(blocks), cells.blocks)
-    for column, groups in enumerate(cells.groups.T):
-        contents.cell_data[common.group_name(column)] = common.by_block(contents, groups)
+    common.store_groups(contents, cells.memberships)
     contents.cell_data[common.ENTITIES] = common.by_block(contents, cells.entities)
     for name, tag, dim in file.names():
         # Groups of different dimensions may share a name.
         key = common.free_name(text.name(name), contents.field_data)
         contents.field_data[key] = np.array([tag, dim])
-        common.note_encoding(contents, name)
-    if links := [pairs for pairs in file.periodic_links() if len(pairs)]:
+    extras = common.extras(contents)
+    for entities, pairs in file.periodic_links().items():
         # A link may name nodes of entities that are in no group, and so were not saved.
-        saved = (pairs[np.isin(pairs, node_tags).all(axis=1)] for pairs in links)
-        common.extras(contents).periodic_links = [_places(node_tags, p) for p in saved if len(p)]
-        common.extras(contents).only_in_own_format.append("the periodic links")
+        if len(saved := pairs[np.isin(pairs, node_tags).all(axis=1)]):
+            extras.periodic_links[entities] = common.places(node_tags, saved)
+    # Gmsh itself drops the nodes of format 2.2 that no element has.
+    used = np.unique(np.concatenate([block.data for block in cells.blocks], axis=None))
+    kept = node_tags[used] if file.version == 2 else node_tags
+    if kept.max() != len(kept):
+        extras.obstacle = "has gaps in its node numbers"
+    spellings = [name for name, _, _ in file.names()]
     for data in file.data():
-        common.note_encoding(contents, data.spelling)
-        places = _places(node_tags, data.tags) if data.nodal else _cell_places(cells, data.tags)
+        spellings.append(data.spelling)
+        if data.name.startswith(common.group_name(0)):
+            extras.obstacle = "has groups that are stored as data"
+        places = (
+            common.places(node_tags, data.tags) if data.nodal else _cell_places(cells, data.tags)
+        )
         count = len(node_tags if data.nodal else cells.entities)
         full = np.full((count, data.values.shape[1]), np.nan)
         full[places] = data.values
@@ -116,11 +103,12 @@ def read(path: Path) -> meshio.Mesh:
             contents.point_data[data.name] = full
         else:
             contents.cell_data[data.name] = common.by_block(contents, full)
+    common.note_encoding(contents, any(map(text.is_legacy, spellings)))
     return contents
 
 
 def _cell_places(cells: _Cells, element_tags: Reals) -> Indices:
-    return cells.places[_places(cells.tags, element_tags)]
+    return cells.places[common.places(cells.tags, element_tags)]
 
 
 def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
@@ -136,7 +124,7 @@ def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
         if cells and not data.nodal:
             new = np.concatenate(contents.cell_data[data.name])[_cell_places(cells, data.tags)]
         else:
-            new = contents.point_data[data.name][_places(node_tags, data.tags)]
+            new = contents.point_data[data.name][common.places(node_tags, data.tags)]
         data.values[:] = common.as_rows(new)
         sections[data.index] = (sections[data.index][0], data.to_bytes())
     path.write_bytes(gmsh_sections.join(sections))

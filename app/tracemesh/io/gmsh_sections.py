@@ -230,23 +230,23 @@ class File:
             raise miscounted("$PhysicalNames")
         return [(name, int(tag), int(dim)) for dim, tag, name in found]
 
-    def periodic_links(self) -> list[Array]:
-        """For each link, the tags of its pairs of nodes."""
+    def periodic_links(self) -> dict[tuple[int, ...], Array]:
+        """The tags of each link's pairs of nodes, by its dimension and its two entities."""
         if not self.has("Periodic"):
-            return []
+            return {}
         body = re.sub(rb"Affine.*", b"", self.body("Periodic"))
         is_text = self.version == 2 or not self._order  # format 2.2 has it as text in any file
         numbers = Numbers(body, "$Periodic") if is_text else self._numbers("Periodic")
-        pairs: list[Array] = []
+        pairs = {}
         for _ in range(numbers.line((self._tag, 1))[0]):
-            numbers.line(("i4", 3))
+            entities = tuple(numbers.line(("i4", 3)))
             if self.version == 4.1:
                 numbers.counted(self._count, ("f8", 1))  # the affine map
             count = numbers.line(("i8" if self.version == 4.0 else self._count, 1))[0]
             if count < 0:  # binary 4.0 announces its affine map so
                 numbers.take(16, ("f8", 1))
                 count = numbers.line((self._count, 1))[0]
-            pairs += numbers.take(count, (self._tag, 2))
+            pairs[entities] = numbers.take(count, (self._tag, 2))[0]
         numbers.finish()
         return pairs
 

@@ -1,7 +1,7 @@
 """The sections of a new Gmsh file, as text.
 
-Format 2.2 is the one that most programs read. It can put a cell in two groups only by listing it
-twice, so such a mesh gets format 4.1.
+Format 2.2 is the one that most programs read. It can put a facet in two groups only by listing it
+twice, and Gmsh drops its unused nodes. Such a mesh gets format 4.1.
 """
 
 import itertools
@@ -14,21 +14,40 @@ from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.io import contents as common
 from tracemesh.io.cells import to_gmsh
 from tracemesh.io.contents import text_rows
+from tracemesh.io.selection import attached
 
 Section = tuple[str, bytes]
 
 
-def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[str], Indices]:
-    """The names of the data that are physical groups, and each cell's row of them."""
-    first, names = common.main_tags(contents, tags)
-    further = []
-    if common.group_name(0) in names:
-        further = list(
-            itertools.takewhile(tags.__contains__, map(common.group_name, itertools.count(1)))
-        )
-    return names + further, np.column_stack(
-        [first, *(common.whole_numbers(contents, n) for n in further)]
-    )
+def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[Indices, list[str], list[str]]:
+    """Each element's row of physical groups, the data that these hold in full, and what is lost."""
+    tagged, held = common.main_tags(contents, tags)
+    columns, dims = common.group_columns(contents), common.cell_dims(contents)
+    first, lost = np.maximum(tagged, 0) * attached(contents), []
+    if (is_ungrouped := (dims == dims.max()) & (first == 0)).any():
+        # DOLFINx wants every cell in exactly one group.
+        number = 1 + max(tagged.max(), common.group_table(contents).max(), 0)
+        first[is_ungrouped] = number
+        name = common.free_name("ungrouped", contents.field_data)
+        contents.field_data[name] = np.array([number, dims.max()])
+        common.extras(contents).notes.append(f"cells without a group are in {name} ({number})")
+    is_grouped, is_lost = common.group_name(0) in held, first != tagged
+    if not is_grouped and is_lost.any():
+        lost, held = [f"a group with the tag {tagged[is_lost][0]} (it is data)"], []
+    further = common.group_table(contents)[:, 1 : None if is_grouped else 1]
+    # Of a facet's groups DOLFINx takes the lowest, so the others may stay if they are higher.
+    hides = (further < first[:, None]) | ((dims == dims.max()) | ~attached(contents))[:, None]
+    kept = further.copy()
+    for dim in np.unique(dims):
+        kept[(dims == dim)[:, None] & np.isin(further, further[hides & (dims == dim)[:, None]])] = 0
+    others = set(tags) - {*held, *(columns if is_grouped else []), common.ENTITIES}
+    lost += [
+        f"the tags {name} as groups (they are data)"
+        for name in sorted(others)
+        if np.any(np.concatenate(contents.cell_data[name])) and (held or name != tags[0])
+    ]
+    held += columns[1:] if is_grouped and np.array_equal(kept, further) else []
+    return np.column_stack([first, kept]), held, lost
 
 
 def _entities(contents: meshio.Mesh, dims: Indices, groups: Indices) -> Indices:
@@ -109,25 +128,14 @@ def _quoted(name: str) -> str:
 
 def sections(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[Section], list[str]]:
     """The file, and what it cannot hold."""
-    held, signed = _groups(contents, tags)
-    groups, lost = np.maximum(signed, 0), common.other_field_data(contents)
+    groups, held, lost = _groups(contents, tags)
+    lost += common.other_field_data(contents)
     dims = common.cell_dims(contents)
-    ungrouped = np.unique(
-        signed[(dims == dims.max()) & (signed[:, 0] <= 0) | (signed[:, 0] < 0), 0]
-    )
-    if len(ungrouped):
-        listed = ", ".join(map(str, ungrouped[:5]))
-        lost.append(f"a group with the tag {listed} (its cells have an entity, but no group)")
-    others = [name for name in tags if name not in (*held, common.ENTITIES)]
-    lost += [
-        f"the tags {n} as groups (they are data)"
-        for n in others
-        if np.any(np.concatenate(contents.cell_data[n]))
-    ]
-    entities = _entities(contents, dims, signed)
+    entities = _entities(contents, dims, groups)
     points = np.pad(contents.points, [(0, 0), (0, 3 - contents.points.shape[1])]).astype(float)
 
-    modern = bool(groups[:, 1:].any())
+    used = np.unique(np.concatenate([block.data for block in contents.cells], axis=None))
+    modern = bool(groups[:, 1:].any()) or len(used) < len(points)
     result = [("MeshFormat", b"4.1 0 8\n" if modern else b"2.2 0 8\n")]
     if names := common.tag_names(contents):
         lines = [
@@ -138,8 +146,12 @@ def sections(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[list[Section],
         result += _mesh_4(contents, points, groups, entities, dims)
     else:
         result += _mesh_2(contents, points, groups[:, 0], entities)
+    if links := common.extras(contents).periodic_links:
+        head = b"%d %d %d\n0\n%d\n" if modern else b"%d %d %d\n%d\n"  # 0: no affine map
+        parts = [head % (*key, len(pairs)) + _whole_rows(pairs + 1) for key, pairs in links.items()]
+        result.append(("Periodic", b"%d\n" % len(links) + b"".join(parts)))
 
-    skipped = {common.ENTITIES, *(held if signed.min() >= 0 else [])}
+    skipped = {common.ENTITIES, *held}
     data = [
         ("NodeData", k, v) for k, v in contents.point_data.items() if k != "medit:ref" or v.any()
     ]

@@ -1,100 +1,152 @@
 """Turns the named sets of a file into physical groups, which every writer knows."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import meshio
 import numpy as np
 
-from tracemesh.arrays import Indices, Mask
+from tracemesh.arrays import Indices
 from tracemesh.io import contents as common
 from tracemesh.io.cells import KINDS
 
 
+@dataclass(frozen=True)
+class Set:
+    """A set of ``"elements"``, ``"facets"`` or ``"nodes"``, with its number if the file has one."""
+
+    name: str
+    kind: str
+    members: Indices  # places among all of the file's elements, or among its nodes
+    number: int = 0
+
+
+def _facets(block: meshio.CellBlock) -> tuple[meshio.CellBlock, Indices]:
+    """The distinct facets of a block, and how many of its cells have each."""
+    kind, places = KINDS[block.type].facets()
+    facets = block.data[:, places].reshape(-1, kind.size)
+    first, rows = common.distinct_rows(np.sort(facets))
+    return meshio.CellBlock(kind.name, facets[first]), np.bincount(rows)
+
+
+def _cells(contents: meshio.Mesh) -> meshio.CellBlock | None:
+    """The cells of the highest dimension, if they are of one supported kind and not intervals."""
+    dim = max(block.dim for block in contents.cells)
+    name, *others = {block.type for block in contents.cells if block.dim == dim}
+    if others or name not in KINDS or dim == 1:
+        return None
+    return meshio.CellBlock(name, common.cells_of_type(contents, name)[0])
+
+
 def outer_facets(contents: meshio.Mesh) -> meshio.CellBlock | None:
     """The facets of the boundary, if all cells are of one kind that can be moved."""
-    dim = max(block.dim for block in contents.cells)
-    names = {block.type for block in contents.cells if block.dim == dim}
-    kind = KINDS.get(names.pop())
-    if names or kind is None or dim == 1:
+    if (cells := _cells(contents)) is None:
         return None
-    facet_kind, places = kind.facets()
-    facets = common.cells_of_type(contents, kind.name)[0][:, places].reshape(-1, facet_kind.size)
-    first, rows = common.distinct_rows(np.sort(facets))
-    return meshio.CellBlock(facet_kind.name, facets[first[np.bincount(rows) == 1]])
+    facets, counts = _facets(cells)
+    return meshio.CellBlock(facets.type, facets.data[counts == 1])
 
 
-def _filled(contents: meshio.Mesh, nodes: Mask, dim: int) -> tuple[Mask, Mask]:
-    """The cells of a dimension whose nodes are all among these, and the nodes that they have."""
-    cells = [nodes[b.data].all(axis=1) & (b.dim == dim) for b in contents.cells]
-    covered = np.zeros_like(nodes)
-    for block, chosen in zip(contents.cells, cells, strict=True):
-        covered[block.data[chosen]] = True
-    return np.concatenate(cells), covered
+def add_facets(contents: meshio.Mesh, elements: Indices, local: Indices) -> Indices:
+    """List a local facet of each element, and return its place. -1 means the element itself."""
+    found, start = [elements[local < 0]], 0
+    for block in list(contents.cells):
+        own = (local >= 0) & (start <= elements) & (elements < start + len(block))
+        if own.any() and block.type in KINDS:  # other cells are refused later, by name
+            name, places = "vertex", np.array([[0], [1]])
+            if block.dim > 1:
+                kind, places = KINDS[block.type].facets()
+                name = kind.name
+            nodes = block.data[elements[own, None] - start, places[local[own]]]
+            nodes = nodes[
+                common.distinct_rows(np.sort(nodes))[0]
+            ]  # it may be given from both sides
+            found.append(common.add_cells(contents.cells, meshio.CellBlock(name, nodes)))
+        start += len(block)
+    return np.unique(np.concatenate(found))
 
 
-def _add_sides(contents: meshio.Mesh, node_sets: list[Mask]) -> None:
-    """Append the outer facets that lie in a set of nodes, and that the file does not list."""
-    outer = outer_facets(contents) if node_sets else None
-    if outer is None:
-        return
-    wanted = outer.data[np.any([nodes[outer.data].all(axis=1) for nodes in node_sets], axis=0)]
-    listed = common.cells_of_type(contents, outer.type)[0].reshape(-1, wanted.shape[1])
-    if len(new := common.unlisted(listed, wanted)):
-        contents.cells.append(meshio.CellBlock(outer.type, new))
-        for blocks in contents.cell_data.values():
-            blocks.append(common.blank(len(new), blocks[0]))
+def _from_nodes(contents: meshio.Mesh, node_sets: list[Set]) -> list[Set]:
+    """Each node set as the region that it fills, or else as the facets, edges and points."""
+    dims, outer = common.cell_dims(contents), outer_facets(contents)
+    cells = [block.data for block in contents.cells if block.dim == dims.max()]
+    known, hidden = list[meshio.CellBlock](), list[meshio.CellBlock]()
+    if outer is not None:
+        known = [outer, *(block for block in contents.cells if block.type == outer.type)]
+        hidden = [_facets(_cells(contents))[0], *([_facets(outer)[0]] if outer.dim == 2 else [])]
+
+    def take(candidates: list[meshio.CellBlock]) -> None:
+        before = left.copy()
+        for block in candidates:
+            if all(each.type == block.type for each in contents.cells if each.dim == block.dim):
+                rows = block.data[nodes[block.data].all(axis=1) & before[block.data].any(axis=1)]
+                left[rows] = False
+                members.append(common.add_cells(contents.cells, meshio.CellBlock(block.type, rows)))
+
+    found, in_cells = [], np.zeros(len(contents.points), bool)
+    in_cells[np.concatenate(cells, axis=None)] = True
+    for each in node_sets:
+        nodes, in_region = np.zeros_like(in_cells), np.zeros_like(in_cells)
+        nodes[each.members] = in_cells[each.members]
+        filled = [nodes[rows].all(axis=1) for rows in cells]
+        for rows, is_filled in zip(cells, filled, strict=True):
+            in_region[rows[is_filled]] = True
+        members = [np.flatnonzero(dims == dims.max())[np.concatenate(filled)]]
+        if (nodes != in_region).any():
+            members, left = [], nodes.copy()
+            take(known)
+            # Where the set has all nodes of a cell, it does not tell which facets are meant.
+            unclear = left & in_region
+            left &= ~unclear
+            for block in hidden:
+                take([block])
+            left |= unclear
+            take([meshio.CellBlock("vertex", np.flatnonzero(left)[:, None])])
+        found.append(replace(each, members=np.unique(np.concatenate(members))))
+    return found
 
 
-def _as_cell_sets(contents: meshio.Mesh, node_sets: Mapping[str, Mask]) -> dict[str, Mask]:
-    """A set of nodes stands for the region that it fills, or else for the sides that it fills.
+def set_groups(contents: meshio.Mesh, sets: Sequence[Set]) -> None:
+    """Store sets as Gmsh's groups are stored, and node sets as point data too.
 
-    Its other nodes are pinned. Either way it means the same places after a move.
+    A set keeps its name and its number unless an earlier one has taken them.
     """
-    dim = max(block.dim for block in contents.cells)
-    is_region = {k: (_filled(contents, v, dim)[1] == v).all() for k, v in node_sets.items()}
-    _add_sides(contents, [nodes for name, nodes in node_sets.items() if not is_region[name]])
-    cell_sets, pinned = {}, np.zeros(len(contents.points), bool)
-    for name, nodes in node_sets.items():
-        cell_sets[name], covered = _filled(contents, nodes, dim if is_region[name] else dim - 1)
-        pinned |= nodes & ~covered
-        contents.point_data[common.free_name(name, contents.point_data)] = nodes.astype(np.int32)
-    if pinned.any():
-        contents.point_data[common.PINNED] = pinned
-    return cell_sets
-
-
-def set_groups(
-    contents: meshio.Mesh,
-    cell_sets: Mapping[str, Mask],
-    node_sets: Mapping[str, Mask],
-    numbers: Mapping[str, int] | None = None,
-) -> None:
-    """Store sets, given as masks of all cells or of all nodes, as Gmsh's groups are stored.
-
-    A set keeps its own positive number if it has one. The others are numbered on in their order.
-    """
-    numbers = {name: number for name, number in (numbers or {}).items() if number > 0}
-    from_nodes = _as_cell_sets(contents, node_sets)
-    dims = common.cell_dims(contents)
-    sets = {name: np.pad(cells, (0, len(dims) - len(cells))) for name, cells in cell_sets.items()}
-    for name, cells in from_nodes.items():
-        if name not in sets or (cells != sets[name]).any():
-            sets[common.free_name(name, sets)] = cells
+    extras, node_sets = common.extras(contents), [each for each in sets if each.kind == "nodes"]
+    others = [each for each in sets if each.kind != "nodes"]
+    derived = _from_nodes(contents, node_sets) if node_sets else []
+    dims, last = common.cell_dims(contents), max([0, *(each.number for each in sets)])
+    groups, taken = dict[str, Set](), set[tuple[int, int]]()
+    for each, given in zip(others + derived, others + node_sets, strict=True):
+        name, number, own_dims = each.name, each.number, np.unique(dims[each.members]).tolist()
+        if name in groups and not np.array_equal(groups[name].members, each.members):
+            name = f"{name}_{each.kind}"
+            name += f"_{len(groups)}" if name in groups else ""
+        if each.kind == "nodes":
+            label = common.free_name(each.name, contents.point_data)
+            contents.point_data[label] = np.zeros(len(contents.points), np.int32)
+            contents.point_data[label][given.members] = 1
+            extras.node_sets[label] = name
+        if name in groups or not own_dims:
+            continue
+        if number < 1 or any((number, dim) in taken for dim in own_dims):
+            number = last = last + 1
+        if name != each.name or 0 < each.number != number:
+            extras.remarks.append(
+                f"the {each.kind} of {each.name} are the group {name} with the number {number}, "
+                "since another set has their name or number"
+            )
+        if each.kind == "nodes" or (each.kind == "facets" and dims.max() in own_dims):
+            extras.minor_groups.append(name)
+        groups[name] = replace(each, number=number)
+        for dim in reversed(own_dims):
+            taken.add((number, dim))
+            contents.field_data[common.free_name(name, contents.field_data)] = np.array(
+                [number, dim]
+            )
+    for blocks in contents.cell_data.values():
+        blocks += [common.blank(len(block), blocks[0]) for block in contents.cells[len(blocks) :]]
     # A set of all cells comes last, so that the first column tells the materials apart.
-    is_whole = {name: cells[dims == dims.max()].all() for name, cells in sets.items()}
-    for name in sets:
-        numbers.setdefault(name, max(numbers.values(), default=0) + 1)
-    columns: list[Indices] = []
-    depth = np.zeros(len(dims), int)  # the number of groups that each cell is in
-    for name in sorted(sets, key=is_whole.__getitem__):
-        cells = sets[name]
-        for column in np.unique(depth[cells]):
-            if column == len(columns):
-                columns.append(np.zeros(len(dims), np.int32))
-            columns[column][cells & (depth == column)] = numbers[name]
-        depth += cells
-        for dim in np.unique(dims[cells])[::-1]:
-            free = common.free_name(name, contents.field_data)
-            contents.field_data[free] = np.array([numbers[name], dim])
-    for column, tags in enumerate(columns):
-        contents.cell_data[common.group_name(column)] = common.by_block(contents, tags)
+    top = np.flatnonzero(dims == dims.max())
+    ordered = sorted(groups.values(), key=lambda each: np.isin(top, each.members).all())
+    pairs = [np.column_stack(np.broadcast_arrays(each.members, each.number)) for each in ordered]
+    if pairs:
+        common.store_groups(contents, np.concatenate(pairs))

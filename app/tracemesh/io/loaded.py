@@ -24,6 +24,7 @@ from tracemesh.io.cells import NAMES, Kind
 from tracemesh.io.entities import FileEntities, entities, kind_of_cells
 from tracemesh.io.gather import gather_cells, gather_nodes, spread_tags
 from tracemesh.io.roles import Roles
+from tracemesh.io.selection import attached
 from tracemesh.parallel import collective_errors, on_root
 
 
@@ -194,6 +195,13 @@ class LoadedMesh:
         contents = self.contents
         pinned = contents.point_data.get(common.PINNED, np.zeros(len(contents.points))).copy()
         pinned[linked] = 1
+        # A beam or a spring that leaves the mesh stays attached where it is.
+        for block, mask in (
+            zip(contents.cells, common.by_block(contents, attached(contents)), strict=True)
+            if contents.cells
+            else ()
+        ):
+            pinned[block.data[~mask]] = 1
         for found in map(self.tagged, range(dim - 1)):
             pinned[found.cells[found.labels > 0]] = 1
         return pinned

@@ -11,7 +11,7 @@ import meshio
 import numpy as np
 
 from tracemesh.errors import InputError
-from tracemesh.io import abaqus, exodus, gmsh, med, medit, pvtu, su2, vtk, xdmf
+from tracemesh.io import abaqus, exodus, gmsh, med, medit, pvtu, selection, su2, vtk, xdmf
 from tracemesh.io import contents as common
 from tracemesh.io.atomic import check_writable, replacing
 from tracemesh.io.roles import Roles
@@ -25,7 +25,8 @@ FORMATS: dict[str, Any] = {
     ".mesh": medit,
     ".meshb": medit,
 }
-READ_ONLY: dict[str, Any] = {".pvtu": pvtu, ".inp": abaqus, ".su2": su2, ".med": med, ".rmed": med}
+READ_ONLY: dict[str, Any] = {".pvtu": pvtu, ".inp": abaqus, ".su2": su2}
+READ_ONLY |= dict.fromkeys([".med", ".rmed", ".mmed"], med)
 READ_ONLY |= dict.fromkeys([".e", ".exo", ".ex2", ".g", ".gen"], exodus)
 _BY_GMSH = "convert it with gmsh {name} -save -o {stem}.msh"
 _BY_MESHIO = "convert it with meshio convert {name} {stem}.vtu, and check its groups"
@@ -118,32 +119,55 @@ def check_output(path: Path, source: Path, *, overwrite: bool) -> None:
             raise InputError(f"{file} is the input: name another output, or add --overwrite.")
 
 
+def _kind(contents: meshio.Mesh) -> str:
+    return max((block for block in contents.cells if len(block)), key=lambda block: block.dim).type
+
+
 def check_cells_fit(path: Path, contents: meshio.Mesh, source: Path | None) -> None:
     """Refuse an output whose format has no place for a mesh's cells."""
-    kind = max((block for block in contents.cells if len(block)), key=lambda block: block.dim).type
+    kind = _kind(contents)
     if not (source and _writer(path) is _reader(source)) and not _writer(path).holds(kind):
         fitting = ", ".join(suffix for suffix, module in FORMATS.items() if module.holds(kind))
         raise InputError(f"The format of {path} cannot hold {kind} cells: use one of {fitting}.")
 
 
 def write(
-    path: Path, contents: meshio.Mesh, source: Path | None, tags: Sequence[str] | None = None
+    path: Path,
+    contents: meshio.Mesh,
+    source: Path | None,
+    tags: Sequence[str] | None = None,
+    preferred: Sequence[str] = (),
 ) -> list[str]:
     """Replace a file with what was read from ``source``, if any. Return what it cannot hold.
 
     ``tags`` names the cell data that are tags, the most telling first. By default they are guessed.
+    ``preferred`` names the groups that DOLFINx gets where several overlap.
     """
     module, extras = _writer(path), common.extras(contents)
     check_cells_fit(path, contents, source)
     contents.point_data.pop(common.PINNED, None)
     suffixes = [file.suffix.lower() for file in (path, source) if file]
     copied = source and module is _reader(source) and module is not vtk and ".meshb" not in suffixes
+    tags = Roles.of(contents).tags if tags is None else tags
+    if module in (gmsh, xdmf):
+        is_grouped = module is xdmf or selection.is_loadable(contents)
+        obstacle = extras.obstacle if is_grouped else "has groups that DOLFINx refuses, or none"
+        if copied and (obstacle or preferred) and module.holds(_kind(contents)):
+            extras.notes += [f"it is written anew, since {source} {obstacle}"] if obstacle else []
+            copied = False
+        if not copied:
+            selection.merge_repeats(contents)
+            selection.arrange(contents, preferred)
+            tags = [name for name in tags if name in contents.cell_data]
+        elif module is gmsh:
+            selection.note_dropped(contents)
     with replacing(path) as draft:
         if copied:
             lost = module.rewrite(source, draft, contents)
         else:
-            lost = module.write(draft, contents, Roles.of(contents).tags if tags is None else tags)
+            lost = module.write(draft, contents, tags)
             lost += extras.only_in_own_format
+            lost += ["the periodic links"] if extras.periodic_links and module is not gmsh else []
             lost += [f"the list of {name}" for name in extras.medit_lists if module is not medit]
         has_facets = xdmf.facet_file(draft).exists()
     if module is xdmf and not has_facets:

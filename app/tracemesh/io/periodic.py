@@ -27,15 +27,14 @@ def other_nodes(contents: meshio.Mesh, sliding: list[Reals]) -> Indices:
 
     They stay periodic by staying where they are.
     """
-    links = zip(common.extras(contents).periodic_links, _steps(contents), strict=True)
+    links = zip(common.extras(contents).periodic_links.values(), _steps(contents), strict=True)
     others = [pairs.ravel() for pairs, steps in links if not _is_among(steps, sliding)]
     return np.concatenate([np.empty(0, np.int64), *others])
 
 
 def _steps(contents: meshio.Mesh) -> list[Reals]:
-    return [
-        np.subtract(*contents.points[pairs.T]) for pairs in common.extras(contents).periodic_links
-    ]
+    links = common.extras(contents).periodic_links.values()
+    return [np.subtract(*contents.points[pairs.T]) for pairs in links]
 
 
 def _is_among(steps: Reals, vectors: list[Reals]) -> bool:

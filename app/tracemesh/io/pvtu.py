@@ -33,11 +33,8 @@ def _pieces(path: Path) -> list[meshio.Mesh]:
 
 def _drop_ghosts(piece: meshio.Mesh) -> None:
     piece.point_data.pop(_GHOSTS, None)
-    for i, flags in enumerate(piece.cell_data.pop(_GHOSTS, [])):
-        is_own = flags.ravel() & 1 == 0
-        piece.cells[i] = meshio.CellBlock(piece.cells[i].type, piece.cells[i].data[is_own])
-        for blocks in piece.cell_data.values():
-            blocks[i] = blocks[i][is_own]
+    if flags := piece.cell_data.pop(_GHOSTS, None):
+        common.keep_cells(piece, np.concatenate(flags).ravel() & 1 == 0)
 
 
 def _node_numbers(pieces: list[meshio.Mesh]) -> Indices:

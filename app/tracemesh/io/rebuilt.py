@@ -81,7 +81,26 @@ def rebuild(
         cell_data,
         old.field_data,
     )
-    common.extras(new).only_in_own_format = common.extras(old).only_in_own_format
-    if common.extras(old).medit_lists and pinned.any():
-        common.extras(new).medit_lists["RequiredVertices"] = 1 + np.flatnonzero(pinned)
+    _hand_on_extras(old, new, pinned)
     return new
+
+
+def _hand_on_extras(old: meshio.Mesh, new: meshio.Mesh, pinned: Mask) -> None:
+    """Mark the node sets anew from their groups, and list what the new mesh lacks."""
+    before, after = common.extras(old), common.extras(new)
+    after.minor_groups, after.only_in_own_format = before.minor_groups, before.only_in_own_format
+    if before.medit_lists and pinned.any():
+        after.medit_lists["RequiredVertices"] = 1 + np.flatnonzero(pinned)
+    nodes: dict[str, Mask] = {}
+    table, dims = common.group_table(new), common.cell_dims(new)
+    for name, (number, dim) in common.tag_names(new).items():
+        members = np.flatnonzero((table == number).any(axis=1) & (dims == dim))
+        mask = nodes.setdefault(common.first_name(name), np.zeros(len(new.points), bool))
+        mask[common.nodes_of(new, members)] = True
+    kept = {name for name, mask in nodes.items() if mask.any()}
+    new.point_data |= {
+        k: nodes[v].astype(np.int32) for k, v in before.node_sets.items() if v in kept
+    }
+    lost = sorted({*nodes, *before.node_sets.values()} - kept) if table.any() else []
+    if lost := lost + (["the periodic links"] if before.periodic_links else []):
+        after.notes.append(f"the new mesh lacks {', '.join(lost)}")

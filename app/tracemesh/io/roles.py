@@ -79,8 +79,9 @@ class Roles:
                 raise InputError(f"cannot have {name!r} as tags: they are whole numbers, no field")
 
         tags = [k for k, v in cell_data.items() if k in as_tags or _is_cell_tag(k, v)]
-        tags = [name for name in tags if name not in as_fields]
-        labels = [k for k, v in cell_data.items() if k not in tags and _is_numbering(k, v)]
+        labels = [name for name in common.extras(contents).labels if name not in as_tags]
+        tags = [name for name in tags if name not in (*as_fields, *labels)]
+        labels += [k for k, v in cell_data.items() if k not in tags and _is_numbering(k, v)]
         if common.group_name(0) in tags and cell_data[common.group_name(0)].any():
             labels += [common.ENTITIES] * (common.ENTITIES in tags)  # the groups say enough
             tags = [name for name in tags if name != common.ENTITIES]
@@ -109,11 +110,16 @@ class Roles:
             return len(np.unique(np.nan_to_num(np.concatenate(blocks)))) > 1
 
         tags, labels = (list(filter(varies, names)) for names in (self.tags, self.labels))
-        labels = [name for name in labels if name not in (common.PINNED, common.ENTITIES)]
+        own = {common.PINNED, common.ENTITIES, *common.extras(contents).node_sets}
+        labels = [
+            name
+            for name in labels
+            if name in contents.cell_data.keys() - {common.ENTITIES} or name not in own
+        ]
         fate = "are lost with" if is_remeshed else "stay with"
         meanings = [
             (tags, "tags, whose regions keep their shape", "--as-field"),
-            (labels, f"labels, which {fate} their vertex or cell", "--as-field"),
+            (labels, f"labels, which {fate} their vertex or cell", "--as-tag or --as-field"),
             (self.fields, "fields, which keep their place", "--as-tag"),
         ]
         return [

@@ -11,7 +11,7 @@ import numpy as np
 from tracemesh.errors import InputError
 from tracemesh.io import contents as common
 from tracemesh.io import text
-from tracemesh.io.groups import set_groups
+from tracemesh.io.groups import Set, set_groups
 from tracemesh.io.numbers import miscounted
 
 _COUNTED = re.compile(r"(NPOIN|NELEM|MARKER_ELEMS)=\s*(\d+).*\n((?:[-+.\d].*\n)*)")
@@ -40,16 +40,15 @@ def read(path: Path) -> meshio.Mesh:
     """Points, elements, and the markers as groups, numbered from 1 in their order."""
     raw = text.plain(path.read_bytes())
     source, numbers = _plain(text.name(raw)), itertools.count(1)
-    names = np.array(["", *map(str.strip, _MARKER.findall(source))])
+    names = list(map(str.strip, _MARKER.findall(source)))
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.su2")
         copy.write_text(_MARKER.sub(lambda _: f"MARKER_TAG={next(numbers)}", source))
         found = meshio.su2.read(copy)
     contents, markers = meshio.Mesh(found.points, found.cells), found.cell_data["su2:tag"]
-    sets = {str(name): (names == name)[np.concatenate(markers)] for name in names[1:]}
     # Gmsh saves only what is in a group, so the cells get one too.
-    sets[common.free_name("domain", sets)] = np.concatenate(markers) == 0
-    set_groups(contents, sets, {})
-    for name in sets if text.is_legacy(raw) else ():
-        common.note_encoding(contents, name.encode(text.LEGACY, errors="replace"))
+    owners = np.array([common.free_name("domain", names), *names])[np.concatenate(markers)]
+    in_order = dict.fromkeys([*names, common.free_name("domain", names)])
+    set_groups(contents, [Set(k, "elements", np.flatnonzero(owners == k)) for k in in_order])
+    common.note_encoding(contents, text.is_legacy(raw))
     return contents

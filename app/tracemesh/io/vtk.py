@@ -116,9 +116,7 @@ def _blocks(kinds: Indices, offsets: Indices, nodes: Indices) -> list[tuple[str,
 def _arrays(contents: meshio.Mesh, found: list[Any], count: int | None) -> dict[str, Array]:
     arrays: dict[str, Array] = {}
     for name, values in found:
-        if isinstance(name, bytes):
-            common.note_encoding(contents, name)
-            name = text.name(name)
+        name = text.name(name) if isinstance(name, bytes) else name
         if values is None or count is not None and values.dtype.kind == "U":
             common.extras(contents).remarks.append(f"{name} holds no numbers, and is left out")
         elif count not in (None, len(values)):
@@ -136,6 +134,8 @@ def as_contents(found: dict[str, Any]) -> meshio.Mesh:
     contents.field_data = _arrays(contents, found["field_data"], None)
     for name, values in _arrays(contents, found["cell_data"], len(found["types"])).items():
         contents.cell_data[name] = common.by_block(contents, values)
+    names = [name for key in ("point_data", "cell_data", "field_data") for name, _ in found[key]]
+    common.note_encoding(contents, any(isinstance(name, bytes) for name in names))
     return contents
 
 
@@ -144,8 +144,7 @@ def read(path: Path) -> meshio.Mesh:
     suffix, raw = path.suffix.lower(), path.read_bytes()
     raw, guessed = (_legacy_bytes(raw), False) if suffix == ".vtk" else xml_bytes(raw)
     contents = as_contents(parse([raw], suffix)[0])
-    for name in [*contents.point_data, *contents.cell_data, *contents.field_data] * guessed:
-        common.note_encoding(contents, name.encode(text.LEGACY, errors="replace"))
+    common.note_encoding(contents, guessed)
     return contents
 
 

@@ -91,44 +91,15 @@ def _tables(whole: Any) -> dict[str, Any]:
     }
 
 
-def _exodus(path: Path) -> list[dict[str, Any]]:
-    """A grid for each block, side set and node set, on all the nodes, with the last time's data."""
-    from vtkmodules.vtkIOExodus import vtkExodusIIReader
-
-    complaints, reader = _listen(), vtkExodusIIReader()
-    reader.SetFileName(str(path))
-    reader.UpdateInformation()
-    # Each kind of set, with its place among the reader's outputs.
-    kinds = {"block": (reader.ELEM_BLOCK, 0), "side": (reader.SIDE_SET, 4)}
-    kinds["node"] = (reader.NODE_SET, 7)
-    for code in (reader.NODAL, reader.ELEM_BLOCK, reader.SIDE_SET_CONN, reader.NODE_SET_CONN):
-        reader.SetAllArrayStatus(code, 1)
-    reader.SetSqueezePoints(False)
-    reader.ApplyDisplacementsOff()
-    reader.GenerateObjectIdCellArrayOff()
-    reader.SetTimeStep(max(reader.GetNumberOfTimeSteps() - 1, 0))
-    reader.Update()
-    grids = []
-    for kind, (code, place) in kinds.items():
-        for i in range(reader.GetNumberOfObjects(code)):
-            grid = reader.GetOutput().GetBlock(place).GetBlock(i)
-            if grid and grid.GetNumberOfCells():
-                label = kind, reader.GetObjectId(code, i), reader.GetObjectName(code, i)
-                grids.append(_tables(grid) | {"set": label})
-    return [] if complaints.GetOutput() else grids
-
-
 def main(target: Path, *sources: Path) -> int:
     """Write a list of the grids that have cells."""
     allowed = SECONDS + SECONDS_PER_MEGABYTE * sum(path.stat().st_size for path in sources) / 1e6
     signal.setitimer(signal.ITIMER_PROF, allowed)  # its signal ends the process
     grids = []
     for source in sources:
-        if source.suffix == ".exo":
-            grids += _exodus(source)
-        elif (whole := _data_set(source)) is None:
+        if (whole := _data_set(source)) is None:
             return 1
-        elif whole.GetNumberOfCells() and whole.GetNumberOfPoints():
+        if whole.GetNumberOfCells() and whole.GetNumberOfPoints():
             if source.suffix == ".vtu" and _has_more_cells(source, whole.GetNumberOfCells()):
                 return MISCOUNTED
             grids.append(_tables(whole))

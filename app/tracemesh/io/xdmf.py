@@ -22,6 +22,7 @@ from tracemesh.io import contents as common
 from tracemesh.io import text
 from tracemesh.io.cells import KINDS
 from tracemesh.io.numbers import miscounted, parse
+from tracemesh.io.selection import attached
 
 #: The name of each kind that XDMF or DOLFINx has in VTK's order. XDMF's Hexahedron_64 has another.
 _WRITTEN = {
@@ -225,7 +226,8 @@ class _Layout:
             for grid in sorted(root.iter("Grid"), key=lambda grid: grid.find("Topology") is None):
                 topology, places = grid.find("Topology"), first
                 if topology is not None:
-                    places = np.concatenate([self._add(b) for b in _blocks(topology, folder)])
+                    blocks = _blocks(topology, folder)
+                    places = np.concatenate([common.add_cells(self.blocks, b) for b in blocks])
                     first = places if first is None else first
                 for attribute in grid.findall("Attribute"):
                     taken.add(name := common.free_name(attribute.get("Name", "data"), taken))
@@ -240,21 +242,6 @@ class _Layout:
                             f"has {name!r} centred on {centre}, which cannot be carried: save it "
                             "at nodes or on cells"
                         )
-
-    def _add(self, block: meshio.CellBlock) -> Indices:
-        """The places of a block's cells among all. Those that are new are appended."""
-        offsets = np.cumsum([0, *map(len, self.blocks)])
-        same = [i for i, known in enumerate(self.blocks) if known.type == block.type]
-        cells = np.concatenate([*(self.blocks[i].data for i in same), block.data])
-        numbers = np.concatenate(
-            [*(np.arange(*offsets[i : i + 2]) for i in same), np.full(len(block), -1)]
-        )
-        _, first, inverse = np.unique(np.sort(cells), True, True, axis=0)
-        places = numbers[first[inverse[len(cells) - len(block) :]]]
-        if (new := places < 0).any():
-            places[new] = offsets[-1] + np.arange(new.sum())
-            self.blocks.append(meshio.CellBlock(block.type, block.data[new]))
-        return places
 
 
 def read(path: Path) -> meshio.Mesh:
@@ -281,11 +268,12 @@ def read(path: Path) -> meshio.Mesh:
                     [entry.text, entry.get("dim")], int
                 )
     raw = text.plain(path.read_bytes())
-    if text.is_legacy(raw) and not re.match(
-        rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf))""", raw
-    ):
-        for name in [*contents.point_data, *contents.cell_data, *contents.field_data]:
-            common.note_encoding(contents, name.encode(text.LEGACY, errors="replace"))
+    is_declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf))""", raw)
+    common.note_encoding(contents, text.is_legacy(raw) and not is_declared)
+    for topology in roots[0].iter("Topology"):
+        is_plain = len(_item(topology).attrib["Dimensions"].split()) == 2
+        if not is_plain or topology.attrib.keys() & {"Type", "Order", "BaseOffset"}:
+            common.extras(contents).obstacle = "has a mixed, flat or renumbered topology"
     return contents
 
 
@@ -369,7 +357,7 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
     dim, points = max(block.dim for block in contents.cells), contents.points
     if dim < 3 and common.lies_at_zero(points):
         points = points[:, :2]
-    names = Element("main")
+    names, is_attached = Element("main"), attached(contents)
     for name, (tag, tag_dim) in common.tag_names(contents).items():
         SubElement(names, "map", key=name, dim=str(tag_dim)).text = str(tag)
     for target, cell_dim in ((path, dim), (facet_file(path), dim - 1)):
@@ -378,6 +366,7 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
             continue
         kind = kinds[0]
         cells, chosen = common.cells_of_type(contents, kind)
+        cells, chosen = cells[is_attached[chosen]], chosen & is_attached
         leading = common.first_tags(contents, tags, cell_dim)
         order = dict.fromkeys([*leading, *tags, *contents.cell_data])
         data = [(name, "Cell", np.concatenate(contents.cell_data[name])[chosen]) for name in order]
