@@ -87,8 +87,8 @@ def _has_plane_sides(contents: meshio.Mesh, elements: Indices, sides: Indices) -
     for local in (sides, np.maximum(sides - 2, -1)):
         trial = meshio.Mesh(contents.points, contents.cells)
         boundary = common.add_cells(trial.cells, outer)
-        counts.append(np.isin(add_facets(trial, elements, local), boundary).sum())
-    return bool(counts[0] > max(counts[1], len(sides) / 2))
+        counts.append(int(np.isin(add_facets(trial, elements, local), boundary).sum()))
+    return counts[0] > max(counts[1], len(sides) / 2)
 
 
 def _side_sets(file: Any, contents: meshio.Mesh, shells: list[bool]) -> Iterator[Set]:
@@ -98,9 +98,13 @@ def _side_sets(file: Any, contents: meshio.Mesh, shells: list[bool]) -> Iterator
         (name, number, _indices(file[f"elem_ss{i}"], len(owners)), _indices(file[f"side_ss{i}"], 6))
         for i, name, number in _sets(file, "ss", "side", "elem_ss")
     ]
-    if sets and any(shells) and _has_plane_sides(contents, *np.hstack([s[2:] for s in sets])):
-        shells = [block.dim == 1 for block in blocks]
-        common.extras(contents).remarks.append("sides 1 and 2 are read as edges, not as faces")
+    if sets:
+        elements, sides = np.hstack([each[2:] for each in sets])
+        if sides[common.cell_dims(contents)[elements] == 2].max(initial=0) >= 4:
+            shells = [True] * len(blocks)  # only a shell has so many sides
+        elif any(shells) and _has_plane_sides(contents, elements, sides):
+            shells = [block.dim == 1 for block in blocks]
+            common.extras(contents).remarks.append("sides 1 and 2 are read as edges, not as faces")
     for name, number, elements, sides in sets:
         for i in np.unique(owners[elements]):
             own = owners[elements] == i

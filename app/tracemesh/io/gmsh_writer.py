@@ -26,7 +26,7 @@ def _groups(contents: meshio.Mesh, tags: Sequence[str]) -> tuple[Indices, list[s
     first, lost = np.maximum(tagged, 0) * attached(contents), []
     if (is_ungrouped := (dims == dims.max()) & (first == 0)).any():
         # DOLFINx wants every cell in exactly one group.
-        number = 1 + max(tagged.max(), common.group_table(contents).max(), 0)
+        number = 1 + np.append(tagged, common.group_table(contents)).max(initial=0)
         first[is_ungrouped] = number
         name = common.free_name("ungrouped", contents.field_data)
         contents.field_data[name] = np.array([number, dims.max()])

@@ -18,10 +18,10 @@ class Set:
     name: str
     kind: str
     members: Indices  # places among all of the file's elements, or among its nodes
-    number: int = 0
+    number: int | None = None
 
 
-def _facets(block: meshio.CellBlock) -> tuple[meshio.CellBlock, Indices]:
+def facets_of(block: meshio.CellBlock) -> tuple[meshio.CellBlock, Indices]:
     """The distinct facets of a block, and how many of its cells have each."""
     kind, places = KINDS[block.type].facets()
     facets = block.data[:, places].reshape(-1, kind.size)
@@ -42,7 +42,7 @@ def outer_facets(contents: meshio.Mesh) -> meshio.CellBlock | None:
     """The facets of the boundary, if all cells are of one kind that can be moved."""
     if (cells := _cells(contents)) is None:
         return None
-    facets, counts = _facets(cells)
+    facets, counts = facets_of(cells)
     return meshio.CellBlock(facets.type, facets.data[counts == 1])
 
 
@@ -72,7 +72,10 @@ def _from_nodes(contents: meshio.Mesh, node_sets: list[Set]) -> list[Set]:
     known, hidden = list[meshio.CellBlock](), list[meshio.CellBlock]()
     if outer is not None:
         known = [outer, *(block for block in contents.cells if block.type == outer.type)]
-        hidden = [_facets(_cells(contents))[0], *([_facets(outer)[0]] if outer.dim == 2 else [])]
+        hidden = [
+            facets_of(_cells(contents))[0],
+            *([facets_of(outer)[0]] if outer.dim == 2 else []),
+        ]
 
     def take(candidates: list[meshio.CellBlock]) -> None:
         before = left.copy()
@@ -113,10 +116,11 @@ def set_groups(contents: meshio.Mesh, sets: Sequence[Set]) -> None:
     extras, node_sets = common.extras(contents), [each for each in sets if each.kind == "nodes"]
     others = [each for each in sets if each.kind != "nodes"]
     derived = _from_nodes(contents, node_sets) if node_sets else []
-    dims, last = common.cell_dims(contents), max([0, *(each.number for each in sets)])
+    dims, last = common.cell_dims(contents), max([0, *(each.number or 0 for each in sets)])
     groups, taken = dict[str, Set](), set[tuple[int, int]]()
     for each, given in zip(others + derived, others + node_sets, strict=True):
-        name, number, own_dims = each.name, each.number, np.unique(dims[each.members]).tolist()
+        name, number = each.name, each.number or 0
+        own_dims = np.unique(dims[each.members]).tolist()
         if name in groups and not np.array_equal(groups[name].members, each.members):
             name = f"{name}_{each.kind}"
             name += f"_{len(groups)}" if name in groups else ""
@@ -129,10 +133,10 @@ def set_groups(contents: meshio.Mesh, sets: Sequence[Set]) -> None:
             continue
         if number < 1 or any((number, dim) in taken for dim in own_dims):
             number = last = last + 1
-        if name != each.name or 0 < each.number != number:
+        if name != each.name or each.number not in (None, number):
             extras.remarks.append(
                 f"the {each.kind} of {each.name} are the group {name} with the number {number}, "
-                "since another set has their name or number"
+                "since their own name or number is not free"
             )
         if each.kind == "nodes" or (each.kind == "facets" and dims.max() in own_dims):
             extras.minor_groups.append(name)

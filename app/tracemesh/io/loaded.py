@@ -23,6 +23,7 @@ from tracemesh.io import meshfile, periodic
 from tracemesh.io.cells import NAMES, Kind
 from tracemesh.io.entities import FileEntities, entities, kind_of_cells
 from tracemesh.io.gather import gather_cells, gather_nodes, spread_tags
+from tracemesh.io.groups import facets_of
 from tracemesh.io.roles import Roles
 from tracemesh.io.selection import attached
 from tracemesh.parallel import collective_errors, on_root
@@ -126,6 +127,11 @@ class LoadedMesh:
                     "supported: mesh the volume too, or turn a plane mesh into a coordinate plane.",
                     f"{path} has {cells}, but two coordinates: save it with three.",
                 ][dim - 1]
+            )
+        # DOLFINx corrupts its memory on such a mesh.
+        if dim > 1 and facets_of(meshio.CellBlock(kind.name, self._cells.cells))[1].max() > 2:
+            raise InputError(
+                f"{path} has a facet of more than two cells: remove those that overlap."
             )
         origin = np.pad(np.median(points, axis=0), (0, 3 - points.shape[1]))
         described = replace(roles, tags=self._names).describe(

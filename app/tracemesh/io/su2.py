@@ -22,8 +22,13 @@ def _plain(source: str) -> str:
     """Without comments, blank lines, empty markers, and what follows the mesh."""
     source = re.sub(r"(?m)^\s+|[ \t]+(?==)", "", re.sub(r"%.*", "", source) + "\n")
     source = re.split(r"(?m)^(?:NPERIODIC|FFD_NBOX)=", source)[0]
+    source = re.sub(r"(?m)^\w+(?==.*\nMARKER_ELEMS=)", "MARKER_TAG", source)  # SU2 takes any word
     if source.count("NDIME=") > 1:
         raise InputError("has several zones: save each in a file of its own")
+    if "SEND_TO=" in source:
+        raise InputError("has SEND_RECEIVE markers: use the mesh before SU2 added its halo cells")
+    if re.search(r"NELEM=.*\n\d{3,}\s", source):
+        raise InputError("has the high-order elements of SU2's DG solver: save it with degree 1")
     markers = re.search(r"NMARK=\s*(\d+)", source)
     if not markers or not all(f"{word}=" in source for word in ("NDIME", "NPOIN", "NELEM")):
         raise InputError("is cut short, or no SU2 mesh: copy or save it again")
