@@ -77,7 +77,8 @@ def adapt(arguments: Namespace) -> None:
     on_root(COMM, lambda: meshfile.check_output(out, arguments.mesh, overwrite=arguments.overwrite))
     on_root(COMM, lambda: meshfile.check_cells_fit(out, domain.contents, arguments.mesh))
     on_root(COMM, lambda: [selection.named(domain.contents, word) for word in arguments.group])
-    on_root(COMM, lambda: files.check_connected(domain, arguments.mesh))
+    if arguments.field:
+        on_root(COMM, lambda: files.check_connected(domain, arguments.mesh))
     if picture:
         on_root(COMM, lambda: canvas.check_picture(picture))
     before = copy.deepcopy(domain.contents) if picture else domain.contents

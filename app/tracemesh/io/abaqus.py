@@ -91,7 +91,7 @@ class _Model:
         self._labels = {"NSET": table[:, 0].astype(np.int64)}
         self._labels["ELSET"] = np.concatenate([rows[:, 0] for _, rows in elements])
         cells = [(kind, common.places(table[:, 0], rows[:, 1:])) for kind, rows in elements]
-        self.contents = meshio.Mesh(table[:, 1 : 4 if table[:, 3].any() else 3], cells)
+        self.contents = meshio.Mesh(table[:, 1:], cells)
 
     def _add(self, keyword: str, block: Block, members: Indices, kind: str = "") -> None:
         if name := block.options.get("NAME" if kind else keyword):

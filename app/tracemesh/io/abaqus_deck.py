@@ -62,7 +62,7 @@ def blocks(source: str) -> list[Block]:
     for block in map(_block, re.split(r"(?m)^[ \t]*\*", source)[1:]):
         if block.keyword == "PART":
             target = parts[block.options["NAME"].upper()] = []
-        elif block.keyword in ("ENDPART", "ENDINSTANCE"):
+        elif block.keyword in ("ENDPART", "ENDINSTANCE", "STEP"):
             target, instance = found, ""
         elif block.keyword == "INSTANCE":
             instance, part = block.options["NAME"], block.options.get("PART", "").upper()

@@ -202,12 +202,8 @@ class LoadedMesh:
         pinned = contents.point_data.get(common.PINNED, np.zeros(len(contents.points))).copy()
         pinned[linked] = 1
         # A beam or a spring that leaves the mesh stays attached where it is.
-        for block, mask in (
-            zip(contents.cells, common.by_block(contents, attached(contents)), strict=True)
-            if contents.cells
-            else ()
-        ):
-            pinned[block.data[~mask]] = 1
+        if contents.cells:
+            pinned[common.nodes_of(contents, np.flatnonzero(~attached(contents)))] = 1
         for found in map(self.tagged, range(dim - 1)):
             pinned[found.cells[found.labels > 0]] = 1
         return pinned

@@ -74,12 +74,12 @@ def _check(contents: meshio.Mesh) -> None:
     if any(len(b) and not 0 <= b.data.min() <= b.data.max() < count for b in contents.cells):
         raise InputError("has a cell with a vertex that it lacks: save it again")
     if contents.points.ndim != 2 or contents.points.shape[1] not in (2, 3):
-        raise InputError("has vertices with neither 2 nor 3 coordinates: mend it")
+        raise InputError("has vertices with neither 2 nor 3 coordinates: save it with two or three")
     if not np.isfinite(contents.points).all():
-        raise InputError("has a vertex that is NaN or infinite: mend the mesh")
+        raise InputError("has a vertex that is NaN or infinite: correct its coordinates")
     for name, values in contents.point_data.items():
         if len(values) != count:
-            raise InputError(f"has {len(values)} values of {name!r} for {count} vertices: mend it")
+            raise InputError(f"has {len(values)} values of {name!r} for {count} vertices: save it again")
 
 
 def read(path: Path) -> meshio.Mesh:
@@ -150,12 +150,14 @@ def write(
     copied = source and module is _reader(source) and module is not vtk and ".meshb" not in suffixes
     tags = Roles.of(contents).tags if tags is None else tags
     if module in (gmsh, xdmf):
+        selection.note_node_order(contents)
         is_grouped = module is xdmf or selection.is_loadable(contents)
         obstacle = extras.obstacle if is_grouped else "has groups that DOLFINx refuses, or none"
         if copied and (obstacle or preferred) and module.holds(_kind(contents)):
             extras.notes += [f"it is written anew, since {source} {obstacle}"] if obstacle else []
             copied = False
         if not copied:
+            selection.sort_nodes(contents)
             selection.merge_repeats(contents)
             selection.arrange(contents, preferred)
             tags = [name for name in tags if name in contents.cell_data]

@@ -16,7 +16,7 @@ def parse(body: bytes, where: str) -> Reals:
     except ValueError:
         word = next(word for word in body.split() if not _is_number(word))
         shown = word[:20].decode(errors="replace")
-        raise InputError(f"has {shown!r} in {where}, which is no number: mend it") from None
+        raise InputError(f"has {shown!r} in {where}, which is no number: correct it") from None
 
 
 def _is_number(word: bytes) -> bool:

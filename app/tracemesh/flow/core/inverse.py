@@ -15,7 +15,7 @@ KEPT_VOLUME = 0.005
 #: A cell whose least Jacobian has fallen to this share of its mean may get no worse. Its simplices
 #: cannot show that: a quadrilateral can turn concave with both its triangles sound.
 LEAST_MARGIN = 0.05
-#: Where this fraction of the shift still fails, the trouble is local and halving will not mend it.
+#: Where this fraction of the shift still fails, the trouble is local and halving will not cure it.
 LOCAL_FRACTION = 0.25
 #: Holding some cells can put their neighbours at fault, so the held region grows by a layer at a
 #: time, up to so many. The shift comes back over as many layers, since an edge would shear them.

@@ -91,7 +91,7 @@ class WallPenalty:
         volume_excess, wall_excess = self._excesses(frame, moved)
         if attempt == TIGHTENINGS:  # the walls did not slide
             return volume_excess <= 1
-        if wall_excess > 1:  # holding the walls may mend the volume too
+        if wall_excess > 1:  # holding the walls may restore the volume too
             self.on_error = _tightened(self.on_error)
         elif volume_excess > 1:
             self.on_volume = _tightened(self.on_volume)

@@ -102,7 +102,7 @@ class SteadyProblem(Problem):
         volumes = grid.patch_sum(energy.reference_volumes) / grid.valence
         force = global_norm(grid.comm, stiffness * volumes[: grid.owned] ** (1 / grid.dim))
         if not np.isfinite(force):
-            raise InputError("The density has no finite value at A = I: scale it, or mend it.")
+            raise InputError("The density has no finite value at A = I: scale it, or correct it.")
         if "snes_atol" not in self.settings and self.snes.getTolerances()[1] == self._first_atol:
             self.snes.setTolerances(atol=AT_REST * force)
         if "snes_lag_preconditioner" in self.settings:

@@ -88,7 +88,7 @@ def check_finite(comm: MPI.Comm, owned: Reals) -> None:
         comm,
         ~np.isfinite(owned).all(axis=1),
         lambda: owned,
-        "The mesh has {count} vertices that are not finite, one is {where}: mend the mesh.",
+        "The mesh has {count} vertices that are not finite, one is {where}: correct them.",
     )
 
 
