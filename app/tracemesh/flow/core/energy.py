@@ -22,6 +22,9 @@ from tracemesh_forms.metrics import inverse_and_volume, on_base
 
 #: A cell that is left with this share of its reference volume is flat, to round-off.
 FLAT = 1e-12
+#: However small a cell is, it counts about this share of a mean cell. With a tenth of it the mesh
+#: round an aerofoil needs twice the epochs, and with ten times as much, graded meshes gain less.
+LEAST_SHARE = 0.1
 
 
 @functools.lru_cache(maxsize=64)  # a user's density may hold on to a mesh
@@ -63,6 +66,21 @@ def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: i
     return Kernel(build, d)
 
 
+def _weights(grid: Grid, x: Reals, volumes: Reals) -> Reals:
+    """Factors that stiffen the smallest cells. Collective.
+
+    In a plain integral, cells that are far smaller than the rest cost nothing to crush. Round a
+    small obstacle they would take up the whole motion of the far field. A cell's size is that of
+    its diameter, since a thin wall layer is no such obstacle, and should be free to widen.
+    """
+    corners = x.take(grid.cells, 0)
+    arms = corners - corners.mean(axis=1, keepdims=True)
+    sizes = np.einsum("cia,cia->c", arms, arms) ** (grid.dim / 2)
+    total = global_sum(grid.comm, volumes.sum())
+    weights = 1 + LEAST_SHARE * total / grid.cell_count / sizes
+    return weights * total / global_sum(grid.comm, weights @ volumes)
+
+
 class Energy:
     """The energy as a function of the nodal ξ, or in the x-view of the nodal x.
 
@@ -73,6 +91,7 @@ class Energy:
         boundary: The constraints on ξ, which are those of the first mesh.
         surfaces: Those on the physical mesh. They are the same until the domain moves.
         reference, reference_x: The ξ of each node on the reference mesh, and its physical place.
+        weights: Each cell's factor in the weighted energy. Their mean over the volume is 1.
         unstretching: The map of the physical mesh to the coordinates of the metric.
         base: The mesh that a constant metric asks for, if that is not the reference mesh.
         theta: The target ``θ = (σ/|Ω|)^(-2/d)`` of the frozen metric.
@@ -100,6 +119,10 @@ class Energy:
         """Take the mesh with these vertices as the reference mesh."""
         self.reference_x, self.reference = x, x @ self.boundary.unstretching
         self.reference_volumes = self.grid.volumes(self.reference)
+        self.weights = np.ones_like(self.reference_volumes)
+        # Only a density that exerts no pressure at its target stays at rest under any weights.
+        if self._formula is densities.trace_log:
+            self.weights = _weights(self.grid, self.reference, self.reference_volumes)
 
     def _kernel(self, name: str) -> Compiled:
         key = (name, self._view)
@@ -108,17 +131,23 @@ class Energy:
             self._loaded[key] = kernel.load(self.grid.comm, remember=False)
         return self._loaded[key]
 
-    def freeze(self, x: Reals, metric: Reals, *, normalise: bool = True) -> None:
+    def freeze(
+        self, x: Reals, metric: Reals, *, normalise: bool = True, weighted: bool = False
+    ) -> None:
         """Fix the physical mesh and the nodal metric, for the ξ-view.
 
         ``normalise`` scales the metric to θ = 1, and the metric's volume to :attr:`unit`.
+        ``weighted`` applies :attr:`weights`.
         """
         self._freeze(x @ self.unstretching, metric, self.base, normalise)
+        if weighted:
+            self._data[:, -1] *= self.weights
 
     def freeze_reference(self) -> None:
-        """Fix the reference mesh and a constant metric, under which it is at rest."""
+        """Fix the reference mesh and a constant metric, under which it is at rest. Weighted."""
         constant = np.tile(np.eye(self.grid.dim), (self.grid.size, 1, 1))
         self._freeze(self.reference, constant, None, True)
+        self._data[:, -1] *= self.weights
 
     def _freeze(self, x: Reals, metric: Reals, base: BaseMesh | None, normalise: bool) -> None:
         grid, d = self.grid, self.grid.dim

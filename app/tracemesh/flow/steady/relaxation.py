@@ -51,7 +51,9 @@ def dynamic(energy: Energy) -> Relaxation:
 
     def relax(shift: Reals, is_retry: bool) -> tuple[float, float]:
         strains = energy.strain(shift)
-        length = rule.length if is_retry else rule.step_length(strains)
+        # Cells count as in the energy, or the noise of thin wall cells would shorten every step.
+        scales = np.repeat(np.sqrt(energy.weights * energy.reference_volumes), energy.grid.dim**2)
+        length = rule.length if is_retry else rule.step_length(scales * strains)
         return length, global_norm(energy.grid.comm, strains)
 
     return relax

@@ -48,7 +48,7 @@ class SteadySchedule:
         """Run one epoch, and solve it again while its mesh slides too far on a curved boundary."""
         energy, problem, penalty = self.energy, self.problem, self.penalty
         problem.set_up()
-        energy.freeze(frame.x, metric)
+        energy.freeze(frame.x, metric, weighted=True)
         iterations, strain = 0, np.inf
         for attempt in penalty.attempts:
             problem.springs = penalty.springs(problem.stiffness, attempt)
@@ -83,7 +83,7 @@ class SteadySchedule:
             self._control = SteadyProblem(self.energy, {}, prefix=CONTROL_PREFIX)
             self.problem.objects += self._control.objects
         self._control.set_up()
-        self.energy.freeze(frame.x, metric)
+        self.energy.freeze(frame.x, metric, weighted=True)
         self._control.springs = self.problem.springs
         (before, after), least = epoch.energies, self._control.solve().energies[-1]
         return after <= (before + least) / 2
