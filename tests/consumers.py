@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from mpi4py import MPI
 
 import dolfinx
+import dolfinx.io.gmsh
 import gmsh
 import meshio
 import numpy as np
@@ -100,6 +101,18 @@ def by_dolfinx(path):
         mesh.topology.create_connectivity(dim, each.dim)
         nodes = dolfinx.mesh.entities_to_geometry(mesh, each.dim, each.indices)
         seen.add(mesh.geometry.x, nodes, each.values)
+    return seen
+
+
+def by_dolfinx_gmsh(path):
+    data = dolfinx.io.gmsh.read_from_msh(path, MPI.COMM_SELF)
+    mesh, dim = data.mesh, data.mesh.topology.dim
+    seen = Seen(mesh.topology.index_map(dim).size_local)
+    seen.names = {(group.dim, group.tag): name for name, group in data.physical_groups.items()}
+    for each in filter(None, [data.cell_tags, data.facet_tags]):
+        mesh.topology.create_connectivity(each.dim, dim)
+        nodes = dolfinx.mesh.entities_to_geometry(mesh, each.dim, each.indices)
+        seen.add(mesh.geometry.x, nodes[:, : each.dim + 1], each.values)
     return seen
 
 

@@ -5,7 +5,16 @@ import re
 import numpy as np
 import pytest
 
-from support import COMM, annulus_arrays, execute, from_arrays, front, square, vertices
+from support import (
+    COMM,
+    annulus_arrays,
+    execute,
+    from_arrays,
+    front,
+    signed_volumes,
+    square,
+    vertices,
+)
 from tracemesh import HessianMetric, MeshMover
 from tracemesh.flow.core.penalty import WallPenalty
 from tracemesh.flow.steady.relaxation import Aitken
@@ -142,3 +151,15 @@ assert mover.move(max_epochs=1).iterations == 3
     assert re.findall(r"Option left: name:-(tracemesh\w+)", result.stdout) == [
         "tracemesh_snes_tpyo"
     ]
+
+
+def test_a_mesh_settles_round_a_small_obstacle():
+    """The cells grow from the obstacle's size to 10,000 times that, as round an aerofoil."""
+    points, cells = annulus_arrays(32, 48, inner=0.5)
+    radii = np.linalg.norm(points, axis=1, keepdims=True)
+    mesh = from_arrays(points / radii * 1e-4 ** (2 - 2 * radii), cells)
+    before = signed_volumes(mesh)
+    metric = HessianMetric(lambda x: np.tanh(8 * (x[0] + 0.6 * x[1] - 0.1)))
+    report = MeshMover(mesh, metric).move()
+    assert report.reason == "converged" and report.epochs <= 15 and report.gain > 1.8
+    assert np.all(signed_volumes(mesh) / before > 0.02)

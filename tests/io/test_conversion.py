@@ -58,10 +58,12 @@ def add_overlapping_groups(model):
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1)])
 def test_overlapping_and_signed_groups(folder, capsys, version, binary):
     expected = by_gmsh(two_blocks(folder / "a.msh", change=add_overlapping_groups))
+    del expected.groups[2, 9], expected.names[2, 9]  # DOLFINx refuses a cell in two groups
     source = two_blocks(folder / "in.msh", 2, version, binary, add_overlapping_groups)
     for suffix in (".xdmf", ".vtu"):
         assert CONSUMERS[suffix](convert(source, folder / f"out{suffix}")).cells == expected.cells
         seen = by_gmsh(convert(folder / f"out{suffix}", folder / "back.msh"))
+        assert "(--group NAME puts one first): signed, all" in capsys.readouterr().out
         assert (seen.cells, seen.names) == (expected.cells, expected.names)
         assert seen.groups == expected.groups and seen.groups[1, 11][1] == 1
     convert(source, folder / "out.mesh")
@@ -78,7 +80,7 @@ def test_materials_stay_apart_in_gmsh(folder, capsys, values):
     )
     seen = by_gmsh(convert(folder / "in.vtu", folder / "out.msh"))
     sizes = {tag: size for (_, tag), (_, size) in seen.groups.items()}
-    assert seen.cells == len(cells) and sizes == {1: 0.6} | ({3: 0.4} if 3 in values else {})
+    assert seen.cells == len(cells) and sizes == {1: 0.6, 3 if 3 in values else 2: 0.4}
     assert (f"the tag {values[0]} " in losses(capsys)) == (values[0] < 1)
     back = meshfile.read(folder / "out.msh").cell_data
     np.testing.assert_array_equal(back.get("m", back["gmsh:physical"])[0], material)

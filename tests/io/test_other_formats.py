@@ -1,4 +1,4 @@
-"""Formats that are read through meshio or VTK, and those that are named with a way to convert."""
+"""Formats that are only read, and those that are named with a way to convert."""
 
 import dolfinx
 import meshio
@@ -94,7 +94,7 @@ def test_abaqus_sets_keep_their_places(folder):
     contents = meshfile.read(out)
     columns = [np.concatenate(v) for k, v in contents.cell_data.items() if "physical" in k]
     counts = {k: np.sum(columns == v[0]) for k, v in contents.field_data.items()}
-    assert counts == {"a": 6, "b": 6, "Steel": 12, "Rubber": 24, "Base": 6}
+    assert counts == {"a": 6, "b": 6, "Steel": 12, "Rubber": 24, "Base": 6, "Probe": 1}
     old, new = grid()[0], contents.points[:, :2]
     assert not new[:7, 1].any() and abs(new - old)[1:6, 0].max() > 1e-3
     assert np.allclose(new[14:21, 1], 1 / 3) and np.array_equal(new[24], old[24])
@@ -190,7 +190,7 @@ def test_exodus_keeps_its_sets_their_numbers_and_its_last_field(folder):
     assert np.array_equal(meshfile.read(source).points[:, :2], grid()[0])
     out = adapted(source)
     seen, new = by_gmsh(out), meshfile.read(out)
-    assert seen.names == {(2, 10): "steel", (2, 20): "block_20", (1, 7): "floor"}
+    assert seen.names == {(2, 10): "steel", (2, 20): "block_20", (1, 7): "floor", (0, 3): "node_3"}
     assert seen.groups[1, 7] == (6, 1) and np.allclose(new.points[14:21, 1], 1 / 3)
     assert np.array_equal(new.points[24, :2], [0.5, 0.5])
     assert np.allclose(new.point_data["T"], new.points @ [1, 2, 0])

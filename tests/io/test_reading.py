@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import pyvista
 
-from consumers import two_blocks
+from consumers import by_dolfinx_gmsh, by_gmsh, two_blocks
 from support import COMM, ROOT, execute, is_drawn, square
 from tracemesh.cli import main
 from tracemesh.geometry.mesh import versions
@@ -61,6 +61,9 @@ def test_every_gmsh_format_with_tags_from_1000(folder, version, binary):
     assert_same_mesh(source := two_blocks(folder / "b.msh", 2, version, binary, **tags), expected)
     moved = adapted(source, suffix=".msh")
     assert abs(moved.points - meshfile.read(source).points).max() > 0.05
+    assert by_dolfinx_gmsh(folder / "out.msh").groups == by_gmsh(source).groups
+    # Without gaps in its numbers DOLFINx loads the file as it is, and then its format stays.
+    adapted(source := two_blocks(folder / "c.msh", 2, version, binary), suffix=".msh")
     assert (folder / "out.msh").read_bytes()[:20] == source.read_bytes()[:20]
 
 
@@ -106,8 +109,8 @@ def test_xdmf_with_flat_arrays(folder, suffix):
     on_root(COMM, lambda: (folder / "in.xmf").write_text(flat_xdmf(points, cells)))
     moved = adapted(folder / "in.xmf", suffix=suffix)
     assert np.array_equal(moved.cells_dict["triangle"], cells)
-    assert abs(moved.points - points).max() > 0.05
-    np.testing.assert_allclose(moved.point_data["T"], 2 * moved.points, atol=1e-12)
+    assert abs(moved.points[:, :2] - points[:, :2]).max() > 0.05
+    np.testing.assert_allclose(moved.point_data["T"][:, :2], 2 * moved.points[:, :2], atol=1e-12)
 
 
 def text_files(folder, name="T"):
@@ -177,7 +180,7 @@ def test_whole_numbers_at_vertices_are_carried_unless_they_are_labels(folder, ca
     assert moved.point_data["height"].dtype == np.int16
     assert abs(moved.point_data["height"] - 1000 * moved.points[:, 1]).max() <= 1
     assert all(np.array_equal(moved.point_data[k], data[k]) for k in ("marker", "number"))
-    assert re.search(r"labels.*marker, number \(--as-field", said(capsys))
+    assert re.search(r"labels.*marker, number \(--as-tag or --as-field", said(capsys))
     moved = adapted(source, "--as-tag", "height", "--as-field", "marker")
     assert np.array_equal(moved.point_data["height"], data["height"])
     assert not np.array_equal(moved.point_data["marker"], data["marker"])

@@ -212,6 +212,9 @@ def read(path: Path) -> meshio.Mesh:
                 contents.cell_data[name] = common.by_block(contents, is_member)
                 common.extras(contents).labels.append(name)
                 continue
+        is_whole = each.kind == "elements" and len(each.members) >= np.sum(dims == dims.max())
+        if (key in element_blocks or is_whole) and key not in materials:
+            common.extras(contents).minor_groups.append(name)  # Gmsh names each block, unasked
         sets.append(Set(name, each.kind, each.members))
     set_groups(contents, sets)
     common.note_encoding(contents, text.is_legacy(raw))

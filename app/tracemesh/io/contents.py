@@ -151,6 +151,12 @@ def nodes_of(contents: meshio.Mesh, cells: Indices) -> Indices:
     )
 
 
+def cell_nodes(contents: meshio.Mesh) -> Indices:
+    """The distinct nodes of the cells of the highest dimension."""
+    dims = cell_dims(contents)
+    return np.unique(nodes_of(contents, np.flatnonzero(dims == dims.max())))
+
+
 def keep_cells(contents: meshio.Mesh, kept: Mask) -> None:
     """Remove the other cells, with their data."""
     for i, mask in enumerate(by_block(contents, kept)):

@@ -85,8 +85,8 @@ def read(path: Path) -> meshio.Mesh:
     # Gmsh itself drops the nodes of format 2.2 that no element has.
     used = np.unique(np.concatenate([block.data for block in cells.blocks], axis=None))
     kept = node_tags[used] if file.version == 2 else node_tags
-    if kept.max() != len(kept):
-        extras.obstacle = "has gaps in its node numbers"
+    if any(tags.max() != len(tags) for tags in (kept, node_tags[common.cell_nodes(contents)])):
+        extras.obstacle = "has gaps in the numbers of its cells' nodes"
     spellings = [name for name, _, _ in file.names()]
     for data in file.data():
         spellings.append(data.spelling)

@@ -57,9 +57,7 @@ def add_facets(contents: meshio.Mesh, elements: Indices, local: Indices) -> Indi
                 kind, places = KINDS[block.type].facets()
                 name = kind.name
             nodes = block.data[elements[own, None] - start, places[local[own]]]
-            nodes = nodes[
-                common.distinct_rows(np.sort(nodes))[0]
-            ]  # it may be given from both sides
+            nodes = nodes[common.distinct_rows(np.sort(nodes))[0]]  # some come from both sides
             found.append(common.add_cells(contents.cells, meshio.CellBlock(name, nodes)))
         start += len(block)
     return np.unique(np.concatenate(found))
@@ -86,7 +84,7 @@ def _from_nodes(contents: meshio.Mesh, node_sets: list[Set]) -> list[Set]:
                 members.append(common.add_cells(contents.cells, meshio.CellBlock(block.type, rows)))
 
     found, in_cells = [], np.zeros(len(contents.points), bool)
-    in_cells[np.concatenate(cells, axis=None)] = True
+    in_cells[common.cell_nodes(contents)] = True
     for each in node_sets:
         nodes, in_region = np.zeros_like(in_cells), np.zeros_like(in_cells)
         nodes[each.members] = in_cells[each.members]

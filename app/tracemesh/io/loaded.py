@@ -15,6 +15,7 @@ import numpy as np
 from tracemesh.arrays import Array, Indices, Reals
 from tracemesh.errors import InputError
 from tracemesh.exchange import Exchange
+from tracemesh.geometry.mesh import versions
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.periodic import find_periodicity
@@ -86,6 +87,8 @@ class LoadedMesh:
             basix.LagrangeVariant.equispaced,
         )
         cells = self._cells.cells.reshape(-1, self.kind.size)
+        # ParMETIS hangs if no two cells share a facet.
+        is_loose = comm.bcast(comm.rank == 0 and self._is_loose)
         self.mesh = dolfinx.mesh.create_mesh(
             comm,
             np.searchsorted(
@@ -93,6 +96,7 @@ class LoadedMesh:
             ),
             self._element(shape=(dim,)),
             np.ascontiguousarray(self.contents.points[self._used][:, self._axes]),
+            partitioner=versions.on_first_rank(len(cells)) if is_loose else None,
         )
         self._cell_numbers = np.asarray(self.mesh.topology.original_cell_index)
         self._node_numbers = Nodes(self.mesh).input_numbers
@@ -128,8 +132,10 @@ class LoadedMesh:
                     f"{path} has {cells}, but two coordinates: save it with three.",
                 ][dim - 1]
             )
-        # DOLFINx corrupts its memory on such a mesh.
-        if dim > 1 and facets_of(meshio.CellBlock(kind.name, self._cells.cells))[1].max() > 2:
+        block = meshio.CellBlock(kind.name, self._cells.cells)
+        sharing = np.max(facets_of(block)[1] if dim > 1 else np.bincount(block.data[:, :2].ravel()))
+        self._is_loose = sharing == 1
+        if dim > 1 and sharing > 2:  # DOLFINx corrupts its memory on such a mesh
             raise InputError(
                 f"{path} has a facet of more than two cells: remove those that overlap."
             )

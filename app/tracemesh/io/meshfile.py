@@ -79,7 +79,9 @@ def _check(contents: meshio.Mesh) -> None:
         raise InputError("has a vertex that is NaN or infinite: correct its coordinates")
     for name, values in contents.point_data.items():
         if len(values) != count:
-            raise InputError(f"has {len(values)} values of {name!r} for {count} vertices: save it again")
+            raise InputError(
+                f"has {len(values)} values of {name!r} for {count} vertices: save it again"
+            )
 
 
 def read(path: Path) -> meshio.Mesh:
@@ -150,7 +152,6 @@ def write(
     copied = source and module is _reader(source) and module is not vtk and ".meshb" not in suffixes
     tags = Roles.of(contents).tags if tags is None else tags
     if module in (gmsh, xdmf):
-        selection.note_node_order(contents)
         is_grouped = module is xdmf or selection.is_loadable(contents)
         obstacle = extras.obstacle if is_grouped else "has groups that DOLFINx refuses, or none"
         if copied and (obstacle or preferred) and module.holds(_kind(contents)):

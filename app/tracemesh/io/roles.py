@@ -111,11 +111,7 @@ class Roles:
 
         tags, labels = (list(filter(varies, names)) for names in (self.tags, self.labels))
         own = {common.PINNED, common.ENTITIES, *common.extras(contents).node_sets}
-        labels = [
-            name
-            for name in labels
-            if name in contents.cell_data.keys() - {common.ENTITIES} or name not in own
-        ]
+        labels = [name for name in labels if name not in own - set(common.extras(contents).labels)]
         fate = "are lost with" if is_remeshed else "stay with"
         meanings = [
             (tags, "tags, whose regions keep their shape", "--as-field"),

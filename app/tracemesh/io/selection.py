@@ -42,22 +42,10 @@ def attached(contents: meshio.Mesh) -> Mask:
     return np.concatenate([is_vertex[rows].all(axis=1) for rows in corners])
 
 
-def _node_order(contents: meshio.Mesh) -> Indices:
-    """The nodes of the cells, and then the others. DOLFINx reads tags right only in that order."""
-    dims = common.cell_dims(contents)
-    used = common.nodes_of(contents, np.flatnonzero(dims == dims.max()))
-    return np.argsort(~np.isin(np.arange(len(contents.points)), used), kind="stable")
-
-
-def note_node_order(contents: meshio.Mesh) -> None:
-    """Note as an obstacle if DOLFINx needs the nodes in another order."""
-    if (np.diff(_node_order(contents)) < 0).any():
-        common.extras(contents).obstacle = "lists nodes that no cell has among the others"
-
-
 def sort_nodes(contents: meshio.Mesh) -> None:
-    """Put the nodes in the order that DOLFINx needs."""
-    order, links = _node_order(contents), common.extras(contents).periodic_links
+    """Put the cells' nodes before the others. Otherwise DOLFINx aborts as it reads the tags."""
+    is_loose = ~np.isin(np.arange(len(contents.points)), common.cell_nodes(contents))
+    order, links = np.argsort(is_loose, kind="stable"), common.extras(contents).periodic_links
     numbers, contents.points = np.argsort(order), contents.points[order]
     contents.cells = [meshio.CellBlock(b.type, numbers[b.data]) for b in contents.cells]
     contents.point_data = {name: values[order] for name, values in contents.point_data.items()}

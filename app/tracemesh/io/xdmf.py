@@ -274,6 +274,8 @@ def read(path: Path) -> meshio.Mesh:
         is_plain = len(_item(topology).attrib["Dimensions"].split()) == 2
         if not is_plain or topology.attrib.keys() & {"Type", "Order", "BaseOffset"}:
             common.extras(contents).obstacle = "has a mixed, flat or renumbered topology"
+    if contents.cells and (nodes := common.cell_nodes(contents)).max(initial=0) >= len(nodes):
+        common.extras(contents).obstacle = "has gaps in the numbers of its cells' nodes"
     return contents
 
 

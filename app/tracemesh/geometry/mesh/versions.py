@@ -3,6 +3,7 @@
 from typing import Any
 
 import dolfinx
+import numpy as np
 
 from tracemesh.arrays import Indices
 
@@ -34,6 +35,11 @@ def partitioner(*, with_ghosts: bool) -> Any:
     mode = dolfinx.mesh.GhostMode.shared_facet if with_ghosts else dolfinx.mesh.GhostMode.none
     links = [] if dolfinx.__version__.startswith("0.10") else [2]
     return dolfinx.mesh.create_cell_partitioner(mode, *links)
+
+
+def on_first_rank(count: int) -> Any:
+    """A partitioner that sends this rank's ``count`` cells to rank 0."""
+    return lambda *_: dolfinx.graph.adjacencylist(np.zeros((count, 1), np.int32))._cpp_object
 
 
 def is_same_topology(first: Any, second: Any) -> bool:
