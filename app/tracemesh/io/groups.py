@@ -149,6 +149,8 @@ def set_groups(contents: meshio.Mesh, sets: Sequence[Set]) -> None:
     # A set of all cells comes last, so that the first column tells the materials apart.
     top = np.flatnonzero(dims == dims.max())
     ordered = sorted(groups.values(), key=lambda each: np.isin(top, each.members).all())
-    pairs = [np.column_stack(np.broadcast_arrays(each.members, each.number)) for each in ordered]
+    pairs = [
+        np.column_stack(np.broadcast_arrays(each.members, each.number or 0)) for each in ordered
+    ]
     if pairs:
         common.store_groups(contents, np.concatenate(pairs))
