@@ -58,7 +58,7 @@ def example(name: str, n: int, *settings: str) -> tuple[dolfinx.mesh.Mesh, Formu
 def model(name: str, *settings: str) -> tuple[Any, float]:
     """The model and the time step of a built-in case."""
     case = load(name, settings)
-    return build_model(case, case["mesh"].build(MPI.COMM_WORLD)), case["time"].dt
+    return build_model(case, MPI.COMM_WORLD), case["time"].dt
 
 
 def warm_up(name: str) -> None:

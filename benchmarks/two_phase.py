@@ -20,7 +20,7 @@ def main() -> None:
     for step, length in enumerate(RUN_UP + [dt] * 4 * CYCLE):
         afresh = step % CYCLE == 0
         if afresh and step >= len(RUN_UP):
-            fresh.append(sum(seconds(solver.factorise) for solver in fluids.solvers))
+            fresh.append(sum(seconds(solver.linear.set_up) for solver in fluids.solvers))
         moving.append(seconds(lambda h=length: fluids.mover.step(h)))
         solving.append(seconds(lambda t=t, h=length, a=afresh: fluids.solve(t, h, afresh=a)))
         t += length

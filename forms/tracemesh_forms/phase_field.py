@@ -3,11 +3,26 @@
 A ``rate`` is the time derivative that follows the mesh, whose velocity is ``w``.
 """
 
+from typing import NamedTuple
+
 import ufl
 from ufl import div, dot, grad, inner, max_value, min_value, sqrt, sym
 from ufl.core.expr import Expr
 
 dx = ufl.dx(metadata={"quadrature_degree": 5})
+#: The penalty of Nitsche's method. Its skew form is stable with any, so this one is moderate.
+PENALTY = 10
+
+
+class Properties(NamedTuple):
+    """Those of the fluids. The first two are pairs, for φ = -1 and φ = 1."""
+
+    density: Expr
+    viscosity: Expr
+    epsilon: Expr
+    mobility: Expr
+    gravity: Expr
+    surface_tension: Expr
 
 
 def mixture(phi: Expr, pure: Expr) -> Expr:
@@ -17,27 +32,79 @@ def mixture(phi: Expr, pure: Expr) -> Expr:
 
 
 def cahn_hilliard(
-    phi: Expr, mu: Expr, rate: Expr, u: Expr, w: Expr, epsilon: Expr, mobility: Expr, tests: Expr
+    phi: Expr, mu: Expr, rate: Expr, u: Expr, w: Expr, given: Properties, tests: Expr
 ) -> ufl.Form:
     """In advective form, which keeps a pure phase pure under any motion of mesh or fluid."""
     psi, nu = tests
-    transport = (rate + dot(u - w, grad(phi))) * psi + mobility * inner(grad(mu), grad(psi))
-    potential = (mu - phi**3 + phi) * nu - epsilon**2 * inner(grad(phi), grad(nu))
+    transport = (rate + dot(u - w, grad(phi))) * psi + given.mobility * inner(grad(mu), grad(psi))
+    potential = (mu - phi**3 + phi) * nu - given.epsilon**2 * inner(grad(phi), grad(nu))
     return (transport + potential) * dx
 
 
-def capillary_force(phi: Expr, mu: Expr, epsilon: Expr, sigma: Expr) -> Expr:
-    """The force of surface tension ``sigma``, less a gradient that the pressure takes up."""
-    return -3 * sigma / (2 * sqrt(2) * epsilon) * phi * grad(mu)
+def phase_diffusion(trials: Expr, weight: Expr, given: Properties, tests: Expr) -> ufl.Form:
+    """For each of φ and μ, the square root of the fourth-order term of one time step.
+
+    ``weight`` is the derivative of the rate by φ.
+    """
+    squared_length = given.epsilon * sqrt(given.mobility / weight)
+    parts = [inner(grad(trials[i]), grad(tests[i])) for i in range(2)]
+    return squared_length * (weight * parts[0] + parts[1]) * dx
 
 
-def navier_stokes(
-    u: Expr, p: Expr, rate: Expr, w: Expr, rho: Expr, eta: Expr, force: Expr, tests: Expr
+def inertia(
+    u: Expr, rate: Expr, w: Expr, phi: Expr, phi_rate: Expr, mu: Expr, given: Properties, v: Expr
 ) -> ufl.Form:
-    """Momentum and continuity, with density ``rho`` and viscosity ``eta``."""
+    """``ρ Du/Dt``, in a form in which convection does no work, on any mesh and with any u.
+
+    It differs from the plain form by half of ``u · v`` times the balance of mass, which the exact
+    solution meets. With ``v = u``, the convection cancels at each point, and what remains is the
+    rate of the kinetic energy and the share of the mass that diffuses.
+    """
+    import os
+
+    KIND = os.environ.get("KIND", "skew")
+    rho, slope = mixture(phi, given.density), (given.density[1] - given.density[0]) / 2
+    if KIND == "plain":
+        return inner(rho * (rate + dot(grad(u), u - w)), v) * dx
+    if KIND == "temam":
+        return inner(rho * (rate + dot(grad(u), u - w) + div(u) * u / 2), v) * dx
+    flux, diffusion = rho * (u - w), slope * given.mobility * grad(mu)
+    growth = ufl.conditional(abs(phi) < 1, slope * phi_rate, 0) + rho * div(w)
+    convection = dot(dot(grad(u), flux + diffusion), v) - dot(dot(grad(v), flux - diffusion), u)
+    return (dot(rho * rate + growth / 2 * u, v) + convection / 2) * dx
+
+
+def stokes(
+    u: Expr, p: Expr, phi: Expr, mu: Expr, source: Expr, given: Properties, tests: Expr
+) -> ufl.Form:
+    """The forces on the fluid, and continuity. Gravity acts along the last axis."""
     v, q = tests
-    momentum = inner(rho * (rate + dot(grad(u), u - w)) - force, v)
-    return (momentum + 2 * eta * inner(sym(grad(u)), grad(v)) - p * div(v) - q * div(u)) * dx
+    # Surface tension, less a gradient that the pressure takes up.
+    capillary = -3 * given.surface_tension / (2 * sqrt(2) * given.epsilon) * phi * grad(mu)
+    weight = mixture(phi, given.density) * given.gravity * v[len(v) - 1]
+    friction = 2 * mixture(phi, given.viscosity) * inner(sym(grad(u)), grad(v))
+    return (friction + weight - dot(capillary + source, v) - p * div(v) + q * div(u)) * dx
+
+
+def slip(u: Expr, p: Expr, phi: Expr, weight: Expr, given: Properties, tests: Expr) -> Expr:
+    """The integrand of free slip on a wall of any direction, by Nitsche's skew method."""
+    (v, q), mesh = tests, ufl.domain.extract_unique_domain(u)
+    n, depth = ufl.FacetNormal(mesh), len(u) * ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
+    rho, eta = mixture(phi, given.density), mixture(phi, given.viscosity)
+
+    def normal_stress(velocity: Expr, pressure: Expr) -> Expr:
+        return 2 * eta * dot(dot(grad(velocity), n), n) - pressure
+
+    penalty = PENALTY * (eta / depth + rho * weight * depth) * dot(u, n)
+    return (penalty - normal_stress(u, p)) * dot(v, n) + normal_stress(v, q) * dot(u, n)
+
+
+def schur_parts(
+    p: Expr, q: Expr, phi: Expr, weight: Expr, given: Properties
+) -> tuple[ufl.Form, ufl.Form]:
+    """What the pressure's Schur complement would be with inertia alone, and with friction alone."""
+    laplacian = inner(grad(p), grad(q)) / (weight * mixture(phi, given.density))
+    return laplacian * dx, p * q / (2 * mixture(phi, given.viscosity)) * dx
 
 
 def mixing_energy(phi: Expr, epsilon: Expr) -> ufl.Form:

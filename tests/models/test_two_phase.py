@@ -13,7 +13,8 @@ from motions import Swaying, advance
 from support import COMM, function, integral, square
 from tracemesh.models.adaptivity import Adaptivity, MetricSettings
 from tracemesh.models.contour import measure_contour
-from tracemesh.models.two_phase import Fluids, TwoPhase
+from tracemesh.models.fluids import Fluids
+from tracemesh.models.two_phase import TwoPhase
 from tracemesh.studies import two_phase_checks as checks
 from tracemesh.studies.workspace import Workspace
 

@@ -1,4 +1,4 @@
-"""The mesh of a case: a rectangle or a box."""
+"""The mesh of a case: a rectangle or a box, unless it names a file."""
 
 import math
 from dataclasses import dataclass
@@ -19,14 +19,16 @@ SHORTEST = 1e-15
 
 @dataclass(frozen=True)
 class Box:
-    """``[mesh]``: ``n`` squares or cubes along the shortest side."""
+    """``[mesh]``: ``n`` squares or cubes along the shortest side, or a ``file``."""
 
-    n: int
+    n: int = 0
     size: tuple[float, ...] = (1.0, 1.0)
     diagonal: str = "crossed"
+    file: str | None = None
 
     def __post_init__(self) -> None:
-        checks.number("n", self.n, least=1, most=1e6, whole=True)
+        if self.file is None:
+            checks.number("n", self.n, least=1, most=1e6, whole=True)
         if len(self.size) not in (2, 3):
             raise InputError("size must be a list of two or three lengths.")
         checks.number("size", min(self.size), least=max(1e-12 * max(self.size), SHORTEST))

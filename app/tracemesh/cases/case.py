@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from tracemesh import checks
@@ -12,10 +13,11 @@ from tracemesh.cases.builtins import find
 from tracemesh.cases.static import FunctionSettings, WovenSettings
 from tracemesh.errors import InputError
 from tracemesh.flow.published.schedule import PublishedSchedule
-from tracemesh.models.adaptivity import Adaptivity, MetricSettings, MoverSettings
+from tracemesh.models.adaptivity import Adaptivity, MetricSettings, MoverSettings, RemeshSettings
 from tracemesh.models.burgers import BurgersSettings
+from tracemesh.models.fluids import Fluids
 from tracemesh.models.loop import Output, Time
-from tracemesh.models.two_phase import Fluids
+from tracemesh.models.walls import CONDITIONS, SIDES
 
 VERSION = 1
 MOVING: dict[str, type] = {
@@ -27,7 +29,7 @@ SECTIONS: dict[str, dict[str, type]] = {
     "function": {"function": FunctionSettings},
     "woven": {"woven": WovenSettings},
     "burgers": {"burgers": BurgersSettings, "time": Time, "output": Output},
-    "two-phase": {"fluids": Fluids, "time": Time, "output": Output},
+    "two-phase": {"fluids": Fluids, "remesh": RemeshSettings, "time": Time, "output": Output},
 }
 #: Cells a rank, which take about 8 GB.
 MAX_CELLS = {"function": 2_500_000, "woven": 2_500_000, "burgers": 2_500_000, "two-phase": 300_000}
@@ -41,6 +43,7 @@ class Case:
     model: str
     sections: dict[str, Any]
     petsc: dict[str, Any]
+    boundaries: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, section: str) -> Any:
         return self.sections[section]
@@ -48,7 +51,8 @@ class Case:
     @property
     def adaptivity(self) -> Adaptivity:
         """How the mesh moves."""
-        return Adaptivity(self["metric"], self["mover"], self["published"], self.petsc)
+        remesh = self.sections.get("remesh", RemeshSettings())
+        return Adaptivity(self["metric"], self["mover"], self["published"], self.petsc, remesh)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -61,6 +65,7 @@ class Case:
             }
             for name, s in self.sections.items()
         }
+        sections |= {"boundaries": self.boundaries} if self.model == "two-phase" else {}
         return {"version": VERSION, "model": self.model} | sections | {"petsc": self.petsc}
 
 
@@ -71,6 +76,15 @@ def _pop_petsc(table: dict[str, Any]) -> dict[str, Any]:
     ):
         raise InputError('petsc must be a section of options, such as snes_monitor = "".')
     return petsc
+
+
+def _pop_boundaries(table: dict[str, Any]) -> dict[str, str]:
+    boundaries = table.pop("boundaries", {})
+    if not isinstance(boundaries, dict):
+        raise InputError('boundaries must be a section of groups, such as wall = "slip".')
+    for name, condition in boundaries.items():
+        checks.choice(f"boundaries.{name}", condition, CONDITIONS)
+    return boundaries
 
 
 def _sections(table: dict[str, Any], kinds: dict[str, type]) -> dict[str, Any]:
@@ -90,14 +104,18 @@ def _sections(table: dict[str, Any], kinds: dict[str, type]) -> dict[str, Any]:
 
 def _check_fit(case: Case, ranks: int) -> None:
     box, limit = case["mesh"], MAX_CELLS[case.model]
-    if box.cell_count > limit * ranks:
+    if box.file is not None and case.model != "two-phase":
+        raise InputError("mesh.file is for the model two-phase: use mesh.n, or `tracemesh adapt`.")
+    for name in () if box.file else case.boundaries:
+        checks.choice("A side of the box in [boundaries]", name, SIDES[len(box.size)])
+    if not box.file and box.cell_count > limit * ranks:
         raise InputError(
             f"mesh.n = {box.n} gives {box.cell_count:,} cells, and the limit is {limit:,} a rank: "
             "lower mesh.n, or use more ranks."
         )
     if case.model == "two-phase" and box.diagonal == "none":
-        raise InputError("mesh.diagonal cannot be none: the model two-phase needs triangles.")
-    if case.model != "function" and len(box.size) != 2:
+        raise InputError("mesh.diagonal cannot be none: the model two-phase needs simplices.")
+    if case.model in ("woven", "burgers") and len(box.size) != 2:
         raise InputError(f"mesh.size must have two lengths: the model {case.model} is plane.")
     if case.model != "function" and (case.model == "woven") != (
         case["metric"].kind == "prescribed"
@@ -110,6 +128,7 @@ def load(name: str, overrides: Sequence[str] = (), ranks: int = 1) -> Case:
     """A built-in case or a file, with ``section.key=value`` overrides."""
     path = find(name)
     table = schema.read_toml(path)
+    own_file = isinstance(table.get("mesh"), dict) and table["mesh"].get("file")
     for assignment in overrides:
         schema.override(table, assignment)
     version, model = table.pop("version", VERSION), table.pop("model", None)
@@ -118,7 +137,13 @@ def load(name: str, overrides: Sequence[str] = (), ranks: int = 1) -> Case:
         raise InputError(f"{path} has format version {version}: upgrade tracemesh.")
     checks.choice("model", model, SECTIONS)
     petsc = _pop_petsc(table)
-    case = Case(path.stem, model, _sections(table, {"mesh": Box} | SECTIONS[model] | MOVING), petsc)
+    boundaries = _pop_boundaries(table) if model == "two-phase" else {}
+    sections = _sections(table, {"mesh": Box} | SECTIONS[model] | MOVING)
+    if (file := sections["mesh"].file) is not None:
+        # A path in the case file starts from its folder, and one in an override from the user's.
+        whole = (path.parent / file if file == own_file else Path(file)).resolve()
+        sections["mesh"] = dataclasses.replace(sections["mesh"], file=str(whole))
+    case = Case(path.stem, model, sections, petsc, boundaries)
     _check_fit(case, ranks)
     return case
 

@@ -13,7 +13,7 @@ from tracemesh.io.atomic import PARTIAL, check_writable
 from tracemesh.io.names import CASE, CHECKPOINT, FILES, FRAMES, SUMMARY
 
 #: Sections that a resumed run may change.
-FREE = ("time", "output", "petsc")
+FREE = ("time", "output", "petsc", "remesh")
 
 
 def holds_a_run(folder: Path) -> bool:

@@ -13,12 +13,13 @@ import numpy as np
 from petsc4py import PETSc
 
 import tracemesh
+from tracemesh.cases import domain, schema, static
 from tracemesh.cases import folder as folders
-from tracemesh.cases import schema, static
 from tracemesh.cases.case import Case
 from tracemesh.errors import InputError, SolveError, Stopped
+from tracemesh.io import stored_mesh
 from tracemesh.io.atomic import write_json, write_text
-from tracemesh.io.names import CASE, SUMMARY
+from tracemesh.io.names import CASE, CHECKPOINT, SUMMARY
 from tracemesh.models.base import Model
 from tracemesh.models.burgers import Burgers
 from tracemesh.models.loop import Loop
@@ -39,11 +40,16 @@ def versions() -> dict[str, str]:
     }
 
 
-def build_model(case: Case, mesh: dolfinx.mesh.Mesh) -> Model:
-    """The model of a time-dependent case. Collective."""
+def build_model(case: Case, comm: MPI.Comm) -> Model:
+    """The model of a time-dependent case, on the case's own mesh. Collective."""
     if case.model == "burgers":
-        return Burgers(mesh, case["burgers"], case.adaptivity)
-    return TwoPhase(mesh, case["fluids"], case.adaptivity)
+        return Burgers(case["mesh"].build(comm), case["burgers"], case.adaptivity)
+    mesh, tags = domain.build(case, comm)
+    return TwoPhase(mesh, case["fluids"], case.adaptivity, wall_tags=tags)
+
+
+def _cell_count(mesh: dolfinx.mesh.Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
 def _loop_figures(loop: Loop) -> dict[str, Any]:
@@ -53,6 +59,9 @@ def _loop_figures(loop: Loop) -> dict[str, Any]:
         "t": record.t,
         "steps": record.step,
         "held_steps": record.held_steps,
+        "remeshes": record.remeshes,
+        "failed_remeshes": record.failed_remeshes,
+        "cells": _cell_count(loop.model.mesh),
         "unknowns": loop.model.unknowns,
         "timings": record.timings,
         "history": record.history,
@@ -70,8 +79,14 @@ def run(
         comm, lambda: folders.inspect(folder, case, resume=resume, overwrite=overwrite)
     )
     library.load(comm)
-    mesh, settings = case["mesh"].build(comm), case.settings
-    cells = case["mesh"].cell_count
+    model, settings = None, case.settings
+    if header and "mesh_dim" in header:
+        mesh, tags = stored_mesh.read(folder / CHECKPOINT, comm, header)
+        model = TwoPhase(mesh, case["fluids"], case.adaptivity, wall_tags=tags, is_remeshed=True)
+    elif "time" in case.sections:
+        model = build_model(case, comm)
+    mesh = model.mesh if model else case["mesh"].build(comm)
+    cells = _cell_count(mesh)
     say(f"{case.name}: {cells:,} cells on {comm.size} rank{'s' * (comm.size > 1)}")
 
     def claim() -> None:
@@ -90,14 +105,14 @@ def run(
         on_root(comm, lambda: write_json(folder / SUMMARY, summary))
         return summary
 
-    if "time" not in case.sections:
+    if model is None:
         adapt = static.run_woven if case.model == "woven" else static.run_function
         figures, meshes = adapt(mesh, case[case.model], case.adaptivity)
         claim()
         on_root(comm, lambda: static.write(folder, meshes))
         return summarise("stalled" if figures["report"]["stalled"] else "done", figures)
 
-    loop = Loop(build_model(case, mesh), case["time"], case["output"], folder, settings)
+    loop = Loop(model, case["time"], case["output"], folder, settings)
     if header:
         loop.restore(header)
         say(f"resuming at t = {loop.record.t:.6g}")

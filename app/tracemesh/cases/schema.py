@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import json
 import re
 import tomllib
@@ -37,10 +38,12 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def as_toml(settings: Mapping[str, Any]) -> str:
     """Keys and sections of keys, as TOML."""
+    quoted = functools.partial(json.dumps, ensure_ascii=False)
 
     def lines(table: Mapping[str, Any]) -> list[str]:
         plain = {k: v for k, v in table.items() if v is not None and not isinstance(v, Mapping)}
-        return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in plain.items()]
+        keys = [k if re.fullmatch(r"[\w-]+", k, re.ASCII) else quoted(k) for k in plain]
+        return [f"{key} = {quoted(value)}" for key, value in zip(keys, plain.values(), strict=True)]
 
     sections = [[f"\n[{k}]", *lines(v)] for k, v in settings.items() if isinstance(v, Mapping)]
     return "\n".join([*lines(settings), *(line for part in sections for line in part), ""])

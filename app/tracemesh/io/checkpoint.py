@@ -22,14 +22,19 @@ from tracemesh.exchange import Exchange
 from tracemesh.io.atomic import PARTIAL
 from tracemesh.parallel import collective_errors, on_root
 
-VERSION = 3
+VERSION = 4
 MAGIC = b"tracemesh checkpoint"
+
+
+def _shares(comm: MPI.Comm, count: int) -> Indices:
+    """The first of the rows that each rank files, and the end of the last."""
+    return count * np.arange(comm.size + 1) // comm.size
 
 
 def _layout(mesh: dolfinx.mesh.Mesh) -> tuple[Indices, Indices, range]:
     """Each local cell's input number, the rank that files it, and the rows that this rank files."""
     comm, count = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_global
-    ends = count * np.arange(comm.size + 1) // comm.size
+    ends = _shares(comm, count)
     numbers = np.asarray(mesh.topology.original_cell_index)
     ranks = np.searchsorted(ends, numbers, side="right") - 1
     return numbers, ranks, range(ends[comm.rank], ends[comm.rank + 1])
@@ -96,13 +101,21 @@ def read_header(path: Path) -> dict[str, Any]:
     return header | {"offset": offset}
 
 
+def read_block(path: Path, comm: MPI.Comm, header: dict[str, Any]) -> Reals:
+    """This rank's share of the rows, in their order. Collective."""
+    rows = range(*_shares(comm, header["shape"][0])[comm.rank : comm.rank + 2])
+    block = np.empty((len(rows), header["shape"][1]), "<f8")
+    with _opened(comm, path, MPI.MODE_RDONLY) as file:
+        file.Read_at(header["offset"] + 8 * block.shape[1] * rows.start, block)
+    if _checksum(comm, block, rows) != header["checksum"]:
+        raise _damaged(path)
+    return block
+
+
 def read_table(path: Path, mesh: dolfinx.mesh.Mesh, header: dict[str, Any]) -> Reals:
     """The row of each local cell, ghosts included. Collective."""
+    if mesh.topology.index_map(mesh.topology.dim).size_global != header["shape"][0]:
+        raise InputError(f"The checkpoint {path} is of another mesh: restore the case's mesh.file.")
     numbers, ranks, rows = _layout(mesh)
-    block = np.empty((len(rows), header["shape"][1]), "<f8")
-    with _opened(mesh.comm, path, MPI.MODE_RDONLY) as file:
-        file.Read_at(header["offset"] + 8 * block.shape[1] * rows.start, block)
-    if _checksum(mesh.comm, block, rows) != header["checksum"]:
-        raise _damaged(path)
-    exchange = Exchange(mesh.comm, ranks)
+    block, exchange = read_block(path, mesh.comm, header), Exchange(mesh.comm, ranks)
     return exchange.reply(block[exchange.send(numbers) - rows.start])

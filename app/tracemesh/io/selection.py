@@ -14,7 +14,7 @@ from tracemesh.io.cells import KINDS
 type Group = tuple[int, int]
 
 
-def _groups(contents: meshio.Mesh, table: Indices) -> dict[Group, str]:
+def groups_in(contents: meshio.Mesh, table: Indices) -> dict[Group, str]:
     """The groups in a table with a row for each element, and their names."""
     names = {group: common.first_name(name) for name, group in common.tag_names(contents).items()}
     dims = common.cell_dims(contents)
@@ -24,7 +24,7 @@ def _groups(contents: meshio.Mesh, table: Indices) -> dict[Group, str]:
 
 def named(contents: meshio.Mesh, word: str) -> list[Group]:
     """The groups of a name or a number."""
-    groups = _groups(contents, common.group_table(contents))
+    groups = groups_in(contents, common.group_table(contents))
     if not (found := [group for group, name in groups.items() if word in (name, str(group[0]))]):
         known = ", ".join(dict.fromkeys(groups.values())) or "none"
         raise InputError(f"--group names {word!r}, but the mesh has these groups: {known}.")
@@ -87,7 +87,7 @@ def arrange(contents: meshio.Mesh, preferred: Sequence[str]) -> None:
     The preferred groups are taken first, and the minor ones last. Otherwise the smaller go first.
     """
     table, dims = common.group_table(contents), common.cell_dims(contents)
-    groups, minor = _groups(contents, table), common.extras(contents).minor_groups
+    groups, minor = groups_in(contents, table), common.extras(contents).minor_groups
     members = {
         (n, dim): np.flatnonzero((table == n).any(axis=1) & (dims == dim)) for n, dim in groups
     }
@@ -114,6 +114,6 @@ def note_dropped(contents: meshio.Mesh, seen: Indices | None = None) -> None:
         (is_attached & (table != seen[:, None]), "overlap others (--group NAME puts one first)"),
         (~is_attached, "have elements off the cells' vertices"),
     ]:
-        if names := ", ".join(dict.fromkeys(_groups(contents, table * missed).values())):
+        if names := ", ".join(dict.fromkeys(groups_in(contents, table * missed).values())):
             note = f"dropped from DOLFINx's tags, wholly or in part, since they {why}: {names}"
             common.extras(contents).notes.append(note)

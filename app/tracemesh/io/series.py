@@ -19,9 +19,9 @@ def _document(kind: str, body: Sequence[str]) -> str:
 
 
 def write_frame(folder: Path, number: int, fields: Sequence[dolfinx.fem.Function]) -> None:
-    """Write Lagrange functions of one degree, 1 or 2, on plane cells as they are. Collective."""
+    """Write Lagrange functions of one degree, 1 or 2, as they are. Collective."""
     space = fields[0].function_space
-    comm, owned = space.mesh.comm, space.mesh.topology.index_map(2).size_local
+    comm, owned = space.mesh.comm, space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     cells = space.dofmap.list[:owned]
     used, compact = np.unique(cells, return_inverse=True)
     data = {}

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import dolfinx
+from dolfinx.io.gmsh import MeshData
 
 from tracemesh import checks
+from tracemesh.errors import InputError
 from tracemesh.flow.core.densities import Density, Huang, KolasinskiHuang, TraceLog
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.geometry.mesh.formulas import Source
@@ -24,6 +26,8 @@ METRICS: dict[str, Any] = {
     "prescribed": PrescribedMetric,
 }
 DENSITIES = {"trace-log": TraceLog, "huang": Huang, "kolasinski-huang": KolasinskiHuang}
+#: The prefixes of the PETSc options that are not for the mover.
+OF_MODELS = ("phase_", "flow_")
 
 
 def _given(settings: Any, kind: Any) -> dict[str, Any]:
@@ -91,6 +95,26 @@ class MoverSettings:
 
 
 @dataclass(frozen=True)
+class RemeshSettings:
+    """``[remesh]``. Without ``every``, or with 0, the mesh is never replaced."""
+
+    every: int | None = None
+    cells: int | None = None
+    error: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.number("every", self.every or 0, least=0, whole=True)
+        if self.cells is not None:
+            checks.number("cells", self.cells, least=1, whole=True)
+        if self.error is not None:
+            checks.number("error", self.error, above=0)
+        if self.cells and self.error:
+            raise InputError("error decides the number of cells: set remesh.cells or remesh.error.")
+        if self.every is None and (self.cells or self.error):
+            raise InputError("every is not set: give the number of steps between two remeshes.")
+
+
+@dataclass(frozen=True)
 class Adaptivity:
     """The sections of a case that say how the mesh moves."""
 
@@ -98,6 +122,7 @@ class Adaptivity:
     mover: MoverSettings = MoverSettings()
     published: PublishedSchedule = PublishedSchedule()
     petsc: dict[str, Any] = field(default_factory=dict)
+    remesh: RemeshSettings = RemeshSettings()
 
     @property
     def stopping(self) -> dict[str, Any]:
@@ -111,7 +136,7 @@ class Adaptivity:
             "boundary": self.mover.boundary,
             "response_time": self.mover.response_time,
             "schedule": self.published if self.mover.schedule == "published" else None,
-            "petsc_options": self.petsc,
+            "petsc_options": {k: v for k, v in self.petsc.items() if not k.startswith(OF_MODELS)},
         }
         return MeshMover(mesh, metric, **settings | more)
 
@@ -122,3 +147,17 @@ class Adaptivity:
         if self.metric.kind == "none":
             return None
         return self.build(mesh, self.metric.build(source, degree), **more)
+
+    def new_mesh(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        mover: MeshMover | None,
+        source: Source,
+        facet_tags: dolfinx.mesh.MeshTags,
+    ) -> MeshData:
+        """Remesh for the mover's metric. Without a mover, use the Hessian metric of a field."""
+        if mover is None:
+            metric = dataclasses.replace(self.metric, kind="hessian").build(source)
+            with self.build(mesh, metric, facet_tags=facet_tags) as passing:
+                return self.new_mesh(mesh, passing, source, facet_tags)
+        return mover.remesh(self.remesh.cells, error=self.remesh.error)

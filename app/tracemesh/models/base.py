@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import dolfinx
 import numpy as np
@@ -38,7 +38,7 @@ def mesh_velocity(mesh: dolfinx.mesh.Mesh, mover: MeshMover | None) -> dolfinx.f
     """The mover's velocity, or zero, so that moving and fixed meshes share their forms."""
     if mover is not None:
         return mover.velocity
-    return dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (2,))))
+    return dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 1, (mesh.topology.dim,))))
 
 
 class Model(ABC):
@@ -49,6 +49,9 @@ class Model(ABC):
         functions: With ``numbers`` and the mover's state, all that the next step depends on.
         unknowns: How many a step solves for.
         advice: What to change if a step fails.
+        remesh_every: The steps between two calls of :meth:`remeshed`, or 0.
+        is_remeshed: Whether the mesh comes from that. A checkpoint then holds it and its tags.
+        wall_tags: The facet tags of its boundary conditions, if it has such.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -57,11 +60,20 @@ class Model(ABC):
     numbers: dict[str, float]
     unknowns: int
     advice = "lower time.dt, or raise mesh.n"
+    remesh_every, is_remeshed = 0, False
+    wall_tags: dolfinx.mesh.MeshTags
 
     def close(self) -> None:
         """Free the solvers."""
         if self.mover:
             self.mover.close()
+
+    def refresh(self) -> None:  # noqa: B027
+        """Bring up to date what is derived from ``functions``."""
+
+    def remeshed(self) -> Self:
+        """Return the model in its present state on a new mesh. This one stays as it is."""
+        raise NotImplementedError
 
     @abstractmethod
     def start(self) -> None:
@@ -124,5 +136,6 @@ class State:
         for function, values in zip(model.functions, self._values, strict=True):
             function.x.array[:] = values
         model.numbers.update(self._numbers)
+        model.refresh()
         if model.mover:
             model.mover.set_state(self._motion)

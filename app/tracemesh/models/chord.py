@@ -1,20 +1,18 @@
-"""Newton's method with a factorisation that serves many time steps."""
+"""Newton's method with a Jacobian that serves many time steps."""
 
 from collections.abc import Sequence
 
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
-from petsc4py import PETSc
 
 from tracemesh import jit
 from tracemesh.arrays import Indices
 from tracemesh.errors import SolveError
+from tracemesh.models.linear import LinearSolver
 from tracemesh.parallel import global_max
-from tracemesh.petsc import use_mumps
 
-#: Factorise anew when an iteration leaves more than this share of the error.
+#: Assemble the Jacobian anew when an iteration leaves more than this share of the error.
 SLOW = 0.35
 MAX_ITERATIONS = 25
 
@@ -22,7 +20,7 @@ MAX_ITERATIONS = 25
 class Chord:
     """Solves ``F(unknown) = 0`` from the guess that ``unknown`` holds.
 
-    An iteration costs one residual and one back-substitution. Its correction measures the
+    An iteration costs one residual and one linear solve. Its correction measures the
     error, so no residual is spent on deciding to stop, as it would be in a SNES.
 
     Args:
@@ -34,55 +32,38 @@ class Chord:
         self,
         F: ufl.Form,
         unknown: dolfinx.fem.Function,
+        linear: LinearSolver,
         held: Sequence[dolfinx.fem.DirichletBC],
         watched: Indices,
     ) -> None:
         space = unknown.function_space
         self._unknown, self._held, self._comm = unknown, held, space.mesh.comm
-        self._F = jit.form(self._comm, F)
-        self._J = jit.form(self._comm, ufl.derivative(F, unknown))
+        self._F, self.linear = jit.form(self._comm, F), linear
         self._residual, self._correction = (dolfinx.fem.Function(space).x for _ in range(2))
         self._watched = watched
-        self._matrix = dolfinx.fem.petsc.create_matrix(self._J)
-        self._lu = PETSc.PC().create(self._comm)
-        use_mumps(self._lu, self._matrix)
-        self._lu.getFactorMatrix().setMumpsIcntl(7, 0)  # in 2D, minimum degree fills least
         self.stale = True
-        self.iterations = self.factorisations = 0
 
-    def close(self) -> None:
-        """Free the matrix and its factors. Collective."""
-        self._lu.destroy()
-        self._matrix.destroy()
-
-    def factorise(self) -> None:
-        """Assemble and factorise the Jacobian as it is now. Collective."""
-        self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._J, bcs=self._held)
-        self._matrix.assemble()
-        self._lu.setUp()
-        self.stale, self.factorisations = False, self.factorisations + 1
-
-    def _find_correction(self) -> float:
+    def _find_correction(self) -> tuple[float, str]:
+        """Its size, which is infinite if the linear solve has failed, and the words for that."""
         residual = self._residual
         residual.array[:] = 0
         dolfinx.fem.assemble_vector(residual.array, self._F)
         residual.scatter_reverse(dolfinx.la.InsertMode.add)
         for condition in self._held:
             condition.set(residual.array, alpha=0)
-        self._lu.apply(residual.petsc_vec, self._correction.petsc_vec)
+        if failure := self.linear.solve(residual.petsc_vec, self._correction.petsc_vec):
+            return np.inf, failure
         self._correction.scatter_forward()
-        self.iterations += 1
         sizes = np.nan_to_num(abs(self._correction.array[self._watched]), nan=np.inf, posinf=np.inf)
-        return global_max(self._comm, sizes)
+        return global_max(self._comm, sizes), ""
 
     def solve(self, tolerance: float) -> None:
         """Iterate until the error in each watched dof is about ``tolerance``. Collective."""
         last = np.nan
         for _ in range(MAX_ITERATIONS):
             if fresh := self.stale:
-                self.factorise()
-            size = self._find_correction()
+                self.linear.set_up()
+            size, failure = self._find_correction()
             if fresh and not np.isfinite(size):
                 break
             rate = np.nan if fresh else size / last
@@ -92,4 +73,4 @@ class Chord:
             if size <= tolerance or size * rate <= tolerance * (1 - rate):
                 return
             last = size
-        raise SolveError("Newton's method did not converge")
+        raise SolveError(failure or "Newton's method did not converge")

@@ -10,19 +10,23 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tracemesh import checks
 from tracemesh.errors import InputError, SolveError, Stopped
-from tracemesh.io import checkpoint, series
+from tracemesh.io import checkpoint, series, stored_mesh
 from tracemesh.io.atomic import write_csv
 from tracemesh.io.names import CHECKPOINT, HISTORY
 from tracemesh.models.base import Model, State
 from tracemesh.parallel import global_max, on_root
-from tracemesh.progress import Bar
+from tracemesh.progress import Bar, say
 
 #: Solvers drop what they have kept every so many steps, and a run is saved there, unless a
 #: signal cannot wait. So a resumed run repeats the unbroken one's arithmetic.
 CYCLE = 20
 MAX_STEPS = 10**8
+#: A run that remeshes begins with so many meshes, each of which resolves the initial data better.
+FIRST_MESHES = 3
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Record:
 
     Attributes:
         held_steps: Steps in which the mesh had to stay where it was.
+        remeshes, failed_remeshes: How often the mesh was replaced, and how often MMG failed to.
         frames: The time of each frame.
         timings: Seconds spent, by part.
     """
@@ -75,6 +80,8 @@ class Record:
     step: int = 0
     t: float = 0.0
     held_steps: int = 0
+    remeshes: int = 0
+    failed_remeshes: int = 0
     history: list[dict[str, float]] = field(default_factory=list)
     frames: list[float] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
@@ -114,6 +121,14 @@ class Loop:
         """Begin at t = 0. Nothing is written yet. Collective."""
         with self._timed("start"):
             self.model.start()
+            for _ in range(FIRST_MESHES if self.model.remesh_every else 0):
+                self._go_on_with(self.model.remeshed())
+                self.model.start()
+
+    def _go_on_with(self, model: Model) -> None:
+        if model is not self.model:
+            self.model.close()
+            self.model = model
 
     def restore(self, header: dict[str, Any]) -> None:
         """Go on from the folder's checkpoint, which has this header. Collective."""
@@ -139,16 +154,38 @@ class Loop:
                 self._write_history()
 
     def _save(self) -> None:
+        model, header = self.model, dict[str, Any]()
         with self._timed("output"):
-            numbers, table = State(self.model).pack()
-            header = {"settings": self._settings, "record": asdict(self.record), "numbers": numbers}
-            checkpoint.write(self._folder / CHECKPOINT, self.model.mesh, header, table)
+            numbers, table = State(model).pack()
+            header |= {
+                "settings": self._settings,
+                "record": asdict(self.record),
+                "numbers": numbers,
+            }
+            if model.is_remeshed:
+                x = model.mover.reference_coordinates if model.mover else None
+                table = np.hstack([table, stored_mesh.columns(model.mesh, x, model.wall_tags)])
+                header["mesh_dim"] = model.mesh.topology.dim
+            checkpoint.write(self._folder / CHECKPOINT, model.mesh, header, table)
             self._write_history()
         self._saved = time.monotonic()
 
-    def _step(self) -> None:
+    def _model_for_step(self) -> Model:
+        """The present one, or a remeshed copy if that is due."""
         model, record = self.model, self.record
-        good, t = State(model), self._span.after(record.t)
+        if record.step and model.remesh_every and record.step % model.remesh_every == 0:
+            try:
+                with self._timed("remesh"):
+                    return model.remeshed()
+            except SolveError as error:
+                record.failed_remeshes += 1
+                say(f"At t = {record.t:.6g} the run goes on with its present mesh. {error}")
+        return model
+
+    def step(self) -> None:
+        """Take one step. If it fails, save the state before it. Collective."""
+        record, good = self.record, State(self.model)
+        model, t = self._model_for_step(), self._span.after(record.t)
         try:
             with self._timed("mover"):
                 moved = model.mover is None or model.mover.step(t - record.t)
@@ -164,6 +201,8 @@ class Loop:
             ) from error
         record.step, record.t = record.step + 1, t
         record.held_steps += not moved
+        record.remeshes += model is not self.model
+        self._go_on_with(model)
 
     def run(self) -> None:
         """Step to the end. Collective."""
@@ -175,7 +214,7 @@ class Loop:
                 self._write(last=record.step == 0)
                 self._save()
                 while record.t < end:
-                    self._step()
+                    self.step()
                     self._write(last=record.t >= end)
                     bar.update(record.t, f"t = {record.t:.4g}")
                     waited = time.monotonic() - self._saved

@@ -1,7 +1,6 @@
-"""Two fluids in a box: Cahn-Hilliard, then Navier-Stokes, by BDF2 on a moving mesh."""
+"""Two fluids: Cahn-Hilliard, then Navier-Stokes, by BDF2 on moving triangles or tetrahedra."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Self
 
 import basix.ufl
 import dolfinx
@@ -9,100 +8,58 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from tracemesh import checks
-from tracemesh.arrays import Mask, Reals
+from tracemesh.arrays import Indices
 from tracemesh.errors import InputError, SolveError
-from tracemesh.geometry.mesh.nodes import Nodes
-from tracemesh.io import expression
+from tracemesh.models import walls
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.models.base import Integrals, Model, dimension, mesh_velocity
 from tracemesh.models.chord import Chord
 from tracemesh.models.contour import measure_contour
-from tracemesh.parallel import global_any, global_max, global_min
+from tracemesh.models.fluids import Fluids
+from tracemesh.models.linear import FlowSolver, PhaseSolver
+from tracemesh.parallel import global_any, global_max
+from tracemesh.transfer.between import carry
 from tracemesh_forms import phase_field as forms
 
 
-@dataclass(frozen=True)
-class Fluids:
-    """``[fluids]``. Of each pair, the first fluid (φ = -1) is where ``interface`` is negative."""
-
-    interface: str
-    density: tuple[float, ...]
-    viscosity: tuple[float, ...]
-    epsilon: float
-    mobility: float
-    gravity: float = 1.0
-    surface_tension: float = 0.0
-    sides: str = "slip"
-    measures: str = "tips"
-    tolerance: float = 1e-5
-
-    def __post_init__(self) -> None:
-        expression.parse(self.interface)
-        for name in ("density", "viscosity"):
-            if len(getattr(self, name)) != 2:
-                raise InputError(f"{name} must be a list of two numbers, one for each fluid.")
-            checks.number(name, min(getattr(self, name)), above=0)
-        for name in ("epsilon", "mobility", "tolerance"):
-            checks.number(name, getattr(self, name), above=0)
-        checks.number("surface_tension", self.surface_tension, least=0)
-        checks.choice("sides", self.sides, ["slip", "no-slip"])
-        checks.choice("measures", self.measures, ["tips", "bubble"])
-
-    def profile(self, x: Reals) -> Reals:
-        """φ at t = 0."""
-        return np.tanh(expression.parse(self.interface)(x) / (2**0.5 * self.epsilon))
-
-
 class _Levels:
-    """A function with its last value, and its BDF2 time derivative."""
+    """A function with its last value, and its BDF2 time derivative, in which it has ``weight``."""
 
     def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
         self.now, self.before, self._known = (dolfinx.fem.Function(space) for _ in range(3))
-        self._weight = dolfinx.fem.Constant(space.mesh, 1.0)
-        self.rate = self._weight * (self.now - self._known)
+        self.weight = dolfinx.fem.Constant(space.mesh, 1.0)
+        self.rate = self.weight * (self.now - self._known)
 
     def advance(self, dt: float, ratio: float) -> None:
         """Begin a step ``ratio`` times as long as the last, from the extrapolated value."""
         now, change = self.now.x.array, self.now.x.array - self.before.x.array
-        self._weight.value = (1 + 2 * ratio) / (1 + ratio) / dt
+        self.weight.value = (1 + 2 * ratio) / (1 + ratio) / dt
         self._known.x.array[:] = now + ratio**2 / (1 + 2 * ratio) * change
         self.before.x.array[:] = now
         now += ratio * change
 
 
-def _walls(space: dolfinx.fem.FunctionSpace, sides: str) -> list[dolfinx.fem.DirichletBC]:
-    """No slip at top and bottom. The pressure's constant is held at one corner."""
-    mesh = space.mesh
-    points = Nodes(mesh).points()
-    low, high = global_min(mesh.comm, points, 0), global_max(mesh.comm, points, 0)
-
-    def at(x: Reals, axis: int, place: Reals) -> Mask:
-        return abs(x[axis] - place[axis]) <= 1e-12 * (high - low).max()
-
-    def held(part: dolfinx.fem.FunctionSpace, dim: int, where: Callable) -> dolfinx.fem.DirichletBC:
-        mesh.topology.create_connectivity(dim, 2)
-        entities = dolfinx.mesh.locate_entities(mesh, dim, where)
-        return dolfinx.fem.dirichletbc(
-            0.0, dolfinx.fem.locate_dofs_topological(part, dim, entities), part
-        )
-
-    conditions = [held(space.sub(1), 0, lambda x: at(x, 0, low) & at(x, 1, low))]
-    for component, axis in [(0, 0), (0, 1), (1, 1)] + [(1, 0)] * (sides == "no-slip"):
-        for place in (low, high):
-            part = space.sub(0).sub(component)
-            conditions.append(held(part, 1, lambda x, a=axis, p=place: at(x, a, p)))
-    return conditions
+def _dofs_in(space: dolfinx.fem.FunctionSpace, *parts: dolfinx.fem.FunctionSpace) -> Indices:
+    """For each dof of a scalar space, those of some subspaces that have the same element."""
+    index_map = space.dofmap.index_map
+    dofs = np.zeros((index_map.size_local + index_map.num_ghosts, len(parts)), np.int32)
+    dofs[space.dofmap.list] = np.stack([part.dofmap.list for part in parts], axis=-1)
+    return dofs
 
 
 class TwoPhase(Model):
-    """P2 for φ, μ and u, and P1 for p.
+    """P2 for φ, μ and u, and P1 for p. Gravity acts along the last axis.
 
     Args:
         sources: Terms for the right sides of the φ and the momentum equation.
+        wall_tags: The condition on each boundary facet. By default the mesh is a box.
+        is_remeshed: Whether MMG has made the mesh, which is then adapted already.
+
+    Attributes:
+        phase_dofs, flow_dofs: For each dof of ``phi``, those of φ and μ, and of u's components.
     """
 
-    advice = "lower time.dt, or raise mesh.n, fluids.epsilon or fluids.mobility"
+    advice = "lower time.dt, refine the mesh, or raise fluids.epsilon or fluids.mobility"
 
     def __init__(
         self,
@@ -110,101 +67,125 @@ class TwoPhase(Model):
         fluids: Fluids,
         adaptivity: Adaptivity,
         sources: tuple[Expr, Expr] | None = None,
+        *,
+        wall_tags: dolfinx.mesh.MeshTags | None = None,
+        is_remeshed: bool = False,
     ) -> None:
         self.mesh, self._fluids, self._adaptivity = mesh, fluids, adaptivity
-        pair = basix.ufl.element("P", "triangle", 2, shape=(2,))
-        mixed = basix.ufl.mixed_element([pair, basix.ufl.element("P", "triangle", 1)])
-        phase_space, flow_space = (dolfinx.fem.functionspace(mesh, e) for e in (pair, mixed))
+        self.wall_tags = wall_tags or walls.of_box(mesh, fluids.sides, {})
+        self.remesh_every, self.is_remeshed = adaptivity.remesh.every or 0, is_remeshed
+        cell, d = mesh.basix_cell(), mesh.topology.dim
+        vector = basix.ufl.element("P", cell, 2, shape=(d,))
+        mixed = basix.ufl.mixed_element([vector, basix.ufl.element("P", cell, 1)])
+        scalars, vectors, phase_space, flow_space = (
+            dolfinx.fem.functionspace(mesh, e) for e in (("P", 2), vector, ("P", 2, (2,)), mixed)
+        )
         self.phase, self.flow = _Levels(phase_space), _Levels(flow_space)
-        self.phi = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("P", 2)), name="phi")
-        self._shape = dolfinx.fem.Function(self.phi.function_space)
-        # For each dof of phi: the dofs of φ and μ, and of the velocity's components.
-        self.phase_dofs, self.flow_dofs = (np.zeros((len(self.phi.x.array), 2), "i") for _ in "ab")
-        for i in range(2):
-            cells = self.phi.function_space.dofmap.list
-            self.phase_dofs[cells, i] = phase_space.sub(i).dofmap.list
-            self.flow_dofs[cells, i] = flow_space.sub(0).sub(i).dofmap.list
-        # φ is quadratic, but the paper adapts to its Hessian, and so do the validated runs.
-        self.mover = adaptivity.follow(mesh, self.phi, degree=1, velocity_order=2)
-        self.functions = [
-            self.phi,
-            self.phase.now,
-            self.phase.before,
-            self.flow.now,
-            self.flow.before,
-        ]
+        self.phi, self._shape = (dolfinx.fem.Function(scalars, name="phi") for _ in range(2))
+        self.velocity = dolfinx.fem.Function(vectors, name="u")
+        self.phase_dofs = _dofs_in(scalars, *map(phase_space.sub, range(2)))
+        self.flow_dofs = _dofs_in(scalars, *map(flow_space.sub(0).sub, range(d)))
+        self._velocity_dofs = _dofs_in(scalars, *map(vectors.sub, range(d)))
+        self.functions = [self.phi, self.phase.now, self.phase.before]
+        self.functions += [self.flow.now, self.flow.before]
         self.unknowns = dimension(phase_space) + dimension(flow_space)
         self.numbers = {"last_dt": 0.0, "mass": 0.0, "mass_correction": 0.0}
 
-        densities, viscosities, epsilon, mobility, gravity, sigma = (
+        # A mesh that only moves follows the Hessian of φ, as in the paper, though φ is quadratic.
+        # A remesher would leave the bulk too coarse for the flow, so it sees the velocity too.
+        self._followed = ufl.as_vector([self.phi, *self.velocity])
+        source, degree = (self._followed, None) if self.remesh_every else (self.phi, 1)
+        self.mover = adaptivity.follow(
+            mesh, source, degree, velocity_order=2, facet_tags=self.wall_tags
+        )
+        self._given = forms.Properties._make(
             dolfinx.fem.Constant(mesh, np.array(getattr(fluids, name), float))
-            for name in (
-                "density",
-                "viscosity",
-                "epsilon",
-                "mobility",
-                "gravity",
-                "surface_tension",
-            )
+            for name in forms.Properties._fields
         )
-        (phi, mu), (u, p) = self.phase.now, ufl.split(self.flow.now)
-        w, rho, dx = mesh_velocity(mesh, self.mover), forms.mixture(phi, densities), forms.dx
-        force = rho * ufl.as_vector([0, -gravity]) + forms.capillary_force(phi, mu, epsilon, sigma)
-        phase_source, flow_source = sources or (0, ufl.zero(2))
-        phase_form = forms.cahn_hilliard(
-            phi,
-            mu,
-            self.phase.rate[0] - phase_source,
-            u,
-            w,
-            epsilon,
-            mobility,
-            ufl.TestFunction(phase_space),
+        w, (phase_source, flow_source) = (
+            mesh_velocity(mesh, self.mover),
+            sources or (0, ufl.zero(d)),
         )
-        flow_form = forms.navier_stokes(
-            u,
-            p,
-            ufl.as_vector([self.flow.rate[0], self.flow.rate[1]]),
-            w,
-            rho,
-            forms.mixture(phi, viscosities),
-            force + flow_source,
-            ufl.TestFunctions(flow_space),
-        )
+        phase_rate = self.phase.rate[0] - phase_source
         self.solvers = [
-            Chord(phase_form, self.phase.now, [], self.phase_dofs[:, 0].copy()),
-            Chord(
-                flow_form, self.flow.now, _walls(flow_space, fluids.sides), self.flow_dofs.ravel()
-            ),
+            self._phase_solver(phase_rate, w),
+            self._flow_solver(phase_rate, w, flow_source),
         ]
+
+        phi, (u, p), dx = self.phase.now[0], ufl.split(self.flow.now), forms.dx
+        rho, height = forms.mixture(phi, self._given.density), ufl.SpatialCoordinate(mesh)[d - 1]
         self._masses = Integrals(mesh, phi=self.phi * dx, shape=self._shape * dx)
-        self._means = Integrals(mesh, p=p * dx, area=1 * dx(mesh))
+        self._means = Integrals(mesh, p=p * dx, volume=1 * dx(mesh))
         self._energies = Integrals(
             mesh,
             mass=phi * dx,
             kinetic_energy=rho * u**2 / 2 * dx,
-            potential_energy=rho * gravity * ufl.SpatialCoordinate(mesh)[1] * dx,
-            mixing_energy=forms.mixing_energy(phi, epsilon),
+            potential_energy=rho * self._given.gravity * height * dx,
+            mixing_energy=forms.mixing_energy(phi, self._given.epsilon),
         )
         # Errors in a fluid at rest are measured against a speed that its forces could give it.
-        size = np.sqrt(self._means()["area"])
+        size = self._means()["volume"] ** (1 / d)
         pull = abs(fluids.gravity) * size + fluids.surface_tension / max(fluids.density) / size
         self._least_speed = 1e-3 * np.sqrt(pull)
+
+    def _phase_solver(self, rate: Expr, w: Expr) -> Chord:
+        unknown, u = self.phase.now, ufl.split(self.flow.now)[0]
+        trials, tests = (f(unknown.function_space) for f in (ufl.TrialFunction, ufl.TestFunction))
+        residual = forms.cahn_hilliard(unknown[0], unknown[1], rate, u, w, self._given, tests)
+        diffusion = forms.phase_diffusion(trials, self.phase.weight, self._given, tests)
+        linear = PhaseSolver(ufl.derivative(residual, unknown), diffusion, self._adaptivity.petsc)
+        return Chord(residual, unknown, linear, [], self.phase_dofs[:, 0].copy())
+
+    def _flow_solver(self, phase_rate: Expr, w: Expr, source: Expr) -> Chord:
+        unknown, space, given = self.flow.now, self.flow.now.function_space, self._given
+        (phi, mu), (u, p), tests = self.phase.now, ufl.split(unknown), ufl.TestFunctions(space)
+        rate = ufl.as_vector([*self.flow.rate][:-1])
+        residual = forms.inertia(u, rate, w, phi, phase_rate, mu, given, tests[0])
+        residual += forms.stokes(u, p, phi, mu, source, given, tests)
+        held, slipping = walls.conditions(space.sub(0), self.wall_tags)
+        if slipping is not None:
+            ds = ufl.ds(self.mesh, 1, subdomain_data=[(1, slipping)], degree=5)
+            residual += forms.slip(u, p, phi, self.flow.weight, given, tests) * ds
+        held.append(walls.at_one_vertex(space.sub(1)))
+
+        pressures = dolfinx.fem.functionspace(self.mesh, ("P", 1))
+        pair = ufl.TrialFunction(pressures), ufl.TestFunction(pressures)
+        schur = (
+            *forms.schur_parts(*pair, phi, self.flow.weight, given),
+            [walls.at_one_vertex(pressures)],
+        )
+        dofs = self.flow_dofs, _dofs_in(pressures, space.sub(1))[:, 0]
+        jacobian = ufl.derivative(residual, unknown)
+        linear = FlowSolver(jacobian, held, self._adaptivity.petsc, dofs, schur)
+        return Chord(residual, unknown, linear, held, self.flow_dofs.ravel())
 
     def start(self) -> None:
         profile = self._fluids.profile
         self.phi.interpolate(profile)
         if global_any(self.mesh.comm, np.isnan(self.phi.x.array)):
-            raise InputError("fluids.interface is NaN somewhere: make it finite in the whole box.")
-        if self.mover:
+            raise InputError("fluids.interface is NaN somewhere: make it finite on the whole mesh.")
+        if self.mover and not self.is_remeshed:
             self.mover.move(initial={self.phi: profile}, **self._adaptivity.stopping)
         self.phase.now.x.array[self.phase_dofs[:, 0]] = self.phi.x.array
         self.numbers["mass"] = self._masses()["phi"]
 
+    def refresh(self) -> None:
+        self.velocity.x.array[self._velocity_dofs] = self.flow.now.x.array[self.flow_dofs]
+
+    def remeshed(self) -> Self:
+        data = self._adaptivity.new_mesh(self.mesh, self.mover, self._followed, self.wall_tags)
+        settings = self._fluids, self._adaptivity
+        new = type(self)(data.mesh, *settings, wall_tags=data.facet_tags, is_remeshed=True)
+        carry(dict(zip(new.functions[1:], self.functions[1:], strict=True)))
+        new.numbers = dict(self.numbers)
+        new.keep_mass()
+        new.refresh()
+        return new
+
     def close(self) -> None:
         super().close()
         for solver in self.solvers:
-            solver.close()
+            solver.linear.close()
 
     def keep_mass(self) -> None:
         """Shift the interface by what the advective form has lost; pure fluid stays as it is."""
@@ -230,16 +211,22 @@ class TwoPhase(Model):
         speed = global_max(self.mesh.comm, abs(self.flow.now.x.array[self.flow_dofs]))
         self.solvers[1].solve(tolerance * max(speed, self._least_speed))
         self.numbers["last_dt"] = dt
+        self.refresh()
 
     def measure(self, t: float) -> dict[str, float]:
-        contour = measure_contour(self.phi, self.flow.now.x.array[self.flow_dofs[:, 1]])
-        row = {"spike_y": contour["low"], "bubble_y": contour["high"]}
+        contour = measure_contour(self.phi, self.flow.now.x.array[self.flow_dofs[:, -1]])
+        d, size, surface = self.mesh.topology.dim, contour["area"], contour["length"] or np.nan
+        axis, roundness, extent = (
+            ("y", "circularity", "area") if d == 2 else ("z", "sphericity", "volume")
+        )
+        row = {f"spike_{axis}": contour["low"], f"bubble_{axis}": contour["high"]}
         if self._fluids.measures == "bubble":
+            unit_ball = np.pi if d == 2 else 4 * np.pi / 3
             row = {
-                "circularity": 2 * (np.pi * contour["area"]) ** 0.5 / (contour["length"] or np.nan),
-                "centre_y": contour["centre"],
+                roundness: d * unit_ball ** (1 / d) * size ** (1 - 1 / d) / surface,
+                f"centre_{axis}": contour["centre"],
                 "rise_velocity": contour["carried"],
-                "bubble_area": contour["area"],
+                f"bubble_{extent}": size,
             }
         return row | self._energies() | {"mass_correction": self.numbers["mass_correction"]}
 
@@ -248,7 +235,5 @@ class TwoPhase(Model):
         mu.x.array[:] = self.phase.now.x.array[self.phase_dofs[:, 1]]
         p.interpolate(self.flow.now.sub(1))
         means = self._means()
-        p.x.array[:] -= means["p"] / means["area"]
-        u = dolfinx.fem.Function(self.phase.now.function_space, name="u")
-        u.x.array[self.phase_dofs] = self.flow.now.x.array[self.flow_dofs]
-        return [self.phi, mu, u, p]
+        p.x.array[:] -= means["p"] / means["volume"]
+        return [self.phi, mu, self.velocity, p]

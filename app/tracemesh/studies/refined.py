@@ -72,6 +72,7 @@ def _remeshed(old: TwoPhase, case: Case, base: dolfinx.mesh.Mesh, levels: int) -
                 target[to] = copy(values[of])
     new.numbers = old.numbers
     new.keep_mass()
+    new.refresh()
     old.close()
     return new
 
