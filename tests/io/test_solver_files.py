@@ -101,10 +101,36 @@ def test_dolfinx_loads_a_file_with_a_loose_node_and_a_beam(folder, capsys):
     text = f"*Node\n500, -1., -1.\n{MESH}{beam}*Nset, nset=Floor, generate\n1, {N + 1}\n"
     source = written(folder / "a.inp", text)
     assert loaded(source) == {"ungrouped": (128, 1), "Floor": (N, 1)}
-    assert "off the cells' vertices: Strut" in capsys.readouterr().out
+    assert "no parts of cells: Strut" in capsys.readouterr().out
     assert adapt(source, "out.xdmf") == 0
     seen = by_dolfinx(folder / "out.xdmf")
-    assert seen.cells == 128 and list(seen.groups.values()) == [(N, 1)]
+    assert seen.cells == 128 and list(seen.groups.values()) == [(128, 1), (N, 1)]
+
+
+def test_a_spring_keeps_its_ends(folder, capsys):
+    springs = '*Element, type=SpringA, elset=Across\n1, "A".21, A.50\n'
+    assert loaded(written(folder / "a.inp", cae(springs))) == {"Set-1": (128, 1)}
+    assert "no parts of cells: Across" in COMM.bcast(capsys.readouterr().out)
+    moved = abs(meshfile.read(folder / "out.msh").points[:, :2] - POINTS).max(axis=1)
+    assert not moved[[20, 49]].any() and moved[[22, 47]].all()
+
+
+@serial
+def test_a_region_for_output_is_no_material_unless_the_user_says_so(folder, capsys):
+    rows_of_cells = f"*Elset, elset=Probe, instance=A, generate\n1, {N}\n65, {64 + N}\n"
+    probe = f"*Nset, nset=Probe, instance=A, generate\n1, {2 * N + 2}\n{rows_of_cells}"
+    source = written(folder / "a.inp", cae(probe))
+    assert loaded(source) == {"Set-1": (128, 1)}
+    assert meshfile.read(folder / "out.msh").points[NODES[1], 1].mean() < 0.7 / N
+    assert loaded(source, "--as-tag", "Probe") == {"": (16, 1 / 8), "ungrouped": (112, 7 / 8)}
+    assert "Set-1 gives way to the tags Probe" in capsys.readouterr().out
+
+
+@serial
+def test_a_chosen_group_stays_chosen(folder):
+    sets = "*Elset, elset=Lower, generate\n1, 64\n*Elset, elset=Corner\n1, 65\n"
+    first = loaded(written(folder / "a.inp", MESH + sets), "--group", "Lower")
+    assert loaded((folder / "out.msh").rename(folder / "again.msh")) == first
 
 
 def test_the_user_chooses_between_groups_that_overlap(folder, capsys):

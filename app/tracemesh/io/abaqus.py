@@ -1,6 +1,7 @@
 """Abaqus and CalculiX decks: nodes, elements, sets, surfaces, and the materials of sections."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -13,7 +14,7 @@ from tracemesh.io import abaqus_deck, text
 from tracemesh.io import contents as common
 from tracemesh.io.abaqus_deck import Block
 from tracemesh.io.cells import element_kind
-from tracemesh.io.groups import Set, add_facets, outer_facets, set_groups
+from tracemesh.io.groups import Set, add_facets, mark_nodes, outer_facets, set_groups
 from tracemesh.io.numbers import miscounted, parse
 
 _SHELLS = r"(?:M|R|SFM)3D|D?S|STRI"
@@ -33,6 +34,8 @@ _TYPES = {
 }
 #: Each instance numbers its own nodes and elements. Its labels are offset by a multiple of this.
 _STRIDE = 2**32
+#: How an element of the assembly names the node of an instance.
+_OF_INSTANCE = re.compile(r"(?<=,)([^,\n]+)\.(\d+)")
 
 
 def _nodes(block: Block, placement: Reals) -> tuple[Reals, Reals]:
@@ -81,7 +84,9 @@ class _Model:
                 nodes.append(np.column_stack([offset + labels, points]))
                 self._add("NSET", block, sum(map(len, nodes)) - 1 - np.arange(len(labels)))
             elif block.keyword == "ELEMENT":
-                kind, rows = _elements(block)
+                kind, rows = _elements(
+                    replace(block, lines=_OF_INSTANCE.sub(self._label, block.lines))
+                )
                 elements.append((kind, offset + rows))
                 shells += [bool(re.match(_SHELLS, block.options["TYPE"].upper()))] * len(rows)
                 self._add("ELSET", block, len(shells) - 1 - np.arange(len(rows)))
@@ -92,6 +97,9 @@ class _Model:
         self._labels["ELSET"] = np.concatenate([rows[:, 0] for _, rows in elements])
         cells = [(kind, common.places(table[:, 0], rows[:, 1:])) for kind, rows in elements]
         self.contents = meshio.Mesh(table[:, 1:], cells)
+
+    def _label(self, found: re.Match[str]) -> str:
+        return str(_STRIDE * self.instances.index(found[1].strip().upper()) + int(found[2]))
 
     def _add(self, keyword: str, block: Block, members: Indices, kind: str = "") -> None:
         if name := block.options.get("NAME" if kind else keyword):
@@ -118,7 +126,7 @@ class _Model:
     def _members(self, keyword: str, block: Block, words: list[str]) -> Indices:
         """From labels and names. Labels that do not exist are passed over, as the solvers do."""
         scope = block.options.get("INSTANCE", block.instance)
-        upper = np.char.upper(np.char.strip(np.array([*words, ""]), ' \t"'))
+        upper = np.char.upper(np.char.strip([*words, ""]))
         heads, _, tails = np.char.rpartition(upper, ".").T
         is_label = np.char.isdigit(tails) & np.isin(heads, self.instances)
         names = set(upper[~is_label].tolist()) - {""}
@@ -139,15 +147,13 @@ class _Model:
                 first, last, step, *_ = *parse(line.replace(",", " ").encode(), "*" + keyword), 1
                 is_in = (first <= labels) & (labels <= last) & ((labels - first) % (step or 1) == 0)
                 self._add(keyword, block, np.flatnonzero(is_in))
-        elif keyword == "NSET" and "ELSET" in options:
-            names = [options["ELSET"], *re.split(r"[,\n]", block.lines)]
-            self._add(
-                keyword, block, common.nodes_of(self.contents, self._members("ELSET", block, names))
-            )
+            return
+        words = re.split(r"[,\n]", block.lines)
+        if keyword == "NSET" and "ELSET" in options:
+            elements = self._members("ELSET", block, [options["ELSET"], *words])
+            self._add(keyword, block, common.nodes_of(self.contents, elements))
         else:
-            self._add(
-                keyword, block, self._members(keyword, block, re.split(r"[,\n]", block.lines))
-            )
+            self._add(keyword, block, self._members(keyword, block, words))
 
     def add_surface(self, block: Block) -> list[tuple[str, str, str]]:
         """Read a *SURFACE, and return the element sets that it names."""
@@ -162,7 +168,7 @@ class _Model:
         for face in np.unique(rows[:, 1]):
             elements = self._members("ELSET", block, list(rows[rows[:, 1] == face, 0]))
             self._add("SURFACE", block, self._faces(elements, face), "facets")
-        words = {word.strip(' \t"') for word in rows[:, 0].tolist()}
+        words = {word.strip() for word in rows[:, 0].tolist()}
         return [self.key("ELSET", block, w) for w in words if not w.rpartition(".")[2].isdigit()]
 
     def _faces(self, elements: Indices, face: str) -> Indices:
@@ -198,14 +204,21 @@ def read(path: Path) -> meshio.Mesh:
     for key, each in sorted(model.sets.items(), key=lambda item: item[0][0] != "ELSET"):
         namesakes = {other[1] for other in model.sets if other[2] == key[2]}
         name = f"{key[1]}.{each.name}" if key[1] and len(namesakes) > 1 else each.name
-        if each.kind == "elements" and key not in materials:
-            # Abaqus/CAE lists the elements at a named boundary under the name of its nodes.
-            nodes = model.sets.get(("NSET", *key[1:]))
-            is_cells = (dims[each.members] == dims.max()).any()
-            is_at_boundary = (
-                nodes and not np.isin(common.nodes_of(contents, each.members), nodes.members).all()
+        nodes, elements = (model.sets.get((word, *key[1:])) for word in ("NSET", "ELSET"))
+        is_cells = bool(elements and (dims[elements.members] == dims.max()).any())
+        # Under the name of a region or a boundary, Abaqus/CAE lists its nodes and their elements.
+        is_region = is_boundary = False
+        if nodes and elements and is_cells:
+            is_region = np.array_equal(
+                np.unique(common.nodes_of(contents, elements.members)), nodes.members
             )
-            if key in hidden or (is_cells and is_at_boundary):
+            touched = [np.isin(block.data, nodes.members).any(axis=1) for block in contents.cells]
+            is_boundary = not is_region and bool(np.concatenate(touched)[elements.members].all())
+        if each is nodes and is_region:
+            mark_nodes(contents, Set(name, "nodes", each.members), name)
+            continue
+        if each is elements and key not in materials:
+            if key in hidden or is_boundary:
                 continue
             if is_cells and (materials or key in behind_boundary - element_blocks):
                 is_member = np.isin(range(len(dims)), each.members).astype(np.int32)

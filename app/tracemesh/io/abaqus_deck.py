@@ -47,7 +47,7 @@ def _block(source: str) -> Block:
     keyword, *words = head.split(",")
     pairs = (word.partition("=") for word in words)
     options = {key.strip().upper(): value.strip(' \t"') for key, _, value in pairs}
-    block = Block("".join(keyword.upper().split()), options, lines)
+    block = Block("".join(keyword.upper().split()), options, lines.replace('"', ""))
     is_turned = block.keyword == "SYSTEM" and re.search("[1-9]", lines)
     is_polar = block.keyword == "NODE" and options.get("SYSTEM", "R").upper() != "R"
     if block.keyword in _GENERATING or is_turned or is_polar:

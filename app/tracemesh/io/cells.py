@@ -129,8 +129,8 @@ def element_kind(spelled: str, shape: str, size: int) -> str:
             if meshio._common.num_nodes_per_cell.get(name) == size:
                 return name
     raise InputError(
-        f"has elements of type {spelled}, which are not supported: use complete Lagrange "
-        "intervals, triangles, quadrilaterals, tetrahedra or hexahedra"
+        f"has elements of type {spelled}, which are not supported: use plain Lagrange "
+        "intervals, triangles, quadrilaterals, tetrahedra or hexahedra, without bubble nodes"
     )
 
 

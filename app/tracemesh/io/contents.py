@@ -165,27 +165,12 @@ def keep_cells(contents: meshio.Mesh, kept: Mask) -> None:
             blocks[i] = blocks[i][mask]
 
 
-def plane_axes(points: Reals) -> list[int] | None:
-    """The two axes that span the plane in which the points lie, if there are such."""
-    sides = np.ptp(points, axis=0)
-    flat = len(sides) - 1 - int(np.argmin(sides[::-1]))
-    if len(sides) == 2:
-        return [0, 1]
-    axes = [axis for axis in range(3) if axis != flat]
-    return axes if sides[flat] <= PLANE * sides[axes].min() else None
-
-
-def line_axis(points: Reals) -> list[int] | None:
-    """The axis along which the points lie, if there is one."""
-    sides = np.ptp(points, axis=0)
-    return [int(np.argmax(sides))] if np.sort(sides)[-2] <= PLANE * sides.max() else None
-
-
 def spanning_axes(points: Reals, dim: int) -> list[int] | None:
     """The axes that span a mesh of this dimension, if it lies along them."""
-    if dim == 3:
-        return [0, 1, 2] if points.shape[1] == 3 else None
-    return (line_axis, plane_axes)[dim - 1](points)
+    sides = np.ptp(points, axis=0)
+    axes, others = np.split(np.argsort(-sides, kind="stable"), [dim])
+    is_flat = sides[others].max(initial=0) <= PLANE * sides[axes].min()
+    return sorted(axes.tolist()) if is_flat and len(axes) == dim else None
 
 
 def lies_at_zero(points: Reals) -> bool:

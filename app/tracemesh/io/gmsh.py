@@ -103,6 +103,10 @@ def read(path: Path) -> meshio.Mesh:
             contents.point_data[data.name] = full
         else:
             contents.cell_data[data.name] = common.by_block(contents, full)
+    if extras.obstacle.endswith("as data"):  # those gave way to the others when it was written
+        own = common.whole_numbers(contents, common.group_name(0))
+        names = common.tag_names(contents).items()
+        extras.minor_groups = [name for name, (number, _) in names if number not in own]
     common.note_encoding(contents, any(map(text.is_legacy, spellings)))
     return contents
 

@@ -106,6 +106,15 @@ def _from_nodes(contents: meshio.Mesh, node_sets: list[Set]) -> list[Set]:
     return found
 
 
+def mark_nodes(contents: meshio.Mesh, nodes: Set, group: str) -> None:
+    """Store a node set as point data, which a remesh makes anew from the group of this name."""
+    label = common.free_name(nodes.name, contents.point_data)
+    contents.point_data[label] = np.isin(np.arange(len(contents.points)), nodes.members).astype(
+        np.int32
+    )
+    common.extras(contents).node_sets[label] = group
+
+
 def set_groups(contents: meshio.Mesh, sets: Sequence[Set]) -> None:
     """Store sets as Gmsh's groups are stored, and node sets as point data too.
 
@@ -123,10 +132,7 @@ def set_groups(contents: meshio.Mesh, sets: Sequence[Set]) -> None:
             name = f"{name}_{each.kind}"
             name += f"_{len(groups)}" if name in groups else ""
         if each.kind == "nodes":
-            label = common.free_name(each.name, contents.point_data)
-            contents.point_data[label] = np.zeros(len(contents.points), np.int32)
-            contents.point_data[label][given.members] = 1
-            extras.node_sets[label] = name
+            mark_nodes(contents, given, name)
         if name in groups or not own_dims:
             continue
         if number < 1 or any((number, dim) in taken for dim in own_dims):
@@ -134,7 +140,7 @@ def set_groups(contents: meshio.Mesh, sets: Sequence[Set]) -> None:
         if name != each.name or each.number not in (None, number):
             extras.remarks.append(
                 f"the {each.kind} of {each.name} are the group {name} with the number {number}, "
-                "since their own name or number is not free"
+                "since their own name or number is taken, or below 1"
             )
         if each.kind == "nodes" or (each.kind == "facets" and dims.max() in own_dims):
             extras.minor_groups.append(name)

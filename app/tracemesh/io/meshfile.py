@@ -153,7 +153,7 @@ def write(
     tags = Roles.of(contents).tags if tags is None else tags
     if module in (gmsh, xdmf):
         is_grouped = module is xdmf or selection.is_loadable(contents)
-        obstacle = extras.obstacle if is_grouped else "has groups that DOLFINx refuses, or none"
+        obstacle = extras.obstacle or "has groups that DOLFINx refuses, or none" * (not is_grouped)
         if copied and (obstacle or preferred) and module.holds(_kind(contents)):
             extras.notes += [f"it is written anew, since {source} {obstacle}"] if obstacle else []
             copied = False
@@ -162,6 +162,7 @@ def write(
             selection.merge_repeats(contents)
             selection.arrange(contents, preferred)
             tags = [name for name in tags if name in contents.cell_data]
+            selection.unname_hidden(contents, tags)
         elif module is gmsh:
             selection.note_dropped(contents)
     with replacing(path) as draft:

@@ -32,14 +32,27 @@ def named(contents: meshio.Mesh, word: str) -> list[Group]:
 
 
 def attached(contents: meshio.Mesh) -> Mask:
-    """The elements whose corners are all vertices of cells. DOLFINx aborts on others in a group."""
+    """The elements that DOLFINx can tag: not a spring across cells, nor a beam that leaves them."""
     dim, is_vertex = common.cell_dims(contents).max(), np.zeros(len(contents.points), bool)
     corners = [
         b.data[:, : KINDS[b.type].corners] if b.type in KINDS else b.data for b in contents.cells
     ]
     for block, rows in zip(contents.cells, corners, strict=True):
         is_vertex[rows] |= block.dim == dim
-    return np.concatenate([is_vertex[rows].all(axis=1) for rows in corners])
+    masks = [is_vertex[rows].all(axis=1) for rows in corners]
+    cells = next(block for block in contents.cells if block.dim == dim and len(block))
+    if listed := [i for i, block in enumerate(contents.cells) if 0 < block.dim == dim - 1]:
+        sought = np.concatenate([corners[i] for i in listed])
+        whole = common.cells_of_type(contents, cells.type)[0]
+        kind, places = KINDS[cells.type].facets()
+        facets = whole[np.isin(whole, sought).sum(axis=1) >= dim][:, places[:, : kind.corners]]
+        known = facets.reshape(-1, kind.corners)
+        if sought.shape[1] == kind.corners:
+            first, rows = common.distinct_rows(np.sort(np.concatenate([known, sought])))
+            is_facet = first[rows[len(known) :]] < len(known)
+            for i in listed:
+                masks[i], is_facet = np.split(is_facet, [len(masks[i])])
+    return np.concatenate(masks)
 
 
 def sort_nodes(contents: meshio.Mesh) -> None:
@@ -105,6 +118,17 @@ def arrange(contents: meshio.Mesh, preferred: Sequence[str]) -> None:
     )
 
 
+def unname_hidden(contents: meshio.Mesh, tags: Sequence[str]) -> None:
+    """Drop the names of groups in whose place DOLFINx gets other tags, which they would misname."""
+    table, dims = common.group_table(contents), common.cell_dims(contents)
+    for name, (_, dim) in common.tag_names(contents).items():
+        if table[dims == dim].any():
+            leading = common.first_tags(contents, tags, dim)[:1]
+            if leading not in ([], [common.group_name(0)]):
+                del contents.field_data[name]
+                common.extras(contents).notes.append(f"{name} gives way to the tags {leading[0]}")
+
+
 def note_dropped(contents: meshio.Mesh, seen: Indices | None = None) -> None:
     """Name the groups that DOLFINx misses, if it sees these. By default it takes the lowest."""
     table, is_attached = common.group_table(contents), attached(contents)[:, None]
@@ -112,7 +136,7 @@ def note_dropped(contents: meshio.Mesh, seen: Indices | None = None) -> None:
         seen = np.where(table > 0, table, table.max()).min(axis=1)
     for missed, why in [
         (is_attached & (table != seen[:, None]), "overlap others (--group NAME puts one first)"),
-        (~is_attached, "have elements off the cells' vertices"),
+        (~is_attached, "have elements that are no parts of cells"),
     ]:
         if names := ", ".join(dict.fromkeys(groups_in(contents, table * missed).values())):
             note = f"dropped from DOLFINx's tags, wholly or in part, since they {why}: {names}"

@@ -52,8 +52,9 @@ def read(path: Path) -> meshio.Mesh:
         found = meshio.su2.read(copy)
     contents, markers = meshio.Mesh(found.points, found.cells), found.cell_data["su2:tag"]
     # Gmsh saves only what is in a group, so the cells get one too.
-    owners = np.array([common.free_name("domain", names), *names])[np.concatenate(markers)]
-    in_order = dict.fromkeys([*names, common.free_name("domain", names)])
+    domain = "domain_cells" if "domain" in names else "domain"
+    owners = np.array([domain, *names])[np.concatenate(markers)]
+    in_order = dict.fromkeys([*names, domain])
     set_groups(contents, [Set(k, "elements", np.flatnonzero(owners == k)) for k in in_order])
     common.note_encoding(contents, text.is_legacy(raw))
     return contents

@@ -372,6 +372,8 @@ def write(path: Path, contents: meshio.Mesh, tags: Sequence[str]) -> list[str]:
         leading = common.first_tags(contents, tags, cell_dim)
         order = dict.fromkeys([*leading, *tags, *contents.cell_data])
         data = [(name, "Cell", np.concatenate(contents.cell_data[name])[chosen]) for name in order]
+        if not leading and target == path:  # DOLFINx takes the first data for tags
+            data.insert(0, (common.free_name("ungrouped", order), "Cell", np.ones(len(cells), "i")))
         data += [(k, "Node", v) for k, v in contents.point_data.items() if target == path]
         _write_grid(target, points, kind, cells, data, names)
     lower = sorted({block.dim for block in contents.cells if block.dim < dim - 1})

@@ -14,7 +14,7 @@ import numpy as np
 from tracemesh.errors import InputError
 from tracemesh.io import meshfile, names
 from tracemesh.io.atomic import replacing
-from tracemesh.io.contents import plane_axes
+from tracemesh.io.contents import spanning_axes
 from tracemesh.io.roles import Roles
 from tracemesh.plotting.charts import Chart, draw_charts
 from tracemesh.plotting.scenes import Panel, draw, images
@@ -101,7 +101,7 @@ def file_panel(contents: meshio.Mesh, title: str, field: str | None) -> Panel:
     dim = max(block.dim for block in contents.cells)
     chosen = [i for i, block in enumerate(contents.cells) if block.dim == dim]
     data = {name: [blocks[i] for i in chosen] for name, blocks in contents.cell_data.items()}
-    axes = plane_axes(contents.points) if dim == 2 else None
+    axes = spanning_axes(contents.points, 2) if dim == 2 else None
     points = contents.points if axes is None else contents.points[:, axes]
     grid = meshio.Mesh(points, [contents.cells[i] for i in chosen], contents.point_data, data)
     tags = [name for name in Roles.of(grid).tags if np.ptp(np.concatenate(data[name])) > 0]
