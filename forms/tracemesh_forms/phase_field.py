@@ -12,6 +12,9 @@ from ufl.core.expr import Expr
 dx = ufl.dx(metadata={"quadrature_degree": 5})
 #: The penalty of Nitsche's method. Its skew form is stable with any, so this one is moderate.
 PENALTY = 10
+#: The factor of the grad-div term. With a third of it a coarse run's spike lags by 3%, and with
+#: several times as much, φ overshoots further.
+GRAD_DIV = 1
 
 
 class Properties(NamedTuple):
@@ -60,14 +63,7 @@ def inertia(
     solution meets. With ``v = u``, the convection cancels at each point, and what remains is the
     rate of the kinetic energy and the share of the mass that diffuses.
     """
-    import os
-
-    KIND = os.environ.get("KIND", "skew")
     rho, slope = mixture(phi, given.density), (given.density[1] - given.density[0]) / 2
-    if KIND == "plain":
-        return inner(rho * (rate + dot(grad(u), u - w)), v) * dx
-    if KIND == "temam":
-        return inner(rho * (rate + dot(grad(u), u - w) + div(u) * u / 2), v) * dx
     flux, diffusion = rho * (u - w), slope * given.mobility * grad(mu)
     growth = ufl.conditional(abs(phi) < 1, slope * phi_rate, 0) + rho * div(w)
     convection = dot(dot(grad(u), flux + diffusion), v) - dot(dot(grad(v), flux - diffusion), u)
@@ -86,6 +82,16 @@ def stokes(
     return (friction + weight - dot(capillary + source, v) - p * div(v) + q * div(u)) * dx
 
 
+def bulk_viscosity(u: Expr, phi: Expr, given: Properties) -> Expr:
+    """The coefficient of grad-div stabilisation, for the velocity of the last step.
+
+    A Taylor-Hood velocity is free of divergence only on average. At high Reynolds numbers nothing
+    else damps the rest, which the weight of the fluids excites wherever cells are coarse.
+    """
+    diameter = ufl.CellDiameter(ufl.domain.extract_unique_domain(phi))
+    return GRAD_DIV * mixture(phi, given.density) * sqrt(dot(u, u)) * diameter
+
+
 def slip(u: Expr, p: Expr, phi: Expr, weight: Expr, given: Properties, tests: Expr) -> Expr:
     """The integrand of free slip on a wall of any direction, by Nitsche's skew method."""
     (v, q), mesh = tests, ufl.domain.extract_unique_domain(u)
@@ -100,11 +106,11 @@ def slip(u: Expr, p: Expr, phi: Expr, weight: Expr, given: Properties, tests: Ex
 
 
 def schur_parts(
-    p: Expr, q: Expr, phi: Expr, weight: Expr, given: Properties
+    p: Expr, q: Expr, phi: Expr, weight: Expr, bulk: Expr, given: Properties
 ) -> tuple[ufl.Form, ufl.Form]:
     """What the pressure's Schur complement would be with inertia alone, and with friction alone."""
     laplacian = inner(grad(p), grad(q)) / (weight * mixture(phi, given.density))
-    return laplacian * dx, p * q / (2 * mixture(phi, given.viscosity)) * dx
+    return laplacian * dx, p * q / (2 * mixture(phi, given.viscosity) + bulk) * dx
 
 
 def mixing_energy(phi: Expr, epsilon: Expr) -> ufl.Form:

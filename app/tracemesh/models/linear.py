@@ -160,7 +160,7 @@ class FlowSolver(LinearSolver):
     name = "flow"
     splitting = (
         {"pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
-        | _prefixed("fieldsplit_u_", MULTIGRID | {"ksp_type": "preonly"})
+        | _prefixed("fieldsplit_u_", MULTIGRID | {"ksp_type": "preonly", "pc_type": "bjacobi"})
         | _prefixed("fieldsplit_p_", {"ksp_type": "preonly", "pc_type": "composite"})
         | _prefixed("fieldsplit_p_", {"pc_composite_pcs": "gamg,jacobi"})
         | _prefixed("fieldsplit_p_sub_0_", MULTIGRID)

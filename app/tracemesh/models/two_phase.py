@@ -142,6 +142,8 @@ class TwoPhase(Model):
         rate = ufl.as_vector([*self.flow.rate][:-1])
         residual = forms.inertia(u, rate, w, phi, phase_rate, mu, given, tests[0])
         residual += forms.stokes(u, p, phi, mu, source, given, tests)
+        bulk = forms.bulk_viscosity(ufl.split(self.flow.before)[0], phi, given)
+        residual += bulk * ufl.div(u) * ufl.div(tests[0]) * forms.dx
         held, slipping = walls.conditions(space.sub(0), self.wall_tags)
         if slipping is not None:
             ds = ufl.ds(self.mesh, 1, subdomain_data=[(1, slipping)], degree=5)
@@ -150,10 +152,8 @@ class TwoPhase(Model):
 
         pressures = dolfinx.fem.functionspace(self.mesh, ("P", 1))
         pair = ufl.TrialFunction(pressures), ufl.TestFunction(pressures)
-        schur = (
-            *forms.schur_parts(*pair, phi, self.flow.weight, given),
-            [walls.at_one_vertex(pressures)],
-        )
+        laplacian, mass = forms.schur_parts(*pair, phi, self.flow.weight, bulk, given)
+        schur = laplacian, mass, [walls.at_one_vertex(pressures)]
         dofs = self.flow_dofs, _dofs_in(pressures, space.sub(1))[:, 0]
         jacobian = ufl.derivative(residual, unknown)
         linear = FlowSolver(jacobian, held, self._adaptivity.petsc, dofs, schur)
