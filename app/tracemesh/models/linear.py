@@ -15,18 +15,26 @@ from tracemesh.models.base import dimension
 from tracemesh.petsc import options, use_mumps
 
 #: Up to so many unknowns, by dimension, reused factors are faster than the Krylov method.
-DIRECT_UP_TO = {2: 1_000_000, 3: 10_000}
+DIRECT_UP_TO = {2: 1_000_000, 3: 20_000}
 #: Newton's method takes the next digits. The norm is the preconditioned one, which is near the
 #: error; that of the residual would overlook the small cells at the interface.
 KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-2, "ksp_max_it": 500, "ksp_gmres_restart": 60}
-#: One cycle of PETSc's own multigrid, which every build has.
+#: One cycle of PETSc's own multigrid, which every build has. With one sweep of the smoother, the
+#: iterations grow with the mesh.
 MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 200,
     "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
+}
+#: The pressure has a twentieth of the unknowns, so a thorough cycle costs little. The threshold
+#: lets the coarsening follow stretched cells.
+PRESSURE_MULTIGRID = MULTIGRID | {
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_max_it": 4,
 }
 
 type Conditions = Sequence[dolfinx.fem.DirichletBC]
@@ -160,10 +168,12 @@ class FlowSolver(LinearSolver):
     name = "flow"
     splitting = (
         {"pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
+        # Inertia rules the velocity's block, so ILU is twice as fast as multigrid. The latter's
+        # options are set for a user who chooses it for a viscous flow.
         | _prefixed("fieldsplit_u_", MULTIGRID | {"ksp_type": "preonly", "pc_type": "bjacobi"})
         | _prefixed("fieldsplit_p_", {"ksp_type": "preonly", "pc_type": "composite"})
         | _prefixed("fieldsplit_p_", {"pc_composite_pcs": "gamg,jacobi"})
-        | _prefixed("fieldsplit_p_sub_0_", MULTIGRID)
+        | _prefixed("fieldsplit_p_sub_0_", PRESSURE_MULTIGRID)
     )
 
     def __init__(
