@@ -89,7 +89,9 @@ def logged[**P, T](name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 @contextmanager
-def options(values: Mapping[str, Any], prefix: str) -> Iterator[None]:
+def options(
+    values: Mapping[str, Any], prefix: str, name: str = "the PETSc options"
+) -> Iterator[None]:
     """Put options in PETSc's database for a while, and report its errors in our terms.
 
     Those that it has already stay untouched, so that ``-options_left`` tells the truth.
@@ -105,7 +107,7 @@ def options(values: Mapping[str, Any], prefix: str) -> Iterator[None]:
         detail = " ".join(str(error).splitlines()[-1].split()[1:])
         # 86: an unknown type; 56, 62, 63, 75: options that are unsupported, wrong or at odds.
         kind = InputError if error.ierr in (56, 62, 63, 75, 86) else SolveError
-        raise kind(f"PETSc stopped ({detail or error.ierr}): check the PETSc options.") from error
+        raise kind(f"PETSc stopped ({detail or error.ierr}): check {name}.") from error
     finally:
         for key in changed:
             del database[key]
@@ -113,9 +115,9 @@ def options(values: Mapping[str, Any], prefix: str) -> Iterator[None]:
                 database[key] = present[key] or None
 
 
-def reason_name(reason: int) -> str:
-    """PETSc's name for the reason that a SNES stopped."""
-    return next(name for name, code in vars(PETSc.SNES.ConvergedReason).items() if code == reason)
+def reason_name(reason: int, solver: Any = PETSc.SNES) -> str:
+    """PETSc's name for the reason that a SNES or a KSP stopped."""
+    return next(name for name, code in vars(solver.ConvergedReason).items() if code == reason)
 
 
 def use_mumps(pc: PETSc.PC, matrix: PETSc.Mat, factorisation: str = "lu") -> None:

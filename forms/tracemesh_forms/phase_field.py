@@ -70,13 +70,20 @@ def inertia(
     return (dot(rho * rate + growth / 2 * u, v) + convection / 2) * dx
 
 
+def capillarity(given: Properties) -> Expr:
+    """The factor of ``μ ∇φ`` in the force of surface tension."""
+    return 3 * given.surface_tension / (2 * sqrt(2) * given.epsilon)
+
+
 def stokes(
     u: Expr, p: Expr, phi: Expr, mu: Expr, source: Expr, given: Properties, tests: Expr
 ) -> ufl.Form:
-    """The forces on the fluid, and continuity. Gravity acts along the last axis."""
+    """The forces on the fluid, and continuity. Gravity acts along the last axis.
+
+    ``p`` is the pressure less ``capillarity · μ φ``. So it has no jump, and a drop can rest.
+    """
     v, q = tests
-    # Surface tension, less a gradient that the pressure takes up.
-    capillary = -3 * given.surface_tension / (2 * sqrt(2) * given.epsilon) * phi * grad(mu)
+    capillary = -capillarity(given) * phi * grad(mu)
     weight = mixture(phi, given.density) * given.gravity * v[len(v) - 1]
     friction = 2 * mixture(phi, given.viscosity) * inner(sym(grad(u)), grad(v))
     return (friction + weight - dot(capillary + source, v) - p * div(v) + q * div(u)) * dx
@@ -98,8 +105,8 @@ def slip(u: Expr, p: Expr, phi: Expr, weight: Expr, given: Properties, tests: Ex
     n, depth = ufl.FacetNormal(mesh), len(u) * ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
     rho, eta = mixture(phi, given.density), mixture(phi, given.viscosity)
 
-    def normal_stress(velocity: Expr, pressure: Expr) -> Expr:
-        return 2 * eta * dot(dot(grad(velocity), n), n) - pressure
+    def normal_stress(velocity: Expr, isotropic: Expr) -> Expr:
+        return 2 * eta * dot(dot(grad(velocity), n), n) - isotropic
 
     penalty = PENALTY * (eta / depth + rho * weight * depth) * dot(u, n)
     return (penalty - normal_stress(u, p)) * dot(v, n) + normal_stress(v, q) * dot(u, n)

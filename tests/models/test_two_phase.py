@@ -10,13 +10,14 @@ import pytest
 import ufl
 
 from motions import Swaying, advance
-from support import COMM, function, integral, square
+from support import COMM, cube, function, integral, square
 from tracemesh.models.adaptivity import Adaptivity, MetricSettings
 from tracemesh.models.contour import measure_contour
 from tracemesh.models.fluids import Fluids
 from tracemesh.models.two_phase import TwoPhase
 from tracemesh.studies import two_phase_checks as checks
 from tracemesh.studies.workspace import Workspace
+from tracemesh_forms import phase_field as forms
 
 FLUIDS = Fluids("y - 0.5 - 0.1*cos(2*pi*x)", (1, 3), (0.01, 0.02), epsilon=0.04, mobility=1e-3)
 
@@ -57,6 +58,7 @@ def manufactured_errors(n):
         model.solve(step * dt, dt, afresh=False)
     got_phi, _, got_u, got_p = model.fields()
     assert abs(integral(got_p * ufl.dx)) < 1e-12
+    assert integral((got_p - p) ** 2 * ufl.dx(degree=6)) < 0.1**2 * integral(p**2 * ufl.dx(mesh))
     return np.sqrt([integral(gap**2 * ufl.dx(degree=6)) for gap in (got_phi - phi, got_u - u)])
 
 
@@ -86,6 +88,21 @@ def test_mass_is_kept_and_ranks_agree(kind):
     assert abs(rows[0]["mass_correction"]) < 1e-3  # the scheme itself loses little
     assert rows[0]["spike_y"] < first["spike_y"] - 0.01
     assert 0 < rows[0]["kinetic_energy"] < first["potential_energy"] - rows[0]["potential_energy"]
+
+
+@pytest.mark.parametrize("build", [square, cube])
+def test_convection_does_no_work_on_stretched_cells_whatever_the_velocity(build):
+    mesh = build(4)
+    d, x = mesh.topology.dim, mesh.geometry.x
+    x[:, 0] = (x[:, 0] + 0.1 * np.sin(np.pi * x[:, 0]) * np.sin(9 * x[:, 1])) ** 2 / 20
+    u = function(mesh, ("P", 2, (d,)), lambda x: np.sin(200 * x[:d] + 7 * x[1]))
+    phi = function(mesh, ("P", 2), lambda x: 1.2 * np.cos(5 * x[1]))
+    given = forms.Properties(ufl.as_vector([1, 3]), None, None, 0, None, None)
+    rest = ufl.zero(d)
+    plain = forms.mixture(phi, given.density) * ufl.dot(ufl.grad(u) * u, u) * forms.dx
+    still = dolfinx.fem.Function(u.function_space)
+    work = integral(forms.inertia(u, rest, still, phi, 0, phi, given, u))
+    assert abs(work) < 1e-12 * abs(integral(plain))
 
 
 def test_contour_of_a_circle():

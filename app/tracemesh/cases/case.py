@@ -57,7 +57,7 @@ class Case:
     @property
     def settings(self) -> dict[str, Any]:
         """Every key that is set, as it would be read from a file."""
-        sections = {
+        sections: dict[str, Any] = {
             name: {
                 k: list(v) if isinstance(v, tuple) else v
                 for k, v in vars(s).items()

@@ -79,7 +79,8 @@ def run(
         comm, lambda: folders.inspect(folder, case, resume=resume, overwrite=overwrite)
     )
     library.load(comm)
-    model, settings = None, case.settings
+    model: Model | None = None
+    settings = case.settings
     if header and "mesh_dim" in header:
         mesh, tags = stored_mesh.read(folder / CHECKPOINT, comm, header)
         model = TwoPhase(mesh, case["fluids"], case.adaptivity, wall_tags=tags, is_remeshed=True)

@@ -33,7 +33,7 @@ def columns(mesh: dolfinx.mesh.Mesh, x: Reals | None, tags: dolfinx.mesh.MeshTag
     values = np.zeros(facets.max(initial=0) + 1)
     values[tags.indices] = tags.values
     corners = (nodes.coordinates() if x is None else x)[nodes.of_cells]
-    rows = np.dstack([nodes.input_numbers[nodes.of_cells], values[facets], corners])
+    rows: Reals = np.dstack([nodes.input_numbers[nodes.of_cells], values[facets], corners])
     return rows.reshape(len(rows), (nodes.dim + 1) * (nodes.dim + 2))
 
 

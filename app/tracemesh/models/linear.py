@@ -1,5 +1,6 @@
 """The PETSc KSPs of two-phase flow: MUMPS for small systems, and ``fieldsplit`` for the others."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,13 +13,18 @@ from petsc4py import PETSc
 from tracemesh import jit
 from tracemesh.arrays import Indices
 from tracemesh.models.base import dimension
-from tracemesh.petsc import options, use_mumps
+from tracemesh.petsc import options, reason_name, use_mumps
 
 #: Up to so many unknowns, by dimension, reused factors are faster than the Krylov method.
 DIRECT_UP_TO = {2: 1_000_000, 3: 20_000}
 #: Newton's method takes the next digits. The norm is the preconditioned one, which is near the
 #: error; that of the residual would overlook the small cells at the interface.
-KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-2, "ksp_max_it": 500, "ksp_gmres_restart": 60}
+KRYLOV: dict[str, Any] = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-2,
+    "ksp_max_it": 500,
+    "ksp_gmres_restart": 60,
+}
 #: One cycle of PETSc's own multigrid, which every build has. With one sweep of the smoother, the
 #: iterations grow with the mesh.
 MULTIGRID = {
@@ -80,14 +86,17 @@ class LinearSolver:
         is_small = dimension(space) <= DIRECT_UP_TO[space.mesh.topology.dim]
         is_split = any("fieldsplit" in key for key in own) or not is_small
         method = own.get("pc_type", "fieldsplit" if is_split else "lu")
-        defaults = {"lu": {"ksp_type": "preonly"}, "fieldsplit": KRYLOV | self.splitting}
-        self._options = defaults.get(method, KRYLOV) | {"pc_type": method} | own
         self._is_split = method == "fieldsplit"
+        defaults = {"ksp_type": "preonly"} if method == "lu" else KRYLOV
+        blocks = self.splitting if self._is_split else {}
+        self._advice = f"the options petsc.{self._prefix}*"
+        values = defaults | blocks | {"pc_type": method} | own
+        self._configured = functools.partial(options, values, self._prefix, self._advice)
         self._matrices, self.solves, self.iterations = [_Matrix(jacobian, held)], 0, 0
         self.ksp = PETSc.KSP().create(space.mesh.comm)
         self.ksp.setOptionsPrefix(self._prefix)
         self.ksp.setOperators(self._matrices[0].mat)
-        with options(self._options, self._prefix):
+        with self._configured():
             if self._is_split:
                 self.ksp.getPC().setType(method)
                 self._split(self.ksp.getPC())
@@ -108,20 +117,19 @@ class LinearSolver:
         """Assemble the matrices as they are now, and factorise or precondition them."""
         for matrix in self._matrices:
             matrix.assemble()
-        with options(self._options, self._prefix):
+        with self._configured():
             self.ksp.setUp()
             if self._is_split:
                 self._set_up_blocks(self.ksp.getPC())
 
     def solve(self, right_side: PETSc.Vec, solution: PETSc.Vec) -> str:
         """Return "", or in words how the solve has failed."""
-        with options(self._options, self._prefix):
+        with self._configured():
             self.ksp.solve(right_side, solution)
         self.solves, self.iterations = self.solves + 1, self.iterations + self.ksp.its
         if (reason := self.ksp.getConvergedReason()) > 0:
             return ""
-        word = next(k for k, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason)
-        return f"the linear solver ended with {word}; see the options petsc.{self._prefix}*"
+        return f"the linear solver ended with {reason_name(reason, PETSc.KSP)}; see {self._advice}"
 
     def close(self) -> None:
         """Free the matrices and the factors."""

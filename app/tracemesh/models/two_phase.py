@@ -112,10 +112,11 @@ class TwoPhase(Model):
             self._flow_solver(phase_rate, w, flow_source),
         ]
 
-        phi, (u, p), dx = self.phase.now[0], ufl.split(self.flow.now), forms.dx
+        phi, u, dx = self.phase.now[0], ufl.split(self.flow.now)[0], forms.dx
         rho, height = forms.mixture(phi, self._given.density), ufl.SpatialCoordinate(mesh)[d - 1]
         self._masses = Integrals(mesh, phi=self.phi * dx, shape=self._shape * dx)
-        self._means = Integrals(mesh, p=p * dx, volume=1 * dx(mesh))
+        self._pressure = dolfinx.fem.Function(scalars, name="p")
+        self._means = Integrals(mesh, p=self._pressure * dx, volume=1 * dx(mesh))
         self._energies = Integrals(
             mesh,
             mass=phi * dx,
@@ -167,7 +168,7 @@ class TwoPhase(Model):
         if self.mover and not self.is_remeshed:
             self.mover.move(initial={self.phi: profile}, **self._adaptivity.stopping)
         self.phase.now.x.array[self.phase_dofs[:, 0]] = self.phi.x.array
-        self.numbers["mass"] = self._masses()["phi"]
+        self.numbers.update(mass=self._masses()["phi"], mass_correction=0.0)
 
     def refresh(self) -> None:
         self.velocity.x.array[self._velocity_dofs] = self.flow.now.x.array[self.flow_dofs]
@@ -231,9 +232,10 @@ class TwoPhase(Model):
         return row | self._energies() | {"mass_correction": self.numbers["mass_correction"]}
 
     def fields(self) -> list[dolfinx.fem.Function]:
-        mu, p = (dolfinx.fem.Function(self.phi.function_space, name=name) for name in ("mu", "p"))
+        mu, p = dolfinx.fem.Function(self.phi.function_space, name="mu"), self._pressure
         mu.x.array[:] = self.phase.now.x.array[self.phase_dofs[:, 1]]
         p.interpolate(self.flow.now.sub(1))
+        p.x.array[:] += float(forms.capillarity(self._given)) * mu.x.array * self.phi.x.array
         means = self._means()
         p.x.array[:] -= means["p"] / means["volume"]
         return [self.phi, mu, self.velocity, p]

@@ -55,8 +55,10 @@ class Series:
         return grid.get_data_range(choose_field(grid, field))
 
     def panel(self, t: float, field: str | None = None, title: str = "", **more: Any) -> Panel:
-        """A frame, coloured by its first field unless another is named."""
+        """A frame, coloured by its first field unless another is named; in 3D with φ = 0."""
         grid = self.at(t)
+        if "phi" in grid.point_data and np.ptp(grid.points[:, 2]):
+            more["surface"] = grid.contour([0], "phi").clean()
         return Panel(grid, f"{title}t = {t:.3g}", choose_field(grid, field), **more)
 
 

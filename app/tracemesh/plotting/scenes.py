@@ -25,6 +25,7 @@ class Panel:
         limits: The ends of the colour scale, in place of the field's range.
         view: The part of a plane mesh to show: ``(x0, x1, y0, y1)``.
         lines: Curves to draw over the mesh, of shape ``(curves, points, 3)``.
+        surface: A PyVista surface to draw in front of the cut through a 3D mesh. Then z is up.
     """
 
     grid: Any
@@ -34,6 +35,7 @@ class Panel:
     limits: tuple[float, float] | None = None
     view: tuple[float, float, float, float] | None = None
     lines: np.ndarray | None = None
+    surface: Any = None
 
 
 def _points(grid: Any) -> np.ndarray:
@@ -68,7 +70,7 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     grid, plane = drawable(panel.grid), _is_plane(panel.grid)
     if not plane:  # whole cells on one side of the middle, so that their shapes show
         axis = np.argmin(np.ptp(grid.points, axis=0)[::-1].round(9) / grid.length)
-        normal = np.eye(3)[2 - axis]
+        normal = np.eye(3)[2 - axis if panel.surface is None else 1]
         grid = grid.extract_cells((grid.cell_centers().points - grid.center) @ normal < 0)
     surface, edges = surface_and_edges(grid, plane=plane, curved=is_curved(panel.grid))
     bar = {
@@ -101,9 +103,14 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     if panel.lines is not None:
         pairs = np.stack([panel.lines[:, :-1], panel.lines[:, 1:]], axis=2).reshape(-1, 3)
         canvas.add_mesh(pyvista.line_segments_from_points(pairs), color="crimson", line_width=2)
+    if panel.surface is not None and panel.surface.n_points:
+        canvas.add_mesh(panel.surface, color="gold", smooth_shading=True, ambient=0.25)
     if panel.view is not None:
         _crop(canvas, panel.view)
     canvas.add_text(panel.title, position="upper_edge", font_size=11, color="black")
+    if panel.surface is not None:
+        canvas.view_vector((-0.6, 1, 0.3), viewup=(0, 0, 1))
+        return
     if not plane:
         canvas.view_vector(normal + 0.35, viewup=np.roll(normal, -1))
         return
@@ -122,6 +129,9 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
 def _layout(panels: Sequence[Panel], side: int) -> tuple[tuple[int, int], tuple[int, int]]:
     """Rows and columns, and a panel's size."""
     sides = np.ptp(_view(panels[0]), axis=1) if _is_plane(panels[0].grid) else np.ones(2)
+    if panels[0].surface is not None:  # seen across a corner
+        width, depth, height = np.ptp(_points(panels[0].grid), axis=0)
+        sides = np.array([min(width + depth, height), height])
     aspect = np.clip(sides[0] / sides[1], 0.25, 8)
     columns = (
         1

@@ -1,13 +1,14 @@
-"""The two-phase solver beside linear theory and two published benchmarks."""
+"""The two-phase solver beside linear theory, Laplace's law and two published benchmarks."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from tracemesh.plotting.charts import Chart, draw_charts
-from tracemesh.plotting.results import pictures
+from tracemesh.plotting.results import Series, pictures
 from tracemesh.studies.workspace import Summary, Workspace, column
 
 #: Fakhari et al., Phys. Rev. E 96, 053301 (2017), Fig. 6, as digitised in CEA's LBM_Saclay.
@@ -36,6 +37,34 @@ RIPPLE = {
     "time.dt": 0.01,
     "time.end": 3,
 }
+#: A quarter of a mode, and an eighth of a drop: their sides are planes of symmetry.
+RIPPLE_3D = {
+    "fluids.interface": "z - 0.5 - 2e-3*cos(2*pi*x)*cos(2*pi*y)",
+    "fluids.density": [1, 2],
+    "fluids.viscosity": [1e-3, 1e-3],
+    "fluids.epsilon": 0.03,
+    "fluids.mobility": 1e-5,
+    "mesh.size": [0.5, 0.5, 1],
+    "mesh.n": 7,
+    "time.dt": 0.05,
+    "time.end": 2,
+    "output.row_every": 2,
+}
+DROP = {
+    "fluids.interface": "sqrt(x^2 + y^2 + z^2) - 0.7",
+    "fluids.viscosity": [1, 1],
+    "fluids.gravity": 0,
+    "fluids.surface_tension": 1,
+    "fluids.epsilon": 0.04,
+    "fluids.mobility": 1,
+    "fluids.measures": "bubble",
+    "boundaries.bottom": "slip",
+    "mesh.size": [1, 1, 1],
+    "mesh.n": 10,
+    "time.dt": 0.1,
+    "time.end": 2,
+}
+QUICK_3D = {"mesh.n": 3, "fluids.epsilon": 0.08, "time.dt": 0.2, "output.row_every": 1}
 QUICK = {"mesh.n": 8, "fluids.epsilon": 0.05, "fluids.mobility": 1e-3, "time.dt": 0.02}
 
 
@@ -70,10 +99,21 @@ def linear_growth_rate(fluids: dict[str, Any], k: float, height: float, points: 
 
 def growth_rates(summary: Summary) -> tuple[float, float]:
     """The growth rate over a run's last quarter, and linear theory's."""
-    t, height = column(summary, "t"), column(summary, "bubble_y") - column(summary, "spike_y")
-    late = t >= 0.75 * t[-1]
-    theory = linear_growth_rate(summary["settings"]["fluids"], 2 * np.pi, 2.0)
+    settings, t = summary["settings"], column(summary, "t")
+    *widths, box_height = settings["mesh"]["size"]
+    axis, late = "xyz"[len(widths)], t >= 0.75 * t[-1]
+    height = column(summary, f"bubble_{axis}") - column(summary, f"spike_{axis}")
+    theory = linear_growth_rate(settings["fluids"], 2 * np.pi * len(widths) ** 0.5, box_height)
     return float(np.polyfit(t[late], np.log(height[late]), 1)[0]), theory
+
+
+def pressure_jumps(summary: Summary, folder: Path) -> tuple[float, float]:
+    """The pressure in the middle of ``DROP`` less that in the far corner, and Laplace's 2σ/R."""
+    frame = Series(folder).at(summary["t"])
+    distances = np.linalg.norm(frame.points, axis=1)
+    radius = (6 * column(summary, "bubble_volume")[-1] / np.pi) ** (1 / 3)
+    jump = frame["p"][distances.argmin()] - frame["p"][distances.argmax()]
+    return float(jump), 2 * summary["settings"]["fluids"]["surface_tension"] / radius
 
 
 def bubble_measures(summary: Summary) -> list[float]:
@@ -91,14 +131,19 @@ def atwood_tips(summary: Summary, tip: str) -> np.ndarray:
 
 
 def study(space: Workspace) -> Callable[[], list[str]]:
-    """Run the three checks, and return what writes them up."""
+    """Run the checks, and return what writes them up."""
     cut = QUICK if space.quick else {}
     ripple = space.run("ripple", "rayleigh-taylor", RIPPLE | cut)
     atwood = space.run("atwood", "rayleigh-taylor", ATWOOD | cut)
     bubble = space.run("rising-bubble", "rising-bubble", cut)
+    cut = QUICK_3D if space.quick else {}
+    ripple_3d = space.run("ripple-3d", "rayleigh-taylor-3d", RIPPLE_3D | cut)
+    drop = space.run("drop", "rayleigh-taylor-3d", DROP | cut)
 
     def write() -> list[str]:
         pairs = {"growth rate of a small wave": growth_rates(ripple)}
+        pairs["growth rate of a small wave in 3D"] = growth_rates(ripple_3d)
+        pairs["pressure in a drop in 3D"] = pressure_jumps(drop, space.path("drop"))
         pairs |= {
             f"bubble: {k}": (v, BUBBLE[k])
             for k, v in zip(BUBBLE, bubble_measures(bubble), strict=True)
