@@ -20,6 +20,7 @@ NAMES = [
     "leaks",
     "burgers",
     "two_phase",
+    "tetrahedra",
 ]
 
 if __name__ == "__main__":

@@ -99,8 +99,14 @@ def bulk_viscosity(u: Expr, phi: Expr, given: Properties) -> Expr:
     return GRAD_DIV * mixture(phi, given.density) * sqrt(dot(u, u)) * diameter
 
 
-def slip(u: Expr, p: Expr, phi: Expr, weight: Expr, given: Properties, tests: Expr) -> Expr:
-    """The integrand of free slip on a wall of any direction, by Nitsche's skew method."""
+def slip(
+    u: Expr, p: Expr, phi: Expr, weight: Expr, given: Properties, tests: Expr, ds: ufl.Measure
+) -> ufl.Form:
+    """Free slip on a wall of any direction, by Nitsche's skew method.
+
+    The penalty acts at each facet's centre alone. If it acted at the vertices too, where the
+    facets of a curved wall differ in direction, it would stop the fluid there.
+    """
     (v, q), mesh = tests, ufl.domain.extract_unique_domain(u)
     n, depth = ufl.FacetNormal(mesh), len(u) * ufl.CellVolume(mesh) / ufl.FacetArea(mesh)
     rho, eta = mixture(phi, given.density), mixture(phi, given.viscosity)
@@ -108,8 +114,9 @@ def slip(u: Expr, p: Expr, phi: Expr, weight: Expr, given: Properties, tests: Ex
     def normal_stress(velocity: Expr, isotropic: Expr) -> Expr:
         return 2 * eta * dot(dot(grad(velocity), n), n) - isotropic
 
-    penalty = PENALTY * (eta / depth + rho * weight * depth) * dot(u, n)
-    return (penalty - normal_stress(u, p)) * dot(v, n) + normal_stress(v, q) * dot(u, n)
+    penalty = PENALTY * (eta / depth + rho * weight * depth) * dot(u, n) * dot(v, n)
+    stresses = normal_stress(v, q) * dot(u, n) - normal_stress(u, p) * dot(v, n)
+    return stresses * ds(degree=5) + penalty * ds(degree=1)
 
 
 def schur_parts(

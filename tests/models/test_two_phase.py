@@ -11,6 +11,7 @@ import ufl
 
 from motions import Swaying, advance
 from support import COMM, cube, function, integral, square
+from tracemesh.models import walls
 from tracemesh.models.adaptivity import Adaptivity, MetricSettings
 from tracemesh.models.contour import measure_contour
 from tracemesh.models.fluids import Fluids
@@ -103,6 +104,17 @@ def test_convection_does_no_work_on_stretched_cells_whatever_the_velocity(build)
     still = dolfinx.fem.Function(u.function_space)
     work = integral(forms.inertia(u, rest, still, phi, 0, phi, given, u))
     assert abs(work) < 1e-12 * abs(integral(plain))
+
+
+def test_weak_slip_agrees_with_the_strong_condition(monkeypatch):
+    fluids = dataclasses.replace(FLUIDS, viscosity=(1e-3, 1e-3))
+    strong = started(fluids, Adaptivity())
+    tags = strong.wall_tags
+    monkeypatch.setattr(walls, "of_box", lambda mesh, *_: walls.facet_tags(mesh, tags.values))
+    monkeypatch.setattr(walls, "_sides_of", lambda mesh, facets: np.full(len(facets), -1))
+    weak = started(fluids, Adaptivity())
+    rows = [advance(model, 20, 0.8) for model in (strong, weak)]
+    assert rows[0] != rows[1] and rows[1] == pytest.approx(rows[0], rel=0.01, abs=1e-4)
 
 
 def test_contour_of_a_circle():

@@ -147,8 +147,8 @@ class TwoPhase(Model):
         residual += bulk * ufl.div(u) * ufl.div(tests[0]) * forms.dx
         held, slipping = walls.conditions(space.sub(0), self.wall_tags)
         if slipping is not None:
-            ds = ufl.ds(self.mesh, 1, subdomain_data=[(1, slipping)], degree=5)
-            residual += forms.slip(u, p, phi, self.flow.weight, given, tests) * ds
+            ds = ufl.ds(1, domain=self.mesh, subdomain_data=slipping)
+            residual += forms.slip(u, p, phi, self.flow.weight, given, tests, ds)
         held.append(walls.at_one_vertex(space.sub(1)))
 
         pressures = dolfinx.fem.functionspace(self.mesh, ("P", 1))

@@ -48,8 +48,8 @@ def of_box(mesh: dolfinx.mesh.Mesh, sides: str, named: Mapping[str, str]) -> dol
 
 def conditions(
     velocity: dolfinx.fem.FunctionSpace, tags: dolfinx.mesh.MeshTags
-) -> tuple[list[dolfinx.fem.DirichletBC], Indices | None]:
-    """The velocity's Dirichlet conditions, and the facets whose slip condition must be weak.
+) -> tuple[list[dolfinx.fem.DirichletBC], dolfinx.mesh.MeshTags | None]:
+    """The velocity's Dirichlet conditions, and tags of 1 where slip must be imposed weakly.
 
     A slip wall in a side of the bounding box holds one component. None means that all do.
     """
@@ -62,7 +62,7 @@ def conditions(
         dofs = dolfinx.fem.locate_dofs_topological(part, d - 1, chosen)
         held.append(dolfinx.fem.dirichletbc(0.0, dofs, part))
     is_weak = slips & (axes < 0)
-    return held, facets[is_weak] if global_any(mesh.comm, is_weak) else None
+    return held, facet_tags(mesh, is_weak) if global_any(mesh.comm, is_weak) else None
 
 
 def at_one_vertex(pressure: dolfinx.fem.FunctionSpace) -> dolfinx.fem.DirichletBC:
