@@ -47,7 +47,14 @@ def test_the_forms_import_only_ufl():
     used = {
         name.split(".")[0] for path in (ROOT / "forms").rglob("*.py") for name in imported(path)
     }
-    assert "ufl" in used and used <= {"ufl", "basix", "collections", "functools", "tracemesh_forms"}
+    assert "ufl" in used and used <= {
+        "ufl",
+        "basix",
+        "collections",
+        "functools",
+        "typing",
+        "tracemesh_forms",
+    }
 
 
 @pytest.mark.serial

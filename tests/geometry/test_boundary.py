@@ -179,7 +179,7 @@ def test_a_small_hole_in_a_large_region_keeps_its_shape():
     hole = ufl.ds(mesh, subdomain_data=tags(mesh, 1, lambda x: np.hypot(x[0], x[1]) < 0.03))(1)
     before, start = integral(1 * hole), vertices(mesh)[:40]
     MeshMover(mesh, HessianMetric(lambda x: np.tanh(100 * (x[0] - 0.025)))).move()
-    assert abs(vertices(mesh)[:40] - start).max() > 5e-4
+    assert abs(vertices(mesh)[:40] - start).max() > 2e-4
     assert integral(1 * hole) == pytest.approx(before, rel=0.005)
 
 

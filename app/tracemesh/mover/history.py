@@ -17,8 +17,9 @@ LEAST_GAIN_AT_WALLS = 1.15
 #: in the study of mesh and field pairs, no solution gets worse where so much is promised.
 SURE_GAIN = 5.0
 #: The solve must keep this power of the promised gain. Where less is left, the error is a
-#: difference of large parts, and its estimate is rough.
-KEPT_POWER = 0.25
+#: difference of large parts, and its estimate is rough: a mesh that kept a power of 0.3 tripled
+#: the error. The mean gain over the study's pairs is only 0.6% lower than with no such demand.
+KEPT_POWER = 0.4
 
 
 class History:
