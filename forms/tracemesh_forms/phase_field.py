@@ -90,7 +90,7 @@ def stokes(
 
 
 def bulk_viscosity(u: Expr, phi: Expr, given: Properties) -> Expr:
-    """The coefficient of grad-div stabilisation, for the velocity of the last step.
+    """The coefficient of grad-div stabilisation, for a velocity known from earlier steps.
 
     A Taylor-Hood velocity is free of divergence only on average. At high Reynolds numbers nothing
     else damps the rest, which the weight of the fluids excites wherever cells are coarse.

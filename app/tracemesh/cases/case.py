@@ -31,6 +31,9 @@ SECTIONS: dict[str, dict[str, type]] = {
     "burgers": {"burgers": BurgersSettings, "time": Time, "output": Output},
     "two-phase": {"fluids": Fluids, "remesh": RemeshSettings, "time": Time, "output": Output},
 }
+#: Between remeshes the mesh responds in so many time steps. At the mover's own pace each new mesh
+#: settles with a jerk, and Rayleigh-Taylor's error is three times as high. From 5 to 25 it is level.
+RESPONSE_STEPS = 10
 #: Cells a rank, which take about 8 GB.
 MAX_CELLS = {"function": 2_500_000, "woven": 2_500_000, "burgers": 2_500_000, "two-phase": 300_000}
 
@@ -51,8 +54,10 @@ class Case:
     @property
     def adaptivity(self) -> Adaptivity:
         """How the mesh moves."""
-        remesh = self.sections.get("remesh", RemeshSettings())
-        return Adaptivity(self["metric"], self["mover"], self["published"], self.petsc, remesh)
+        remesh, mover = self.sections.get("remesh", RemeshSettings()), self["mover"]
+        if remesh.every and mover.response_time is None:
+            mover = dataclasses.replace(mover, response_time=RESPONSE_STEPS * self["time"].dt)
+        return Adaptivity(self["metric"], mover, self["published"], self.petsc, remesh)
 
     @property
     def settings(self) -> dict[str, Any]:

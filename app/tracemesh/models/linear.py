@@ -119,6 +119,7 @@ class LinearSolver:
             matrix.assemble()
         with self._configured():
             self.ksp.setUp()
+            self.ksp.getPC().setUp()
             if self._is_split:
                 self._set_up_blocks(self.ksp.getPC())
 

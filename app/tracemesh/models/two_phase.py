@@ -23,18 +23,18 @@ from tracemesh_forms import phase_field as forms
 
 
 class _Levels:
-    """A function with its last value, and its BDF2 time derivative, in which it has ``weight``."""
+    """A function with its last value, and its BDF2 time derivative, ``weight · (now - known)``."""
 
     def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
-        self.now, self.before, self._known = (dolfinx.fem.Function(space) for _ in range(3))
+        self.now, self.before, self.known = (dolfinx.fem.Function(space) for _ in range(3))
         self.weight = dolfinx.fem.Constant(space.mesh, 1.0)
-        self.rate = self.weight * (self.now - self._known)
+        self.rate = self.weight * (self.now - self.known)
 
     def advance(self, dt: float, ratio: float) -> None:
         """Begin a step ``ratio`` times as long as the last, from the extrapolated value."""
         now, change = self.now.x.array, self.now.x.array - self.before.x.array
         self.weight.value = (1 + 2 * ratio) / (1 + ratio) / dt
-        self._known.x.array[:] = now + ratio**2 / (1 + 2 * ratio) * change
+        self.known.x.array[:] = now + ratio**2 / (1 + 2 * ratio) * change
         self.before.x.array[:] = now
         now += ratio * change
 
@@ -143,7 +143,7 @@ class TwoPhase(Model):
         rate = ufl.as_vector([*self.flow.rate][:-1])
         residual = forms.inertia(u, rate, w, phi, phase_rate, mu, given, tests[0])
         residual += forms.stokes(u, p, phi, mu, source, given, tests)
-        bulk = forms.bulk_viscosity(ufl.split(self.flow.before)[0], phi, given)
+        bulk = forms.bulk_viscosity(ufl.split(self.flow.known)[0], phi, given)
         residual += bulk * ufl.div(u) * ufl.div(tests[0]) * forms.dx
         held, slipping = walls.conditions(space.sub(0), self.wall_tags)
         if slipping is not None:

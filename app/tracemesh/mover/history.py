@@ -18,7 +18,7 @@ LEAST_GAIN_AT_WALLS = 1.15
 SURE_GAIN = 5.0
 #: The solve must keep this power of the promised gain. Where less is left, the error is a
 #: difference of large parts, and its estimate is rough: a mesh that kept a power of 0.3 tripled
-#: the error. The mean gain over the study's pairs is only 0.6% lower than with no such demand.
+#: the error. The mean gain over 910 pairs is only 0.6% lower than with no such demand.
 KEPT_POWER = 0.4
 
 
