@@ -22,7 +22,8 @@ from tracemesh.studies.refined import refined_steps
 CASE, END, DT = "rayleigh-taylor", 2.5, 0.002
 SETTINGS = [f"time.end={END}", f"time.dt={DT}"]
 METRIC = ["metric.degree=2", "metric.smoothing=3"]
-REMESHED = [(25, 3000, "none")]
+#: The steps between two remeshes, the cells, and the metric that moves the mesh meanwhile.
+REMESHED = [(40, 2400, "none"), (150, 1800, "hessian"), (150, 3600, "hessian")]
 #: Points across the box at which φ is compared: three to the interface's ε.
 SAMPLES = 600
 

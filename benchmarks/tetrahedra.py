@@ -58,8 +58,8 @@ def last_phi(n: int, kind: str) -> tuple[float, np.ndarray]:
 
 def errors() -> list[dict]:
     """The L2 distance of φ from that on a finer moving mesh."""
-    reference, table = last_phi(14, "hessian")[1], []
-    for kind, n in [("hessian", 6), ("hessian", 8), ("none", 6), ("none", 8), ("none", 12)]:
+    reference, table = last_phi(12, "hessian")[1], []
+    for kind, n in [("hessian", 5), ("hessian", 7), ("none", 5), ("none", 7), ("none", 10)]:
         spent, phi = last_phi(n, kind)
         error = np.linalg.norm(phi - reference) / 80**1.5
         table.append({"metric": kind, "n": n, "seconds": spent, "L2 error": error})
