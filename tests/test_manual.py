@@ -35,6 +35,7 @@ SIZES = {
     "time_loop": [24],
     "turning_ellipse": [48],
 }
+SHORT_RUNS = {"rayleigh-taylor": 10, "rayleigh-taylor-3d": 4}
 
 
 def blocks(page, language):
@@ -106,8 +107,8 @@ def test_commands_in_the_manual(folder, monkeypatch, capsys, page):
         if words[0] == "reproduce":
             parser.parse(words)
             continue
-        if words[:2] == ["run", "rayleigh-taylor"]:
-            words += ["--set", "time.end=0.004", "--set", "mesh.n=10", "--no-plot"]
+        if words[0] == "run" and (n := SHORT_RUNS.get(words[1])):
+            words += ["--set", "time.end=0.004", "--set", f"mesh.n={n}", "--no-plot"]
         capsys.readouterr()
         assert main(words) == 0, words
         if target:

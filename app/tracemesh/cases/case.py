@@ -36,6 +36,7 @@ SECTIONS: dict[str, dict[str, type]] = {
 RESPONSE_STEPS = 10
 #: Cells a rank, which take about 8 GB.
 MAX_CELLS = {"function": 2_500_000, "woven": 2_500_000, "burgers": 2_500_000, "two-phase": 300_000}
+MAX_FLOW_TETRAHEDRA = 200_000
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,8 @@ def _sections(table: dict[str, Any], kinds: dict[str, type]) -> dict[str, Any]:
 
 def _check_fit(case: Case, ranks: int) -> None:
     box, limit = case["mesh"], MAX_CELLS[case.model]
+    if case.model == "two-phase" and len(box.size) == 3:
+        limit = MAX_FLOW_TETRAHEDRA
     if box.file is not None and case.model != "two-phase":
         raise InputError("mesh.file is for the model two-phase: use mesh.n, or `tracemesh adapt`.")
     for name in () if box.file else case.boundaries:
