@@ -7,12 +7,15 @@ from typing import Any
 
 import meshio
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from tracemesh.plotting.canvas import finish, plotter
 from tracemesh.plotting.grids import SUBDIVISIONS, drawable, is_curved, surface_and_edges
 
 #: Pixels along a panel's longer side, and the greatest width of a picture.
 SIDE, WIDTH = 900, 1800
+#: The view of a surface and the cut behind it: across a corner, and slightly from above.
+OBLIQUE = Rotation.from_euler("zx", [-210, -75], degrees=True).as_matrix()
 
 
 @dataclass(frozen=True)
@@ -109,29 +112,32 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
         _crop(canvas, panel.view)
     canvas.add_text(panel.title, position="upper_edge", font_size=11, color="black")
     if panel.surface is not None:
-        canvas.view_vector((-0.6, 1, 0.3), viewup=(0, 0, 1))
-        return
-    if not plane:
+        _fit(canvas, _points(panel.grid), OBLIQUE, size)
+    elif plane:
+        corners = np.column_stack([_view(panel).T, [grid.center[2]] * 2])
+        _fit(canvas, corners, np.eye(3), size)
+    else:
         canvas.view_vector(normal + 0.35, viewup=np.roll(normal, -1))
-        return
-    view, camera = _view(panel), canvas.camera
-    centre, sides = view.mean(axis=1), np.ptp(view, axis=1)
-    canvas.enable_parallel_projection()
+
+
+def _fit(canvas: Any, points: np.ndarray, axes: np.ndarray, size: tuple[int, int]) -> None:
+    """Fill the panel with the points. The rows of ``axes`` point right, up and at the viewer."""
+    seen, camera = points @ axes.T, canvas.camera
+    middle, sides = (seen.min(axis=0) + seen.max(axis=0)) / 2, np.ptp(seen, axis=0)
     # Room for the title above, and for the colour bar below.
     pixel = max(sides[0] / (size[0] - 20), sides[1] / (size[1] - 90))
-    z = grid.center[2]
-    camera.focal_point = (centre[0], centre[1] - 10 * pixel, z)
-    camera.position, camera.up = (centre[0], centre[1] - 10 * pixel, z + grid.length), (0, 1, 0)
-    camera.parallel_scale = pixel * size[1] / 2
+    focus = middle @ axes - 10 * pixel * axes[1]
+    canvas.enable_parallel_projection()
+    camera.focal_point, camera.position = focus, focus + np.linalg.norm(sides) * axes[2]
+    camera.up, camera.parallel_scale = axes[1], pixel * size[1] / 2
     canvas.reset_camera_clipping_range()
 
 
 def _layout(panels: Sequence[Panel], side: int) -> tuple[tuple[int, int], tuple[int, int]]:
     """Rows and columns, and a panel's size."""
     sides = np.ptp(_view(panels[0]), axis=1) if _is_plane(panels[0].grid) else np.ones(2)
-    if panels[0].surface is not None:  # seen across a corner
-        width, depth, height = np.ptp(_points(panels[0].grid), axis=0)
-        sides = np.array([min(width + depth, height), height])
+    if panels[0].surface is not None:
+        sides = np.ptp(_points(panels[0].grid) @ OBLIQUE.T, axis=0)
     aspect = np.clip(sides[0] / sides[1], 0.25, 8)
     columns = (
         1
