@@ -44,14 +44,16 @@ def cahn_hilliard(
     return (transport + potential) * dx
 
 
-def phase_diffusion(trials: Expr, weight: Expr, given: Properties, tests: Expr) -> ufl.Form:
-    """For each of φ and μ, the square root of the fourth-order term of one time step.
+def combined_tests(tests: Expr, weight: Expr, given: Properties) -> Expr:
+    """Test functions that give the scaled difference and sum of Cahn-Hilliard's two equations.
 
-    ``weight`` is the derivative of the rate by φ.
+    The solution is the same. But each diagonal block of the Jacobian becomes a mass matrix plus a
+    Laplacian, which suits multigrid, and a block Gauss-Seidel sweep leaves the eigenvalues of the
+    fourth-order problem between 1 and 2 on any mesh. ``weight`` is the derivative of the rate by φ.
     """
-    squared_length = given.epsilon * sqrt(given.mobility / weight)
-    parts = [inner(grad(trials[i]), grad(tests[i])) for i in range(2)]
-    return squared_length * (weight * parts[0] + parts[1]) * dx
+    psi, nu = tests
+    scale = given.epsilon * sqrt(weight / given.mobility)
+    return ufl.as_vector([(psi + nu) / weight, (nu - psi) / scale])
 
 
 def inertia(

@@ -26,12 +26,13 @@ KRYLOV: dict[str, Any] = {
     "ksp_gmres_restart": 60,
 }
 #: One cycle of PETSc's own multigrid, which every build has. With one sweep of the smoother, the
-#: iterations grow with the mesh.
+#: iterations grow with the mesh. Chebyshev's method damps the sweeps, which alone can diverge for
+#: quadratic elements where many ranks meet.
 MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
     "pc_gamg_coarse_eq_limit": 200,
-    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
 }
@@ -139,11 +140,7 @@ class LinearSolver:
 
 
 class PhaseSolver(LinearSolver):
-    """Cahn-Hilliard, by a block Gauss-Seidel sweep over φ and μ.
-
-    ``diffusion`` is added to the diagonal blocks of the preconditioner. It stands for the
-    fourth-order term, and keeps the iterations level as the mesh is refined.
-    """
+    """Cahn-Hilliard, by a block Gauss-Seidel sweep over φ and μ. It needs ``combined_tests``."""
 
     name = "phase"
     splitting = (
@@ -152,13 +149,7 @@ class PhaseSolver(LinearSolver):
         | _prefixed("fieldsplit_mu_", MULTIGRID)
     )
 
-    def __init__(self, jacobian: ufl.Form, diffusion: ufl.Form, given: Mapping[str, Any]) -> None:
-        self._preconditioner = jacobian + diffusion
-        super().__init__(jacobian, [], given)
-
     def _split(self, pc: PETSc.PC) -> None:
-        self._matrices.append(_Matrix(self._preconditioner))
-        self.ksp.setOperators(*(matrix.mat for matrix in self._matrices))
         pc.setFieldSplitFields(2, ("phi", [0]), ("mu", [1]))
 
 
@@ -178,8 +169,9 @@ class FlowSolver(LinearSolver):
     splitting = (
         {"pc_fieldsplit_type": "schur", "pc_fieldsplit_schur_fact_type": "upper"}
         # Inertia rules the velocity's block, so ILU is twice as fast as multigrid. The latter's
-        # options are set for a user who chooses it for a viscous flow.
-        | _prefixed("fieldsplit_u_", MULTIGRID | {"ksp_type": "preonly", "pc_type": "bjacobi"})
+        # options are set for a user who chooses it for a viscous flow. Without the overlap of
+        # additive Schwarz, eight ranks need half as many iterations again as one.
+        | _prefixed("fieldsplit_u_", MULTIGRID | {"ksp_type": "preonly", "pc_type": "asm"})
         | _prefixed("fieldsplit_p_", {"ksp_type": "preonly", "pc_type": "composite"})
         | _prefixed("fieldsplit_p_", {"pc_composite_pcs": "gamg,jacobi"})
         | _prefixed("fieldsplit_p_sub_0_", PRESSURE_MULTIGRID)

@@ -131,10 +131,10 @@ class TwoPhase(Model):
 
     def _phase_solver(self, rate: Expr, w: Expr) -> Chord:
         unknown, u = self.phase.now, ufl.split(self.flow.now)[0]
-        trials, tests = (f(unknown.function_space) for f in (ufl.TrialFunction, ufl.TestFunction))
+        tests = ufl.TestFunction(unknown.function_space)
+        tests = forms.combined_tests(tests, self.phase.weight, self._given)
         residual = forms.cahn_hilliard(unknown[0], unknown[1], rate, u, w, self._given, tests)
-        diffusion = forms.phase_diffusion(trials, self.phase.weight, self._given, tests)
-        linear = PhaseSolver(ufl.derivative(residual, unknown), diffusion, self._adaptivity.petsc)
+        linear = PhaseSolver(ufl.derivative(residual, unknown), [], self._adaptivity.petsc)
         return Chord(residual, unknown, linear, [], self.phase_dofs[:, 0].copy())
 
     def _flow_solver(self, phase_rate: Expr, w: Expr, source: Expr) -> Chord:
