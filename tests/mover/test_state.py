@@ -57,7 +57,7 @@ def test_a_state_of_another_domain_is_refused_after_a_displacement_too(metric):
     assert volume(large) == pytest.approx(25)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_state_of_each_release_opens(version):
     """Three steps on one rank, from format 2 on with a displacement of (0, y (1 + x) / 20).
 
