@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import dolfinx
 import numpy as np
 
-from tracemesh.arrays import Indices
+from tracemesh.arrays import Indices, Mask
 from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.parallel import global_any, global_max, global_min
 
@@ -24,7 +24,7 @@ def boundary_facets(mesh: dolfinx.mesh.Mesh) -> Indices:
     return dolfinx.mesh.exterior_facet_indices(mesh.topology)
 
 
-def facet_tags(mesh: dolfinx.mesh.Mesh, values: Indices) -> dolfinx.mesh.MeshTags:
+def facet_tags(mesh: dolfinx.mesh.Mesh, values: Indices | Mask) -> dolfinx.mesh.MeshTags:
     """Tags with a value for each of :func:`boundary_facets`."""
     facets = boundary_facets(mesh)
     return dolfinx.mesh.meshtags(mesh, mesh.topology.dim - 1, facets, values.astype(np.int32))
