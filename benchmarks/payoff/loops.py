@@ -13,7 +13,7 @@ from payoff.evolutions import PROGRAMS
 from payoff.program import DIRECT, Program
 from tracemesh.progress import table
 
-#: Cells along a side of the first mesh, for each way.
+#: Cells along a side of the input mesh, for each way.
 SIZES = {
     "Nagumo, 2D": {"moved": (20, 32, 48), "remeshed": (9, 12, 18), "both": (10, 14, 20)},
     "one peak fades, another appears": {

@@ -30,7 +30,7 @@ FIRST_REMESHES = 3
 class Run:
     """A run's relative error, its seconds but for the measuring, and its last state.
 
-    ``cells`` is the mean number of cells, over that of the first mesh.
+    ``cells`` is the mean number of cells, over that of the input mesh.
     """
 
     error: float
