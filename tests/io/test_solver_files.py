@@ -283,7 +283,7 @@ def test_a_med_field_on_the_cells_alone(folder):
 
 
 @serial
-def test_linked_sides_are_remeshed_only_if_they_are_fixed(folder, capsys):
+def test_linked_sides_still_match_after_a_remesh(folder, capsys):
     require_mmg()
     with gmsh_open(**{"Mesh.MeshSizeMax": 0.2, "Mesh.MeshSizeMin": 0.2}) as model:
         model.occ.addRectangle(0, 0, 0, 1, 1)
@@ -292,8 +292,8 @@ def test_linked_sides_are_remeshed_only_if_they_are_fixed(folder, capsys):
         model.mesh.setPeriodic(1, [2], [4], (np.eye(4) + np.eye(4, k=3)).ravel())
         model.mesh.generate(2)
         gmsh.write(str(folder / "a.msh"))
-    assert refused(capsys, adapt(folder / "a.msh", "b.msh", "--remesh"), "--boundary fixed")
-    assert adapt(folder / "a.msh", "b.msh", "--remesh", "--boundary", "fixed") == 0
+    assert adapt(folder / "a.msh", "b.msh", "--remesh", "--cells", "600") == 0
+    assert "the boundary is fixed" in capsys.readouterr().out
     x, y, _ = meshio.read(folder / "b.msh").points.T
     assert np.allclose(np.sort(y[x == 0]), np.sort(y[x == 1]))
 

@@ -1,6 +1,5 @@
 """What `tracemesh adapt --remesh` does with a user's mesh file."""
 
-from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -12,9 +11,7 @@ from scipy.spatial import KDTree
 from tracemesh.arrays import Array, Reals
 from tracemesh.cases.accuracy import interpolation_error
 from tracemesh.cases.surfaces import STRIDE
-from tracemesh.errors import InputError
 from tracemesh.geometry.mesh.nodes import Nodes
-from tracemesh.io import contents as common
 from tracemesh.io.loaded import LoadedMesh
 from tracemesh.io.rebuilt import rebuild
 from tracemesh.models.adaptivity import Adaptivity
@@ -24,15 +21,6 @@ from tracemesh.transfer.between import carry
 #: A formula is remeshed for so many times, since each mesh sees it better. A field is known on the
 #: file's mesh alone, so it gets one.
 ROUNDS = 3
-
-
-def check_unlinked(domain: LoadedMesh, path: Path) -> None:
-    """On rank 0, refuse periodic links: MMG would give the linked boundaries different vertices."""
-    if common.extras(domain.contents).periodic_links:
-        raise InputError(
-            f"{path} has periodic links, whose boundaries would no longer match after --remesh: "
-            "add --boundary fixed, or leave out --remesh."
-        )
 
 
 def adapt(

@@ -91,8 +91,9 @@ def adapt(arguments: Namespace) -> None:
     chosen["periodic"] = [domain.from_file(each) for each in arguments.periodic]
     if not arguments.remesh:
         chosen["periodic"] = domain.periodic + chosen["periodic"]
-    elif adaptivity.mover.boundary != "fixed":
-        on_root(COMM, lambda: remeshed.check_unlinked(domain, arguments.mesh))
+    elif COMM.bcast(bool(common.extras(domain.contents).periodic_links)):
+        chosen["boundary"] = "fixed"  # MMG would give the linked sides different vertices
+        domain.remarks.append("the boundary is fixed, so that its periodic sides still match")
     conserve = "bounded" if arguments.bounded else arguments.conserve
     mover = None if arguments.remesh else files.build_mover(domain, source, adaptivity, **chosen)
     for remark in domain.remarks:
