@@ -13,6 +13,7 @@ NAMES = [
     "deforming.remeshing",
     "remesh_size",
     "never_worse",
+    "smoothing",
     "speed",
     "scale",
     "ranks",

@@ -23,7 +23,7 @@ LAYERS = [
     "cases plotting",
     "models",
     "mover",
-    "remeshing",
+    "remeshing smoothing",
     "flow metrics transfer io",
     "geometry",
     "native",

@@ -31,6 +31,7 @@ SIZES = {
     "moving_body": [32],
     "refine_and_move": [],
     "rayleigh_taylor": [5],
+    "smooth": [12],
     "stefan": [24],
     "time_loop": [24],
     "turning_ellipse": [48],

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tracemesh.metrics.prescribed import PrescribedMetric
     from tracemesh.mover.mover import MeshMover
     from tracemesh.mover.report import Quality, Report
+    from tracemesh.smoothing.smoother import smooth
     from tracemesh.transfer.between import carry
 
 __version__ = "0.1.0"
@@ -43,6 +44,7 @@ __all__ = [
     "TraceLog",
     "carry",
     "cell_width",
+    "smooth",
 ]
 _HOMES = {
     "flow.core.densities": ["Huang", "KolasinskiHuang", "TraceLog"],
@@ -55,6 +57,7 @@ _HOMES = {
     "metrics.prescribed": ["PrescribedMetric"],
     "mover.mover": ["MeshMover"],
     "mover.report": ["Quality", "Report"],
+    "smoothing.smoother": ["smooth"],
     "transfer.between": ["carry"],
 }
 

@@ -113,11 +113,17 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def refuse(comm: MPI.Comm, bad: Mask, points: Callable[[], Reals], message: str) -> None:
+def refuse(
+    comm: MPI.Comm,
+    bad: Mask,
+    points: Callable[[], Reals],
+    message: str,
+    kind: type[Exception] = InputError,
+) -> None:
     """Raise ``message``, with ``{count}`` and ``{where}`` filled in, if anything is ``bad``."""
     count = int(global_sum(comm, np.count_nonzero(bad)))
     if count:
         with collective_errors(comm):
             if bad.any():
                 where = ", ".join(f"{c:.6g}" for c in points()[np.argmax(bad)])
-                raise InputError(message.format(count=count, where=f"({where})"))
+                raise kind(message.format(count=count, where=f"({where})"))

@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import meshio
 import numpy as np
 
 from tracemesh.cases import files, remeshed, static, surfaces
@@ -17,13 +18,18 @@ from tracemesh.cases.folder import default_folder
 from tracemesh.cases.run import run as run_case
 from tracemesh.errors import InputError, SolveError
 from tracemesh.flow.published.schedule import PublishedSchedule
+from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io import contents as common
 from tracemesh.io import expression, meshfile, selection
+from tracemesh.io.gather import gather, gather_cells
 from tracemesh.io.loaded import LoadedMesh
 from tracemesh.models.adaptivity import Adaptivity
 from tracemesh.parallel import on_root
 from tracemesh.plotting import canvas, results, scenes
+from tracemesh.plotting.shapes import SCALED_JACOBIAN, draw_shapes
 from tracemesh.progress import say, table
+from tracemesh.smoothing.measures import Samples
+from tracemesh.smoothing.smoother import smooth as smooth_mesh
 
 COMM = MPI.COMM_WORLD
 
@@ -66,21 +72,47 @@ def _open(arguments: Namespace, *more: str) -> tuple[LoadedMesh, Any, Any, Adapt
     return domain, function, source, adaptivity
 
 
+def _picture(arguments: Namespace, beside: Path) -> Path | None:
+    """The file of ``--plot``, which is checked before any work is done."""
+    picture = beside.with_suffix(".png") if arguments.plot is True else arguments.plot
+    if picture:
+        on_root(COMM, lambda: canvas.check_picture(picture))
+    return picture
+
+
+def _check_output(arguments: Namespace, domain: LoadedMesh) -> None:
+    """On rank 0, refuse an output file that could not be written."""
+    meshfile.check_output(arguments.out, arguments.mesh, overwrite=arguments.overwrite)
+    meshfile.check_cells_fit(arguments.out, domain.contents, arguments.mesh)
+    for name in arguments.group:
+        selection.named(domain.contents, name)
+
+
+def _write(arguments: Namespace, domain: LoadedMesh, copied_from: Path | None) -> None:
+    """On rank 0, write the output file, and say what it lacks."""
+    out = arguments.out
+    lost = meshfile.write(out, domain.contents, copied_from, domain.roles.tags, arguments.group)
+    say(f"\nwrote {out}" + (f", whose format cannot hold {', '.join(lost)}" if lost else ""))
+    for note in common.extras(domain.contents).notes:
+        say(note)
+
+
+def _draw_shapes(meshes: dict[str, meshio.Mesh], picture: Path) -> None:
+    on_root(COMM, lambda: draw_shapes(meshes, picture))
+    say(f"wrote {picture}")
+
+
 def adapt(arguments: Namespace) -> None:
     """``adapt``."""
     out, boundary = arguments.out, arguments.boundary
-    picture = out.with_suffix(".png") if arguments.plot is True else arguments.plot
     shapes = {text: expression.parse(text) for text in arguments.surface}
     domain, function, source, adaptivity = _open(
         arguments, *[f"mover.boundary={boundary}"] * bool(boundary)
     )
-    on_root(COMM, lambda: meshfile.check_output(out, arguments.mesh, overwrite=arguments.overwrite))
-    on_root(COMM, lambda: meshfile.check_cells_fit(out, domain.contents, arguments.mesh))
-    on_root(COMM, lambda: [selection.named(domain.contents, word) for word in arguments.group])
+    on_root(COMM, lambda: _check_output(arguments, domain))
     if arguments.field:
         on_root(COMM, lambda: files.check_connected(domain, arguments.mesh))
-    if picture:
-        on_root(COMM, lambda: canvas.check_picture(picture))
+    picture = _picture(arguments, out)
     before = copy.deepcopy(domain.contents) if picture else domain.contents
     chosen = {
         key: getattr(arguments, key) for key in ("feature_angle", "volume_tolerance", "reference")
@@ -116,11 +148,7 @@ def adapt(arguments: Namespace) -> None:
         )
 
     def write() -> None:
-        copied_from = None if arguments.remesh else arguments.mesh
-        lost = meshfile.write(out, domain.contents, copied_from, domain.roles.tags, arguments.group)
-        say(f"\nwrote {out}" + f", whose format cannot hold {', '.join(lost)}" * bool(lost))
-        for note in common.extras(domain.contents).notes:
-            say(note)
+        _write(arguments, domain, None if arguments.remesh else arguments.mesh)
         if picture:
             panels = []
             for title, contents in zip(
@@ -139,16 +167,62 @@ def adapt(arguments: Namespace) -> None:
     _stalled(figures, out)
 
 
+def smooth(arguments: Namespace) -> None:
+    """``smooth``."""
+    if arguments.petsc:
+        raise InputError("smooth takes no PETSc options: leave them out.")
+    domain = LoadedMesh(
+        arguments.mesh,
+        COMM,
+        tags=not arguments.ignore_tags,
+        as_tags=arguments.as_tags,
+        as_fields=arguments.as_fields,
+    )
+    on_root(COMM, lambda: _check_output(arguments, domain))
+    picture = _picture(arguments, arguments.out)
+    for remark in domain.remarks:
+        say(remark)
+    before = gather(domain.mesh, {}, {}) if picture else None
+    report = smooth_mesh(
+        domain.mesh,
+        boundary=arguments.boundary or "slide",
+        cell_tags=domain.cell_tags,
+        facet_tags=domain.facet_tags,
+        pinned=lambda x: domain.pinned,
+        periodic=domain.periodic + [domain.from_file(each) for each in arguments.periodic],
+        feature_angle=arguments.feature_angle,
+        volume_tolerance=arguments.volume_tolerance,
+        carry=list(domain.fields().values()),
+    )
+    say(str(report))
+    domain.collect()
+    on_root(COMM, lambda: _write(arguments, domain, arguments.mesh))
+    if picture and before is not None:
+        before.cell_data[SCALED_JACOBIAN] = [gather_cells(domain.mesh, report.before.cells)]
+        after = gather(domain.mesh, {}, {SCALED_JACOBIAN: report.after.cells})
+        _draw_shapes({"before": before, "after": after}, picture)
+
+
 def quality(arguments: Namespace) -> None:
     """``quality``."""
     domain, function, source, adaptivity = _open(arguments)
-    mover = None
-    if source is not None:  # under this schedule, a metric does not depend on the mesh's grading
-        mover = files.build_mover(domain, source, adaptivity, schedule=PublishedSchedule())
-    rows = files.describe(domain, mover)
-    if function:
-        rows["L2 error"] = interpolation_error(domain.mesh, function)
-    say(table(rows.items()))
+    picture = _picture(arguments, arguments.mesh)
+    mesh = UserMesh(domain.mesh, may_be_tangled=True)
+    shapes = Samples(mesh).quality(mesh.coordinates())
+    rows = {}
+    if not shapes.inverted:
+        mover = None
+        if source is not None:  # under this schedule, a metric ignores the mesh's grading
+            mover = files.build_mover(domain, source, adaptivity, schedule=PublishedSchedule())
+        rows = files.describe(domain, mover)
+        if function:
+            rows["L2 error"] = interpolation_error(domain.mesh, function)
+    say(table((rows | shapes.rows()).items()))
+    if picture:
+        whole = gather(domain.mesh, {}, {SCALED_JACOBIAN: shapes.cells})
+        _draw_shapes({arguments.mesh.name: whole}, picture)
+    if shapes.inverted:
+        UserMesh(domain.mesh)  # which refuses it, and says where
 
 
 def reproduce(arguments: Namespace) -> None:

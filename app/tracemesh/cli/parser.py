@@ -53,6 +53,58 @@ def _add_source(parser: argparse.ArgumentParser, *, required: bool) -> None:
     _add_set(parser, "metric.volume_ratio=4")
 
 
+def _add_plot(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--plot", nargs="?", const=True, type=Path, metavar="PNG", help=text)
+
+
+def _add_rewriting(parser: argparse.ArgumentParser) -> None:
+    """Add the options of the commands that move the nodes of a file."""
+    parser.add_argument("-o", "--out", type=Path, required=True, metavar="OUT", help=_OUTPUT)
+    _add_plot(parser, "draw before and after; default: beside OUT")
+    parser.add_argument(
+        "--group",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="where groups overlap, give DOLFINx this one; may be repeated",
+    )
+    parser.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
+    parser.add_argument(
+        "--periodic",
+        action="append",
+        default=[],
+        type=_vector,
+        metavar="X,Y[,Z]",
+        help="a translation whose two sides slide together, such as 1,0; may be repeated. "
+        "Gmsh's periodic links need none",
+    )
+    parser.add_argument(
+        "--feature-angle",
+        type=float,
+        default=30.0,
+        metavar="DEGREES",
+        help="facets that meet at this angle or more form a corner; default: 30",
+    )
+    parser.add_argument(
+        "--volume-tolerance",
+        type=float,
+        default=0.005,
+        metavar="SHARE",
+        help="how much sliding on curved sides may change a volume; default: 0.005",
+    )
+    for option, meaning in (("tag", "whole numbers that mark regions"), ("field", "a field")):
+        parser.add_argument(
+            f"--as-{option}",
+            dest=f"as_{option}s",
+            action="append",
+            default=[],
+            metavar="NAME",
+            help=f"take these data as {meaning}, whatever they look like; may be repeated",
+        )
+    parser.add_argument("--ignore-tags", action="store_true", help="let tagged shapes move too")
+    parser.add_argument("--overwrite", action="store_true", help="allow OUT to be MESH")
+
+
 def _build() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tracemesh",
@@ -80,15 +132,7 @@ def _build() -> argparse.ArgumentParser:
 
     adapt = command("adapt", "adapt a mesh file to a formula or to one of its fields")
     _add_source(adapt, required=True)
-    adapt.add_argument("-o", "--out", type=Path, required=True, metavar="OUT", help=_OUTPUT)
-    adapt.add_argument(
-        "--plot",
-        nargs="?",
-        const=True,
-        type=Path,
-        metavar="PNG",
-        help="draw before and after; default: beside OUT",
-    )
+    _add_rewriting(adapt)
     adapt.add_argument("--remesh", action="store_true", help="make a new mesh, with MMG")
     size = adapt.add_mutually_exclusive_group()
     size.add_argument("--cells", type=int, metavar="N", help="with --remesh; default: as many")
@@ -96,43 +140,12 @@ def _build() -> argparse.ArgumentParser:
         "--error", type=float, metavar="E", help="with --remesh: as many cells as this error needs"
     )
     adapt.add_argument(
-        "--group",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="where groups overlap, give DOLFINx this one; may be repeated",
-    )
-    adapt.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
-    adapt.add_argument(
         "--surface",
         action="append",
         default=[],
         metavar="EXPR",
         help="zero on a curved side, along which vertices then slide freely, such as "
         '"hypot(x, y) - 1"; may be repeated',
-    )
-    adapt.add_argument(
-        "--periodic",
-        action="append",
-        default=[],
-        type=_vector,
-        metavar="X,Y[,Z]",
-        help="a translation whose two sides slide together, such as 1,0; may be repeated. "
-        "Gmsh's periodic links need none",
-    )
-    adapt.add_argument(
-        "--feature-angle",
-        type=float,
-        default=30.0,
-        metavar="DEGREES",
-        help="facets that meet at this angle or more form a corner; default: 30",
-    )
-    adapt.add_argument(
-        "--volume-tolerance",
-        type=float,
-        default=0.005,
-        metavar="SHARE",
-        help="how much sliding on curved sides may change a volume; default: 0.005",
     )
     adapt.add_argument(
         "--reference",
@@ -144,19 +157,16 @@ def _build() -> argparse.ArgumentParser:
     adapt.add_argument(
         "--bounded", action="store_true", help="as --conserve, and within each field's old bounds"
     )
-    for option, meaning in (("tag", "whole numbers that mark regions"), ("field", "a field")):
-        adapt.add_argument(
-            f"--as-{option}",
-            dest=f"as_{option}s",
-            action="append",
-            default=[],
-            metavar="NAME",
-            help=f"take these data as {meaning}, whatever they look like; may be repeated",
-        )
-    adapt.add_argument("--ignore-tags", action="store_true", help="let tagged shapes move too")
-    adapt.add_argument("--overwrite", action="store_true", help="allow OUT to be MESH")
 
-    _add_source(command("quality", "check a mesh file, and measure it"), required=False)
+    smooth = command("smooth", "untangle a mesh file, and improve the shapes of its cells")
+    smooth.add_argument("mesh", type=Path, metavar="MESH", help=_MESH)
+    _add_rewriting(smooth)
+
+    quality = command("quality", "check a mesh file, and measure it")
+    _add_source(quality, required=False)
+    _add_plot(
+        quality, "draw the mesh and a histogram of its scaled Jacobians; default: beside MESH"
+    )
 
     plot = command("plot", "draw a run's folder, or a mesh file")
     plot.add_argument("result", type=Path, metavar="RESULT", help=f"a run's folder, or {_MESH}")

@@ -68,9 +68,10 @@ class _OuterFacets:
         self._mesh, grid, x = mesh, mesh.grid, mesh.vertex_coordinates()
         self.cells, self.sides = np.nonzero(grid.neighbours < 0)
         corners, own = x[grid.cells[self.cells]], x[grid.facet_nodes(self.cells, self.sides)]
-        slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
-        inward = slopes[np.arange(len(slopes)), self.sides]
+        # The derivative of the volume by the opposite vertex points inward, in a tangled mesh too.
+        rows = np.insert(corners - corners[:, :1], 0, 1, axis=2)[:, None].repeat(grid.dim, axis=1)
+        rows[np.arange(len(rows)), :, self.sides] = np.eye(grid.dim + 1)[1:]
+        inward = np.linalg.det(rows) * grid.orientation[self.cells, None]
         self.normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
         first, second = np.triu_indices(grid.dim + 1, 1)
         self.shortest = np.linalg.norm(corners[:, first] - corners[:, second], axis=2).min(axis=1)

@@ -196,7 +196,7 @@ class LoadedMesh:
                 return False
 
         if found := self._comm.bcast(periodic.translations(self.contents, dim)):
-            mesh = UserMesh(self.mesh)
+            mesh = UserMesh(self.mesh, may_be_tangled=True)
             found = [vector for vector in found if joins_sides(mesh, vector)]
         others = periodic.other_nodes(self.contents, found)
         if self._comm.bcast(len(others)):

@@ -127,10 +127,6 @@ class MeshMover:
             response_time=response_time,
         )
         self._groups = mesh.physical_groups if isinstance(mesh, MeshData) else {}
-        if isinstance(mesh, MeshData):
-            cell_tags = mesh.cell_tags if cell_tags is None else cell_tags
-            facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
-            mesh, pinned = mesh.mesh, [pinned, mesh.ridge_tags, mesh.peak_tags]
         boundary_settings = BoundarySettings(
             rule=boundary,
             cell_tags=cell_tags,
@@ -139,9 +135,13 @@ class MeshMover:
             surfaces=surfaces,
             feature_angle=feature_angle,
         )
+        if isinstance(mesh, MeshData):
+            boundary_settings = boundary_settings.with_tags_of(mesh)
+            mesh = mesh.mesh
         plain = UserMesh(mesh)
         periodicity = find_periodicity(plain, periodic)
-        self._mesh = plain.with_interfaces(of_cells(plain, cell_tags), periodicity)
+        regions = of_cells(plain, boundary_settings.cell_tags)
+        self._mesh = plain.with_interfaces(regions, periodicity)
         self._method = methods.choose(settings)(
             self._mesh, settings, boundary_settings, periodicity
         )

@@ -36,7 +36,7 @@ def _show(mesh: dolfinx.mesh.Mesh, panels: Sequence[Panel], file: File) -> None:
 
 
 def _panel(mesh: dolfinx.mesh.Mesh, field: Source | None, title: str = "") -> Panel:
-    checked = UserMesh(mesh)
+    checked = UserMesh(mesh, may_be_tangled=True)
     if field is None:
         return Panel(gather(mesh, {}, {}), title)
     sampled = Field(checked, field)

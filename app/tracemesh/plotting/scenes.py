@@ -14,6 +14,8 @@ from tracemesh.plotting.grids import SUBDIVISIONS, drawable, is_curved, surface_
 
 #: Pixels along a panel's longer side, and the greatest width of a picture.
 SIDE, WIDTH = 900, 1800
+#: The default colour scale is light, so that the edges show on it.
+COLOURS = ("#7fb2e0", "#f7f7f5", "#f4a27c")
 #: The view of a surface and the cut behind it: across a corner, and slightly from above.
 OBLIQUE = Rotation.from_euler("zx", [-210, -75], degrees=True).as_matrix()
 
@@ -26,6 +28,7 @@ class Panel:
         grid: A PyVista or a meshio mesh.
         field: The point or cell data to colour by.
         limits: The ends of the colour scale, in place of the field's range.
+        colours: Those of the scale, from its lower end to its upper one.
         view: The part of a plane mesh to show: ``(x0, x1, y0, y1)``.
         lines: Curves to draw over the mesh, of shape ``(curves, points, 3)``.
         surface: A PyVista surface to draw in front of the cut through a 3D mesh. Then z is up.
@@ -36,6 +39,7 @@ class Panel:
     field: str | None = None
     edges: bool = True
     limits: tuple[float, float] | None = None
+    colours: Sequence[str] = COLOURS
     view: tuple[float, float, float, float] | None = None
     lines: np.ndarray | None = None
     surface: Any = None
@@ -69,6 +73,7 @@ def _crop(canvas: Any, view: tuple[float, float, float, float]) -> None:
 
 def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     import pyvista
+    from matplotlib.colors import LinearSegmentedColormap
 
     grid, plane = drawable(panel.grid), _is_plane(panel.grid)
     if not plane:  # whole cells on one side of the middle, so that their shapes show
@@ -88,15 +93,15 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
         "position_x": 0.2,
         "position_y": 4 / size[1],
     }
-    colours = {"color": "white"} if panel.field is None else {"scalars": panel.field}
+    filling = {"color": "white"} if panel.field is None else {"scalars": panel.field}
     canvas.add_mesh(
         surface,
-        cmap="coolwarm",
+        cmap=LinearSegmentedColormap.from_list("", panel.colours),
         clim=panel.limits,
         lighting=not plane,
         ambient=0.35,
         scalar_bar_args=bar,
-        **colours,
+        **filling,
     )
     if panel.edges:
         count = edges.n_cells / (2 ** (SUBDIVISIONS + 1) if is_curved(panel.grid) else 1)

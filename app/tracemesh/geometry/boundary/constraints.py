@@ -1,10 +1,11 @@
 """The constraints on the vertices, by which boundaries and interfaces keep their shape."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dolfinx.io.gmsh import MeshData
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.boundary.coincident import coincident_nodes
@@ -36,6 +37,7 @@ class BoundarySettings:
     """The arguments of ``MeshMover`` that say what keeps its shape. ``rule`` is ``boundary``.
 
     With ``is_trusted``, the ``surfaces`` are known to be those of their sides, however far off.
+    With ``frees_poor_cells``, the vertices of cells that the grid cannot stand for may move too.
     """
 
     rule: tags.BoundaryRule = "slide"
@@ -45,6 +47,16 @@ class BoundarySettings:
     surfaces: Mapping[int, Any] | None = None
     feature_angle: float = 30.0
     is_trusted: bool = False
+    frees_poor_cells: bool = False
+
+    def with_tags_of(self, data: MeshData) -> "BoundarySettings":
+        """Take the tags that are not given from what DOLFINx's Gmsh reader returns."""
+        return replace(
+            self,
+            cell_tags=data.cell_tags if self.cell_tags is None else self.cell_tags,
+            facet_tags=data.facet_tags if self.facet_tags is None else self.facet_tags,
+            pinned=[self.pinned, data.ridge_tags, data.peak_tags],
+        )
 
 
 class Boundary(Projection):
@@ -61,6 +73,7 @@ class Boundary(Projection):
         regions: Each simplex's region, numbered from 0.
         curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
         loose: A mask of each simplex's inner facets that do not keep their shape.
+        curving: What places the other nodes of curved cells, or None.
         walls: The curved pieces on which vertices slide, or None. Only with them are there:
         bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
             in the directions in which sliding cuts corners. Elsewhere 0.
@@ -107,7 +120,9 @@ class Boundary(Projection):
         if original:
             fixed = original.fixed | original.beside_dragged(x)[: grid.owned]
         else:
-            fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags) | mesh.rigid_vertices()
+            fixed = tags.fixed_nodes(mesh, settings.rule, facet_tags)
+            if not settings.frees_poor_cells:
+                fixed |= mesh.rigid_vertices()
             fixed = (fixed | tags.pinned_nodes(mesh, settings.pinned, facet_tags))[: grid.owned]
             if not lenient:
                 fixed |= coincident_nodes(grid, x)
@@ -158,9 +173,9 @@ class Boundary(Projection):
         self._straight = np.flatnonzero((freedom.constraints > 0) & ~on_walls)
         self._straight_projectors = freedom.physical[self._straight]
 
-        self._curving: Curving | None = None
+        self.curving: Curving | None = None
         if mesh.cell.degree > 1:
-            self._curving = Curving(
+            self.curving = Curving(
                 mesh,
                 freedom.strata,
                 cells=cells,
@@ -231,17 +246,21 @@ class Boundary(Projection):
         allowed = np.einsum("nab,nb->na", self._straight_projectors, taken_along)
         points[self._straight] = before + allowed
 
-    def snap(self, points: Reals) -> Reals:
-        """All geometry nodes, from owned vertices that are put on their surfaces. Collective."""
+    def snap_vertices(self, points: Reals) -> Reals:
+        """Put the owned vertices on their surfaces, in place, and return them. Collective."""
         self.snap_to_walls(points)
         points[self._straight] = self._straight_places(points)
         if self._grid.periodic:
             self._grid.periodic.align(points)
-        return self.all_nodes(self._grid.fill_ghosts(points))
+        return points
+
+    def snap(self, points: Reals) -> Reals:
+        """All geometry nodes, from owned vertices that are put on their surfaces. Collective."""
+        return self.all_nodes(self._grid.fill_ghosts(self.snap_vertices(points)))
 
     def all_nodes(self, x: Reals) -> Reals:
         """All geometry nodes, from vertices that are on their surfaces. Collective."""
-        return self._curving.nodes(x) if self._curving else x
+        return self.curving.nodes(x) if self.curving else x
 
     def off_surface(self, x: Reals, *, strictly: bool = False) -> Mask:
         """A mask of the owned nodes that have left their surfaces or partners. Collective.

@@ -56,6 +56,11 @@ class Curving:
         free: A mask of the vertices that may move.
         shapes: The true shapes.
         periodic: The partners among the geometry nodes.
+
+    Attributes:
+        levels: For each owned node that slides, 1 on a facet and 2 on a ridge. Else 0.
+        sliding: The owned nodes, other than vertices, that slide on a facet or a ridge.
+        on_walls: Those among them whose facet or ridge is curved.
     """
 
     def __init__(
@@ -78,16 +83,16 @@ class Curving:
         self._movable[self._vertices] = False
 
         # For each owned node: 1 on a facet and 2 on a ridge, its piece and shape, its facet's size.
-        self._level, self._pieces, self._named = np.zeros((3, owned), np.int64)
+        self.levels, self._pieces, self._named = np.zeros((3, owned), np.int64)
         self._lengths = np.zeros(owned)
         self._surfaces: list[PatchSurface] = []
         if strata:
             self._assign(strata, cells, sides)
-        self._level[~self._movable[:owned]] = 0
-        self._held = np.flatnonzero(self._level)
-        self._on_walls = np.flatnonzero(self._on_curved_piece(strata))
-        reach = REACH * self._lengths[self._on_walls]
-        self._layers = WallLayers(mesh.comm, self._first[:owned], self._on_walls, reach)
+        self.levels[~self._movable[:owned]] = 0
+        self.sliding = np.flatnonzero(self.levels)
+        self.on_walls = np.flatnonzero(self._on_curved_piece(strata))
+        reach = REACH * self._lengths[self.on_walls]
+        self._layers = WallLayers(mesh.comm, self._first[:owned], self.on_walls, reach)
 
     def _assign(self, strata: list[Stratum], cells: Indices, sides: Indices) -> None:
         mesh, facets = self._mesh, strata[0].entities
@@ -101,7 +106,7 @@ class Curving:
             zip(strata, found, strict=True), 1
         ):
             exchange, arrived = self._to_owners(rows.ravel())
-            self._level[arrived] = level
+            self.levels[arrived] = level
             self._pieces[arrived] = exchange.send(np.repeat(pieces, rows.shape[1]))
             self._named[arrived] = exchange.send(np.repeat(named, rows.shape[1]))
             if level == 1:
@@ -123,18 +128,18 @@ class Curving:
         return exchange, exchange.send(ids) - index_map.local_range[0]
 
     def _on_curved_piece(self, strata: list[Stratum]) -> Mask:
-        found = (self._named > 0) & (self._level > 0)
+        found = (self._named > 0) & (self.levels > 0)
         for level, stratum in enumerate(strata, 1):
             own = np.unique(stratum.pieces.piece[stratum.entities.bulging(ROUNDED_FLAT)])
             curved = np.concatenate(self._mesh.comm.allgather(own))
-            found |= (self._level == level) & np.isin(self._pieces, curved)
+            found |= (self.levels == level) & np.isin(self._pieces, curved)
         return found
 
-    def _project(self, points: Reals, nodes: Indices) -> Reals:
+    def project(self, points: Reals, nodes: Indices) -> Reals:
         """Where these owned nodes belong on their pieces."""
         places = points[nodes]
         for level, surface in enumerate(self._surfaces, 1):
-            rows = self._level[nodes] == level
+            rows = self.levels[nodes] == level
             places[rows] = surface.project(places[rows], self._pieces[nodes[rows]])
         for _ in range(SHAPE_STEPS if self._shapes.tags else 0):
             places += self._shapes.offsets(places, self._named[nodes], self._lengths[nodes])
@@ -147,9 +152,9 @@ class Curving:
         nodes = vector.array.reshape(self._first.shape)
         nodes[:] = mesh.from_cells(self._bulges.nodes(x[mesh.corners]))
         points = nodes[:owned]
-        gaps = self._project(points, self._on_walls) - points[self._on_walls]
+        gaps = self.project(points, self.on_walls) - points[self.on_walls]
         points += self._layers.spread(gaps)
-        points[self._held] = self._project(points, self._held)
+        points[self.sliding] = self.project(points, self.sliding)
         nodes[~self._movable] = self._first[~self._movable]
         nodes[self._vertices] = x
         if self._periodic:

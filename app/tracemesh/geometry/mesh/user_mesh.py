@@ -18,6 +18,7 @@ from tracemesh.geometry.mesh.nodes import Nodes
 from tracemesh.geometry.mesh.splitting import Splitting
 from tracemesh.geometry.partners import Periodicity
 from tracemesh.native import library
+from tracemesh.native.volumes import signed_volumes
 from tracemesh.parallel import global_min
 
 #: The tree search takes in points that are this share of the domain's size outside a cell's box.
@@ -36,7 +37,7 @@ class UserMesh:
     each vertex. For geometry of degree 1 the two are the same.
 
     ``geometry.mesh.functions`` maps fields between mesh and grid, and ``geometry.mesh.tags`` tags.
-    Making one is collective.
+    Making one is collective, and refuses inverted cells unless the mesh ``may_be_tangled``.
 
     Attributes:
         dolfinx: The mesh itself.
@@ -46,9 +47,10 @@ class UserMesh:
         cell_nodes, corners: The geometry nodes of those cells, and their nodes on the grid.
         splitting: Their simplices.
         grid: What the solver works on.
+        orientation: The sign of each owned cell's Jacobian determinant, where it is not inverted.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, *, may_be_tangled: bool = False) -> None:
         validity.check_supported(mesh)
         library.load(mesh.comm)
         self.dolfinx, self.comm, self.dim = mesh, mesh.comm, mesh.topology.dim
@@ -73,9 +75,14 @@ class UserMesh:
             facet_parts=self.splitting.facet_parts,
             x=x,
         )
-        self._orientation = self.grid.orientation
+        self.orientation = self.grid.orientation
+        if may_be_tangled:
+            volumes = signed_volumes(cells=self.grid.cells, x=x)
+            self.grid.orientation = validity.consistent_orientation(self.grid, volumes)
+            self.orientation = self.by_cell(self.grid.orientation)[:, 0]
+            return
         if not self.cell.is_affine:
-            self._orientation = np.sign(measure_cells(self.cell, nodes[self.cell_nodes]).volumes)
+            self.orientation = np.sign(measure_cells(self.cell, nodes[self.cell_nodes]).volumes)
         self.check(nodes)
 
     def with_interfaces(self, regions: Indices, periodicity: Periodicity | None) -> "UserMesh":
@@ -171,7 +178,7 @@ class UserMesh:
             volumes = self.grid.volumes(nodes)
             return CellMeasures(volumes, np.where(volumes > 0, 1.0, -1.0))
         found = measure_cells(self.cell, nodes.take(self.cell_nodes, 0))
-        volumes = found.volumes * self._orientation
+        volumes = found.volumes * self.orientation
         return CellMeasures(volumes, np.where(volumes > 0, found.margins, -1))
 
     def check(self, nodes: Reals) -> None:
@@ -180,7 +187,7 @@ class UserMesh:
         validity.check_cells(
             self.grid,
             self.at_vertices(nodes),
-            orientation=self.by_simplex(self._orientation),
+            orientation=self.by_simplex(self.orientation),
             inverted=self.measure(nodes).margins == -1,
             count=self.splitting.count,
         )
@@ -193,7 +200,7 @@ class UserMesh:
         """
         if self.cell.is_affine:
             return np.zeros(self.grid.size, bool)
-        turned = (self.by_cell(self.grid.orientation) != self._orientation[:, None]).any(axis=1)
+        turned = (self.by_cell(self.grid.orientation) != self.orientation[:, None]).any(axis=1)
         flat = self.measure(self.coordinates()).margins < FLAT_CORNER
         return self.grid.mark(self.corners[turned | flat].ravel())
 

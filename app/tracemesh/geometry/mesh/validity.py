@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
@@ -63,8 +65,8 @@ def _degenerate(grid: Grid, x: Reals, volumes: Reals) -> Mask:
     return abs(volumes) <= DEGENERATE * longest_square ** (grid.dim / 2)
 
 
-def _folded(grid: Grid, orientation: Reals) -> Mask:
-    """Cells may have either orientation, so a fold shows as two cells on one side of a facet.
+def _folds(grid: Grid, orientation: Reals) -> Mask:
+    """A mask of each cell's facets that have both their cells on one side.
 
     Both cells order the facet's nodes by their global numbers. The side that a cell is on then
     follows from its orientation and from the parity of that ordering.
@@ -79,7 +81,38 @@ def _folded(grid: Grid, orientation: Reals) -> Mask:
             higher[:, i] += swapped
             higher[:, j] += ~swapped
     sides = sorted_orientation[:, None] * (1 - 2 * (higher % 2))
-    return ((grid.neighbours >= 0) & (grid.across(sides) != -sides)).any(axis=1)
+    return (grid.neighbours >= 0) & (grid.across(sides) != -sides)
+
+
+def consistent_orientation(grid: Grid, volumes: Reals) -> Reals:
+    """The orientation that each simplex would have if the mesh were untangled. Collective.
+
+    Cells may have either orientation, so the signs of their ``volumes`` do not tell which are
+    inverted. The topology orients each connected part up to one sign, and its volume gives that.
+    """
+    count, ids = len(grid.cells), grid.cell_ids
+    flips = _folds(grid, np.ones(count))
+    # A graph with two nodes for each cell, one for each of its orientations. Each node learns the
+    # least number in its component, first on its own rank and then from rank to rank.
+    cells, sides = np.nonzero(grid.neighbours >= 0)
+    nodes = 2 * cells[:, None] + [0, 1]
+    behind = 2 * grid.neighbours[cells, sides, None] + (flips[cells, sides, None] ^ [0, 1])
+    is_own = (behind >= 2 * grid.first_cell) & (behind < 2 * (grid.first_cell + count))
+    links = np.ones(is_own.sum()), (nodes[is_own], behind[is_own] - 2 * grid.first_cell)
+    component = connected_components(coo_array(links, (2 * count, 2 * count)), directed=False)[1]
+    least = np.full(2 * count, 2 * grid.cell_count)
+    np.minimum.at(least, component, (2 * ids[:, None] + [0, 1]).ravel())
+    exchange = grid.to_cell_owners(behind[~is_own] // 2)
+    asked, askers = exchange.send(behind[~is_own]) - 2 * grid.first_cell, component[nodes[~is_own]]
+    while global_any(grid.comm, (heard := exchange.reply(least[component[asked]])) < least[askers]):
+        np.minimum.at(least, askers, heard)
+
+    first_cells, is_flipped = np.divmod(least[component[::2]], 2)
+    parts, part = np.unique(first_cells, return_inverse=True)
+    signs, exchange = np.where(is_flipped, -1.0, 1.0), grid.to_cell_owners(parts)
+    arrived = exchange.send(parts) - grid.first_cell
+    totals = np.bincount(arrived, exchange.send(np.bincount(part, signs * volumes).astype(float)))
+    return np.where(exchange.reply(totals[arrived].astype(float))[part] < 0, -signs, signs)
 
 
 def check_finite(comm: MPI.Comm, owned: Reals) -> None:
@@ -115,12 +148,12 @@ def check_cells(grid: Grid, x: Reals, *, orientation: Reals, inverted: Mask, cou
         by_cell(_degenerate(grid, x, volumes)),
         centres,
         "The mesh is degenerate: {count} cells have no volume, one is at {where}. "
-        "Merge duplicate vertices or mesh the domain again.",
+        "Merge duplicate vertices, or repair it with tracemesh.smooth(mesh) or `tracemesh smooth`.",
     )
     refuse(
         grid.comm,
-        inverted | by_cell(_folded(grid, orientation) | (volumes < 0)),
+        inverted | by_cell(_folds(grid, orientation).any(axis=1) | (volumes < 0)),
         centres,
         "The mesh is tangled: {count} cells are inverted or overlap a neighbour, one is at "
-        "{where}. Start from a valid mesh.",
+        "{where}. Untangle it with tracemesh.smooth(mesh) or `tracemesh smooth`.",
     )

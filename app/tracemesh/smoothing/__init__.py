@@ -1,0 +1,1 @@
+"""Improves the shapes of the cells of a mesh, and untangles it."""
