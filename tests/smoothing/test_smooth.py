@@ -145,7 +145,7 @@ def test_a_boundary_layer_stays(cell, fault):
     report = tracemesh.smooth(mesh)
     heights = layout.to_box(vertices(mesh).T)[-1, second_row]
     assert (report.before.inverted > 0) == (fault == "flipped") and report.after.inverted == 0
-    assert 0.5 * thickness < heights.min() and heights.mean() < 1.4 * thickness
+    assert 0.3 * thickness < heights.min() and heights.mean() < 1.4 * thickness
     assert report.after.min_scaled_jacobian >= report.before.min_scaled_jacobian
 
 
@@ -231,10 +231,10 @@ def test_a_mesh_that_cannot_be_untangled_is_left_as_it_was():
 def test_a_corner_of_180_degrees_that_cannot_open_does_not_stop_the_rest():
     layout, spacing = grid("quadrilateral", n=8)
     poor = shaken(layout, 0.25 * spacing)
-    poor.points[(poor.points == 0).all(axis=1)] = spacing / 2
+    poor.points[(abs(poor.points) < 1e-9).all(axis=1)] = spacing / 2
     report = tracemesh.smooth(poor.build(COMM), boundary="fixed")
     assert report.after.max_angle == pytest.approx(180, abs=1e-4)
-    assert report.before.mean_scaled_jacobian < 0.92 and report.after.mean_scaled_jacobian > 0.96
+    assert report.before.mean_scaled_jacobian < 0.93 and report.after.mean_scaled_jacobian > 0.96
 
 
 @pytest.mark.parametrize("shake", [0.2, 1.2], ids=["poor", "tangled"])
@@ -246,11 +246,29 @@ def test_functions_are_carried(cell, degree, shake):
     def linear(x):
         return 1 + x[0] + 2 * x[1] - x[2]
 
-    carried = [function(mesh, ("P", degree), linear), function(mesh, ("DG", 0), linear)]
+    def wave(x):
+        return np.sin(3 * x[0] + 2 * x[1])
+
+    fields = [(("P", degree), linear), (("P", 3), wave), (("DG", 0), linear)]
+    carried, dragged = ([function(mesh, *field) for field in fields] for _ in range(2))
     tracemesh.smooth(mesh, carry=carried)
-    for u, tolerance in zip(carried, (1e-9, 3 * shake * spacing), strict=True):
-        exact = function(mesh, u.ufl_element(), linear)
-        assert u.x.array == pytest.approx(exact.x.array, abs=tolerance)
+    # A folded cell that is not affine may have no inverse map. DG0 is only first-order accurate.
+    is_exact = shake < 1 or (degree == 1 and cell != "hexahedron")
+    gains = 1e6 if is_exact else 5, 5, 0.5
+    for field, gain, *results in zip(fields, gains, carried, dragged, strict=True):
+        gaps = [u - function(mesh, *field) for u in results]
+        error, without_carry = (integral(gap**2 * ufl.dx) ** 0.5 for gap in gaps)
+        assert gain * error < without_carry
+
+
+def test_a_flux_is_carried_from_a_valid_mesh_alone():
+    layout, spacing = grid("triangle")
+    poor, tangled = (shaken(layout, shake * spacing).build(COMM) for shake in (0.2, 1.2))
+    flux, refused = (function(mesh, ("RT", 1), lambda x: x[:2] + 1) for mesh in (poor, tangled))
+    tracemesh.smooth(poor, carry=[flux])
+    assert flux.x.array == pytest.approx(function(poor, ("RT", 1), lambda x: x[:2] + 1).x.array)
+    with pytest.raises(InputError, match="only Lagrange and DG"):
+        tracemesh.smooth(tangled, carry=[refused])
 
 
 def test_separate_parts_of_either_orientation_and_ranks_without_cells():

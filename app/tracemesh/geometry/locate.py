@@ -80,10 +80,11 @@ class Locator:
     """Locates points in the mesh that a grid makes with any valid coordinates.
 
     With ``regions`` (a number for each cell), a point stays in the region of its first cell.
+    In a tangled mesh a walk can end anywhere, so there ``far`` must be :data:`OUTSIDE`.
     """
 
-    def __init__(self, mesh: UserMesh, regions: Indices | None = None) -> None:
-        grid = mesh.grid
+    def __init__(self, mesh: UserMesh, regions: Indices | None = None, far: float = FAR) -> None:
+        grid, self.far = mesh.grid, far
         self.mesh, self.grid, self._regions = mesh, grid, regions
         #: The global number of the cell behind each facet, or -1 where a walk ends.
         self.neighbours = grid.neighbours
@@ -101,12 +102,12 @@ class Locator:
         #: A cell at each owned node.
         self.node_cells: Indices = cell_at[: grid.owned]
 
-    def locate(self, x: Reals, points: Reals, starts: Indices, far: float = FAR) -> Located:
+    def locate(self, x: Reals, points: Reals, starts: Indices, far: float | None = None) -> Located:
         """Walk from the cells ``starts`` (global numbers) to ``points``. Collective.
 
         A point that ends more than ``far`` cell heights outside is searched for anew.
         """
-        found = self._walk(x, points, starts)
+        found, far = self._walk(x, points, starts), far or self.far
         if not global_any(self.grid.comm, found.weights < -far):
             return found
         lost = np.flatnonzero(found.depths() < -far)

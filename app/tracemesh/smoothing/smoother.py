@@ -11,7 +11,7 @@ from tracemesh import checks
 from tracemesh.errors import SolveError
 from tracemesh.geometry.boundary.constraints import BoundarySettings
 from tracemesh.geometry.frame import Frame
-from tracemesh.geometry.locate import Locator
+from tracemesh.geometry.locate import OUTSIDE, Locator
 from tracemesh.geometry.mesh.functions import SavedValues
 from tracemesh.geometry.mesh.tags import BoundaryRule, Pin, of_cells
 from tracemesh.geometry.mesh.user_mesh import UserMesh
@@ -75,7 +75,8 @@ def smooth(
         feature_angle: Facets that meet at this angle (degrees) or more form a corner or a ridge.
         volume_tolerance: The relative change that sliding on curved boundaries may cause in the
             volume of a region, or in the area of one such boundary.
-        carry: Functions to transfer to the smoothed mesh. Any other keeps its nodal values.
+        carry: Functions to transfer to the smoothed mesh. Any other keeps its nodal values. From
+            a tangled mesh, only Lagrange and DG functions can be transferred.
 
     Returns:
         The number of inverted cells, the scaled Jacobians and the extreme angles, before and after.
@@ -108,8 +109,10 @@ def smooth(
     own = plain.with_interfaces(of_cells(plain, settings.cell_tags), periodicity)
     samples, sliding = Samples(own), Sliding(own, settings, periodicity, volume_tolerance)
     transfer = Transfer(own, sliding.boundary.regions, carry, conserve=False)
-    given = Frame(Locator(own), own.coordinates())
+    given = Frame(Locator(own, far=OUTSIDE), own.coordinates())
     before = samples.quality(given.nodes)
+    if before.inverted:
+        transfer.require_nodal()
 
     descent = Descent(given, samples, sliding, is_tangled=before.inverted > 0)
     with closing(descent.newton):
@@ -126,6 +129,8 @@ def smooth(
     smoothed = given.moved(nodes)
     with SavedValues(transfer.functions):
         if smoothed.differs_from(given):
-            transfer.carry(given, smoothed)
+            # A valid hexahedron can be so warped that its simplices overlap.
+            overlaps = before.inverted or not (given.is_valid() and smoothed.is_valid())
+            (transfer.interpolate if overlaps else transfer.carry)(given, smoothed)
         own.place(nodes)
     return SmoothingReport(before, samples.quality(nodes), descent.steps)

@@ -46,6 +46,28 @@ class Transfer:
         """Make the functions represent on ``new`` the fields that they did on ``old``."""
         self.carry_into(self._components, old, new, new.grid.cell_ids)
 
+    def require_nodal(self) -> None:
+        """Refuse the functions that :meth:`interpolate` cannot take."""
+        for part in self._components:
+            if not part.element.is_nodal:
+                raise InputError(
+                    f"carry takes only Lagrange and DG functions from a tangled mesh, and {part.name} "
+                    "is neither: interpolate it into a DG space first."
+                )
+
+    def interpolate(self, old: Frame, new: Frame) -> None:
+        """As :meth:`carry`, by plain interpolation, which also serves if simplices overlap.
+
+        A point that several cells cover takes its value from one of them. A dof that finds only a
+        flat cell keeps its value.
+        """
+        meshes = Meshes(old, new, new.grid.cell_ids, self._regions)
+        for part in self._components:
+            part.vector.scatter_forward()
+        results = [interpolate(meshes, [(part, part)], agree=True)[0] for part in self._components]
+        for part, values in zip(self._components, results, strict=True):
+            part.write(np.where(np.isfinite(values), values, part.read()))
+
     def carry_into(
         self, targets: Sequence[Component], old: Frame, new: Frame, starts: Indices
     ) -> None:

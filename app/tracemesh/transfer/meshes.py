@@ -33,7 +33,7 @@ class Meshes:
     @functools.cached_property
     def regional(self) -> Locator:
         """Finds points in the old mesh without leaving a region."""
-        return Locator(self.old.mesh, self.regions)
+        return Locator(self.old.mesh, self.regions, self.old.locator.far)
 
     @functools.cached_property
     def stencil(self) -> Stencil:
