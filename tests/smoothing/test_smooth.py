@@ -40,7 +40,7 @@ def grid(cell, degree=1, n=None):
 
 
 def shaken(layout, reach, *, rim=False):
-    """With its inner nodes displaced at random; with ``rim``, the others too, along the boundary."""
+    """With its inner nodes displaced at random; with ``rim``, all, but along the boundary."""
     is_inner = abs(layout.points - 0.5) < 0.499
     if not rim:
         is_inner &= is_inner.all(axis=1, keepdims=True)
@@ -117,8 +117,9 @@ def test_a_mesh_unfolds_from_a_point(cell):
     layout, _ = grid(cell)
     points = np.where((abs(layout.points - 0.5) < 0.499).all(axis=1)[:, None], 0.5, layout.points)
     mesh = replace(layout, points=points).build(COMM)
-    assert tracemesh.smooth(mesh).after.min_angle > 0.8 * LATTICE_ANGLE[cell]
-    assert ratios(layout, mesh).min() > 0
+    u = function(mesh, ("P", 1), lambda x: x[0])
+    assert tracemesh.smooth(mesh, carry=[u]).after.min_angle > 0.8 * LATTICE_ANGLE[cell]
+    assert ratios(layout, mesh).min() > 0 and (abs(u.x.array - 0.5) < 0.501).all()
 
 
 def layered(layout):
@@ -252,9 +253,7 @@ def test_functions_are_carried(cell, degree, shake):
     fields = [(("P", degree), linear), (("P", 3), wave), (("DG", 0), linear)]
     carried, dragged = ([function(mesh, *field) for field in fields] for _ in range(2))
     tracemesh.smooth(mesh, carry=carried)
-    # A folded cell that is not affine may have no inverse map. DG0 is only first-order accurate.
-    is_exact = shake < 1 or (degree == 1 and cell != "hexahedron")
-    gains = 1e6 if is_exact else 5, 5, 0.5
+    gains = 1e6, 3, 0.5  # DG0 on a tangled mesh is noisy: it must only stay bounded
     for field, gain, *results in zip(fields, gains, carried, dragged, strict=True):
         gaps = [u - function(mesh, *field) for u in results]
         error, without_carry = (integral(gap**2 * ufl.dx) ** 0.5 for gap in gaps)

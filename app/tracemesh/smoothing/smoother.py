@@ -111,8 +111,6 @@ def smooth(
     transfer = Transfer(own, sliding.boundary.regions, carry, conserve=False)
     given = Frame(Locator(own, far=OUTSIDE), own.coordinates())
     before = samples.quality(given.nodes)
-    if before.inverted:
-        transfer.require_nodal()
 
     descent = Descent(given, samples, sliding, is_tangled=before.inverted > 0)
     with closing(descent.newton):
@@ -131,6 +129,6 @@ def smooth(
         if smoothed.differs_from(given):
             # A valid hexahedron can be so warped that its simplices overlap.
             overlaps = before.inverted or not (given.is_valid() and smoothed.is_valid())
-            (transfer.interpolate if overlaps else transfer.carry)(given, smoothed)
+            (transfer.carry_tangled if overlaps else transfer.carry)(given, smoothed)
         own.place(nodes)
     return SmoothingReport(before, samples.quality(nodes), descent.steps)

@@ -17,6 +17,7 @@ from tracemesh.transfer.components import Component, Pair, components
 from tracemesh.transfer.conserve import integrals, match_integrals, restore_integrals
 from tracemesh.transfer.interpolation import interpolate
 from tracemesh.transfer.meshes import Meshes
+from tracemesh.transfer.tangled import interpolate_tangled
 
 
 class Transfer:
@@ -46,27 +47,13 @@ class Transfer:
         """Make the functions represent on ``new`` the fields that they did on ``old``."""
         self.carry_into(self._components, old, new, new.grid.cell_ids)
 
-    def require_nodal(self) -> None:
-        """Refuse the functions that :meth:`interpolate` cannot take."""
-        for part in self._components:
-            if not part.element.is_nodal:
-                raise InputError(
-                    f"carry takes only Lagrange and DG functions from a tangled mesh, and {part.name} "
-                    "is neither: interpolate it into a DG space first."
-                )
-
-    def interpolate(self, old: Frame, new: Frame) -> None:
-        """As :meth:`carry`, by plain interpolation, which also serves if simplices overlap.
-
-        A point that several cells cover takes its value from one of them. A dof that finds only a
-        flat cell keeps its value.
-        """
+    def carry_tangled(self, old: Frame, new: Frame) -> None:
+        """As :meth:`carry`, for frames whose simplices may overlap. Nothing is conserved."""
         meshes = Meshes(old, new, new.grid.cell_ids, self._regions)
-        for part in self._components:
-            part.vector.scatter_forward()
-        results = [interpolate(meshes, [(part, part)], agree=True)[0] for part in self._components]
+        with np.errstate(all="ignore"):  # in flat cells
+            results = [interpolate_tangled(meshes, part) for part in self._components]
         for part, values in zip(self._components, results, strict=True):
-            part.write(np.where(np.isfinite(values), values, part.read()))
+            part.write(values)
 
     def carry_into(
         self, targets: Sequence[Component], old: Frame, new: Frame, starts: Indices
