@@ -19,13 +19,14 @@ n = int(sys.argv[1]) if sys.argv[1:] else 24
 mesh = dolfinx.mesh.create_unit_square(comm, n, n, dolfinx.mesh.CellType.quadrilateral)
 
 # The noise is indexed by the input numbers of the vertices, so that all ranks displace a shared
-# vertex alike. Vertices on the boundary are displaced along it.
+# vertex alike. Those on the boundary stay.
 
 numbers = np.asarray(mesh.geometry.input_global_indices)
 x = mesh.geometry.x[:, :2]
 in_second_row = np.isclose(x[:, 1], 1 / n)
-noise = np.random.default_rng(0).uniform(-0.45, 0.45, ((n + 1) ** 2, 2))
-x += (abs(x - 0.5) < 0.499) * noise[numbers] / n
+noise = np.random.default_rng(0).uniform(-0.6, 0.6, ((n + 1) ** 2, 2))
+is_interior = (abs(x - 0.5) < 0.499).all(axis=1)
+x[is_interior] += noise[numbers[is_interior]] / n
 radius, angle = 0.5 + np.expm1(3 * x[:, 1]) / np.expm1(3), np.pi / 2 * x[:, 0]
 x[:] = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
 

@@ -150,6 +150,18 @@ def test_a_boundary_layer_stays(cell, fault):
     assert report.after.min_scaled_jacobian >= report.before.min_scaled_jacobian
 
 
+@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+def test_boxes_keep_a_mild_grading(cell):
+    even = lattice(cell, *[(16, 8)[DIMS[cell] - 2]] * DIMS[cell])
+    second_row = np.isclose(even.points[:, -1], np.unique(even.points[:, -1])[1])
+    layout = shaken(even, 0.2 * even.points[second_row, -1].mean())
+    layout.points[:, -1] = np.expm1(2.5 * layout.points[:, -1]) / np.expm1(2.5)
+    thickness = layout.points[second_row, -1].mean()
+    mesh = layout.build(COMM)
+    tracemesh.smooth(mesh)
+    assert vertices(mesh)[second_row, -1].mean() == pytest.approx(thickness, rel=0.25)
+
+
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_thin_cells_bend_with_a_curved_boundary(cell):
     """Only the boundary's own edges are curved, and they bulge through several layers."""

@@ -17,6 +17,9 @@ from tracemesh.parallel import global_sum
 #: Cells count as a layer between these aspect ratios of their local mean: not at all, and in full.
 #: Lower ones would preserve accidental distortions, and higher ones would thicken mild layers.
 LAYER_ASPECTS = (3.0, 6.0)
+#: A stretched box has right angles, so quadrilaterals and hexahedra can keep a milder stretch.
+#: With (1, 2) the worst cell of an unstructured mesh is up to a third worse.
+BOX_ASPECTS = (1.5, 3.0)
 #: Sweeps of averaging for that mean. More would overlook a layer that is one cell thick.
 LAYER_SWEEPS = 2
 #: Those for the mean shape of a structured mesh, in which that of an unstructured one vanishes.
@@ -132,7 +135,8 @@ def find_targets(
     log_shapes = log_stretches - log_sizes
 
     common = np.linalg.eigvalsh(_common_stretch(mesh, axes, log_shapes, LAYER_SWEEPS))
-    in_layer = np.interp(np.ptp(common, axis=2).max(axis=1), np.log(LAYER_ASPECTS), [0, 1])
+    aspects = LAYER_ASPECTS if mesh.cell.is_simplex else BOX_ASPECTS
+    in_layer = np.interp(np.ptp(common, axis=2).max(axis=1), np.log(aspects), [0, 1])
     if earlier:
         in_layer = np.minimum(in_layer, earlier.in_layer)
     own_shapes, left = in_layer[:, None] * log_shapes, _mirrors(mesh)
