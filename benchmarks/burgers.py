@@ -42,7 +42,7 @@ def main() -> None:
     for row in moving:
         if row["L2 error"] <= TARGET:
             print(f"{row['cells']} moving cells reach {TARGET:.2e}", end=" ")
-            print(f"{needed / row['seconds']:.1f} times sooner than a uniform mesh")
+            print(f"{needed / row['seconds']:.1f} times faster than a uniform mesh")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The study of mesh and field pairs, and the two programs with curved walls. Runs under mpirun too.
 
-An argument is the first seed: another one gives pairs that no default was chosen on.
+The defaults were chosen on the simplex pairs of seed 0. Arguments replace the first seeds.
 """
 
 import itertools
@@ -15,6 +15,8 @@ from harm.pairs import FORMS, Outcome, every_pair, other_pairs, run, summary
 from tracemesh.progress import say, table
 
 COMM = MPI.COMM_WORLD
+#: The first seed of pairs on which no default was chosen.
+HELD_OUT = 300
 #: The facets of the whole hole, in each mesh of a program.
 FACETS = {walls.Cylinder: [28, 38, 56], walls.Plate: [64, 128, 256]}
 
@@ -46,8 +48,8 @@ def curved_errors() -> str:
 
 
 def wall_errors() -> str:
-    """Each answer's error on the first mesh, after a move, and after one with ``surfaces``."""
-    rows = [("answer", "facets", "first mesh", "moved", "with surfaces")]
+    """Each answer's error on the input mesh, after a move, and after one with ``surfaces``."""
+    rows = [("answer", "facets", "input mesh", "moved", "with surfaces")]
     for program, counts in FACETS.items():
         for facets in counts:
             plain, shaped = (
@@ -60,9 +62,10 @@ def wall_errors() -> str:
 
 def main() -> None:
     """Print the tables."""
-    first_seed = int(sys.argv[1]) if sys.argv[1:] else 0
-    for pairs in (every_pair(first_seed), other_pairs(first_seed)):
-        outcomes = [run(pair, COMM) for pair in pairs]
+    seeds = list(map(int, sys.argv[1:])) or [0, HELD_OUT]
+    for seed, make_pairs in itertools.product(seeds, (every_pair, other_pairs)):
+        say(f"{make_pairs.__name__}, from seed {seed}")
+        outcomes = [run(pair, COMM) for pair in make_pairs(seed)]
         say(mean_gains(outcomes) + "\n")
         say(table(summary(outcomes).items()) + "\n")
         for outcome in outcomes:

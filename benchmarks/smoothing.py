@@ -25,8 +25,8 @@ METHODS = {
 SWEEPS = 10
 #: The seconds that one of them is given.
 PATIENCE = 30
-#: The constants of smooth() were chosen on the meshes of seed 0.
-SEED = 1
+#: The constants of smooth() were chosen on the meshes of seeds 0 and 1.
+SEED = 2
 SCALED = [
     poor.Case(poor.plate, 0.01, shake=1),
     poor.Case(poor.plate, 0.02, "subdivided", shake=1),

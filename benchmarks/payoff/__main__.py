@@ -1,6 +1,6 @@
 """An argument picks ``steady``, ``drag``, ``remesh``, ``orders``, ``transient`` or ``loops``.
 
-"Sooner" is the time in which the other way reaches the moved mesh's error, over the moved mesh's
+The speed-up is the time in which the other way reaches the moved mesh's error, over the moved mesh's
 time. It is interpolated between runs. A steady one is extrapolated from two where it is marked.
 """
 
@@ -26,7 +26,7 @@ SIZES = (40, 80)
 type Run = tuple[float, float]  # seconds and error
 
 
-def sooner(moved: Run, others: list[Run]) -> str:
+def speed_up(moved: Run, others: list[Run]) -> str:
     """The others are in the order of their cost."""
     reached = next((i for i, run in enumerate(others) if run[1] <= moved[1]), None)
     last = len(others) - 1 if reached is None else max(reached, 1)
@@ -55,8 +55,8 @@ def steady_table() -> str:
                 *(f"gain, n = {n}" for n in SIZES),
                 "error",
                 "seconds",
-                "sooner than uniform",
-                "than refined",
+                "speed-up over uniform",
+                "over refined",
             )
         ],
         {},
@@ -75,8 +75,8 @@ def steady_table() -> str:
                 ((spent, solver.error()) for spent, solver in rounds), error, 5 * seconds
             )
             ratios = (
-                sooner(moved[-1], fixed[-1:] * (degree == 1) + finer),
-                sooner(moved[-1], refined),
+                speed_up(moved[-1], fixed[-1:] * (degree == 1) + finer),
+                speed_up(moved[-1], refined),
             )
             rows.append((name, degree, *gains[name, degree], error, seconds, *ratios))
     for degree in (1, 2):
@@ -108,7 +108,9 @@ def remesh_table() -> str:
         growing = steady.remeshings(program, COMM, 1, (1000 * 2**k for k in range(8)))
         growing = _until(((spent, each.error()) for spent, each in growing), moved[1], 5 * moved[0])
         gains = (fixed[1] / error for error in (moved[1], at_cells, remeshed))
-        seconds = (moved[0] * float(sooner(moved, runs).strip("~")) for runs in (refined, growing))
+        seconds = (
+            moved[0] * float(speed_up(moved, runs).strip("~")) for runs in (refined, growing)
+        )
         rows.append((name, *gains, moved[0], *seconds))
     _, *columns = zip(*rows[: len(steady.ELLIPTIC)], strict=True)
     mean = ("mean of Mitchell's", *map(statistics.geometric_mean, columns))
@@ -126,12 +128,12 @@ def _drag(cell: str, size: float, *, move: bool) -> Run:
 
 def drag_table() -> str:
     """DOLFINx cannot refine curved cells, so the rival is a finer mesh from Gmsh."""
-    rows = [("DFG 2D-1", "drag error", "moved", "seconds", "sooner than a finer mesh")]
+    rows = [("DFG 2D-1", "drag error", "moved", "seconds", "speed-up over a finer mesh")]
     for cell in ("triangle", "quadrilateral"):
         _drag(cell, 2, move=True)  # compiles
         moved = _drag(cell, 1, move=True)
         finer = [_drag(cell, size, move=False) for size in (1, 0.7, 0.5, 0.35)]
-        rows.append((cell, finer[0][1], moved[1], moved[0], sooner(moved, finer)))
+        rows.append((cell, finer[0][1], moved[1], moved[0], speed_up(moved, finer)))
     return table(rows)
 
 

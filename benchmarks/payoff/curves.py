@@ -41,7 +41,7 @@ def measure(name: str) -> Curves:
     return curves
 
 
-def sooner(curves: Curves, rival: str) -> float | str:
+def speed_up(curves: Curves, rival: str) -> float | str:
     """The rival's time over the moved mesh's, at the least error that both have reached."""
     moved, other = (np.log(sorted(curves[how], key=lambda run: run[1])) for how in ("moved", rival))
     error = max(moved[0, 1], other[0, 1])
@@ -76,14 +76,22 @@ def draw(results: dict[str, Curves], file: Path) -> None:
 
 def transient_table() -> str:
     """Each program has a process of its own: in one, remeshing uses up MPI's communicators."""
-    head = ("program", "n", "error, fixed", "moved", "gain", "sooner than uniform", "than refined")
+    head = (
+        "program",
+        "n",
+        "error, fixed",
+        "moved",
+        "gain",
+        "speed-up over uniform",
+        "over refined",
+    )
     rows, results = [head], {}
     for name, sizes in SIZES.items():
         printed = subprocess.check_output([sys.executable, "-m", "payoff.curves", name], text=True)
         results[name] = curves = json.loads(printed.splitlines()[-1])
         n = PROGRAMS[name].size
         fixed, moved = (curves[how][sizes[how].index(n)][1] for how in ("uniform", "moved"))
-        ratios = sooner(curves, "uniform"), sooner(curves, "refined")
+        ratios = speed_up(curves, "uniform"), speed_up(curves, "refined")
         rows.append((name, n, fixed, moved, fixed / moved, *ratios))
     file = Path(__file__).parents[2] / "results/payoff.png"
     draw(results, file)

@@ -59,8 +59,10 @@ def test_a_mesh_from_gmsh_is_repaired(case):
 @pytest.mark.slow
 @pytest.mark.serial
 def test_nearly_all_poor_meshes_end_valid():
-    failed = [str(case) for case in poor.CASES if smoothed(case, 1) is None]
-    assert len(poor.CASES) >= 30 and len(failed) <= len(poor.CASES) / 15, failed
+    """A curved tetrahedron with two faces on one smooth boundary may have no valid shape."""
+    failed = [case for case in poor.CASES if smoothed(case, 1) is None]
+    assert len(poor.CASES) == 40 and len(failed) <= 4, failed
+    assert all(case.degree > 1 and case.part is not poor.plate for case in failed), failed
 
 
 def tangled_ring():

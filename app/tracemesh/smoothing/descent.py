@@ -138,7 +138,9 @@ class Descent:
         least = global_min(self._comm, self.newton.determinants(nodes, targets))
         epsilon = max(-least, FIRST_EPSILON)
         for _ in range(UNTANGLING_STEPS):
-            step = self._step(nodes, targets, frozen, 1, epsilon)
+            # Once all samples are positive, raising the worst removes the folds between them.
+            power = 1 if epsilon else POWERS[1]
+            step = self._step(nodes, targets, frozen, power, epsilon)
             if not self._sliding.keeps_curves(self._given.moved(step.nodes)):
                 frozen = frozen | self._sliding.on_curves
                 continue
