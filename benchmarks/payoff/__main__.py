@@ -1,7 +1,7 @@
 """An argument picks ``steady``, ``drag``, ``remesh``, ``orders``, ``transient`` or ``loops``.
 
-The speed-up is the time in which the other way reaches the moved mesh's error, over the moved mesh's
-time. It is interpolated between runs. A steady one is extrapolated from two where it is marked.
+The speed-up is the other method's time to reach the moved mesh's error, over the moved mesh's time.
+It is interpolated between runs, or extrapolated from two where it is marked.
 """
 
 import statistics
