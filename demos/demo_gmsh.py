@@ -44,7 +44,7 @@ area = dolfinx.fem.form(1 * ufl.dx(mesh, subdomain_data=cell_tags)(INCLUSION))
 before = comm.allreduce(dolfinx.fem.assemble_scalar(area))
 
 # The front crosses the hole and the inclusion. The left side is held, as for an inflow profile.
-# The hole's true shape is given, so vertices slide freely on it. The inclusion is known only by
+# The hole's exact geometry is given, so vertices slide freely on it. The inclusion is known only by
 # its facets, so vertices slide on it only as far as those stay as close to a smooth curve.
 
 

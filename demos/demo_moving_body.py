@@ -2,7 +2,7 @@
 #
 # A cylinder of radius 1/4 moves from the middle of a round vessel of radius 1 toward its wall,
 # through an ideal fluid. The fluid's kinetic energy gives the added mass, which rises as the gap
-# closes, and is known as a series. The argument is the number of cells round the cylinder.
+# closes, and is known as a series. The argument is the number of cells around the cylinder.
 
 import sys
 

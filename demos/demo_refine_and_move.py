@@ -59,7 +59,7 @@ class Poisson:
             self.problem.solve()
 
     def refined(self, share: float) -> dolfinx.mesh.Mesh:
-        """A new mesh, in which about this share of the cells is split: the worst."""
+        """A new mesh, in which about this fraction of the cells is split: the worst."""
         errors = self.mover.error_indicators().x.array
         bounds = comm.allreduce(errors.max(initial=0), max) * np.geomspace(1, 1e-6, 2000)
         counts = comm.allreduce(len(errors) - np.searchsorted(np.sort(errors), bounds))

@@ -1,7 +1,7 @@
 # # A Stefan problem: a metric on a moving domain
 #
-# A hot wire melts a cold solid round it. Heat diffuses in both phases, the front between them is at
-# $T = 0$, and it advances by the heat that arrives there, over the latent heat $L$. The solid
+# A hot wire melts a cold solid around it. Heat diffuses in both phases, the front between them is
+# at $T = 0$, and it advances by the heat that arrives there, over the latent heat $L$. The solid
 # conducts poorly, so a thin layer runs ahead of the front. A displacement moves the front, and a
 # metric gathers the cells in that layer.
 

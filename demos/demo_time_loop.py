@@ -34,7 +34,7 @@ def simulate(moving: bool) -> float:
     new, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     rate = (new - old) / dt * v
 
-    # `initial` interpolates the data anew as the mesh gathers round them. Later the dofs ride with
+    # `initial` interpolates the data anew as the mesh gathers around them. Later the dofs ride with
     # the vertices, and the mover's time derivative accounts for that.
     if moving:
         mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))  # moving

@@ -3,7 +3,7 @@
 # An ellipse turns three times in a box, which no one mesh can follow. So the mesh moves until its
 # cells are too distorted, and MMG then makes a new one. Heat flows out from a source at the
 # ellipse's centre, and the temperature is known: it is $-\ln r$ at all times. The argument is the
-# number of facets round the ellipse.
+# number of facets around the ellipse.
 
 import sys
 

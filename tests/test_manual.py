@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import doctest
 import gc
 import inspect
 import re
@@ -114,6 +115,46 @@ def test_commands_in_the_manual(folder, monkeypatch, capsys, page):
         assert main(words) == 0, words
         if target:
             Path(target).write_text(capsys.readouterr().out)
+
+
+def public_objects():
+    """Every public class, function, method and property, by name."""
+    found = {name: getattr(tracemesh, name) for name in tracemesh.__all__}
+    found |= {name: getattr(plotting, name) for name in plotting.__all__} | {"main": main}
+    for kind in (tracemesh.MeshMover, tracemesh.Metric):
+        members = (name for name in vars(kind) if not name.startswith("_"))
+        found |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in members}
+    return found
+
+
+@pytest.mark.every_case
+@pytest.mark.parametrize("name", [k for k, v in public_objects().items() if ">>>" in v.__doc__])
+def test_the_example_in_a_docstring(folder, monkeypatch, name):
+    if name.endswith("remesh"):
+        require_mmg()
+    monkeypatch.chdir(folder)
+    text = "\n".join(map(inspect.getdoc, [tracemesh, public_objects()[name]]))
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
+
+
+@pytest.mark.serial
+def test_public_docstrings_describe_arguments_results_and_errors():
+    missing = []
+    for name, item in public_objects().items():
+        text = inspect.getdoc(item)
+        if not re.match(r"[A-Z]\S* .*\.(\n\n|$)", text):
+            missing.append((name, "summary"))
+        if isinstance(item, property) or name in ("InputError", "SolveError"):
+            continue
+        signature = inspect.signature(item)
+        needed = [f"\n    {each}: " for each in signature.parameters if each != "self"]
+        if inspect.isfunction(item) and signature.return_annotation is not None:
+            needed.append("\nReturns:")
+        if name not in ("Metric", "Quality", "Report", "MeshMover.close"):
+            needed.append("\nRaises:")
+        missing += [(name, each) for each in needed if each not in text]
+    assert missing == []
 
 
 @pytest.mark.serial

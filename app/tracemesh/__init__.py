@@ -1,9 +1,16 @@
 """Moving-mesh (r-)adaptation for FEniCSx.
 
-    mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
-    report = mover.move(carry=[u])
+Every function and method is collective. Properties are not.
 
-Names load on first use, so that importing the package does not start MPI or DOLFINx.
+Example:
+    The other examples of the API reference start from this mesh and function.
+
+    >>> from mpi4py import MPI
+    >>> import dolfinx, numpy as np, ufl, tracemesh
+    >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+    >>> V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    >>> u = dolfinx.fem.Function(V)
+    >>> u.interpolate(lambda x: np.tanh(20 * (x[1] - 0.4)))
 """
 
 import importlib
@@ -46,6 +53,7 @@ __all__ = [
     "cell_width",
     "smooth",
 ]
+# Names load on first use, so that importing the package does not start MPI or DOLFINx.
 _HOMES = {
     "flow.core.densities": ["Huang", "KolasinskiHuang", "TraceLog"],
     "flow.published.schedule": ["PublishedSchedule"],

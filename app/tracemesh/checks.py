@@ -37,7 +37,7 @@ def number(
     ):
         return value
     limits = " and ".join(f"{word} {b:g}" for word, b in bounds.items() if b is not None)
-    kind = "a whole number" if whole else "a number"
+    kind = "an integer" if whole else "a number"
     raise InputError(f"{name} must be {f'{kind} {limits}'.strip()}, not {value!r}.")
 
 

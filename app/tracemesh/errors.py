@@ -1,15 +1,15 @@
-"""The ways in which tracemesh fails. Each is raised on every rank."""
+"""The exceptions of tracemesh. Each is raised on every rank."""
 
 import os
 import warnings
 
 
 class InputError(ValueError):
-    """The input cannot be used. Nothing was changed."""
+    """An argument, a mesh or a file is invalid. The mesh and the functions are unchanged."""
 
 
 class SolveError(RuntimeError):
-    """A solve failed."""
+    """A PETSc solver, MMG or the untangling of a mesh has failed."""
 
 
 class Stopped(Exception):

@@ -9,7 +9,7 @@ import numpy as np
 from tracemesh.arrays import Array, Indices, Reals
 
 #: From so many ranks on, only those that have rows for each other talk. With fewer, MPI's
-#: all-to-all is quicker.
+#: all-to-all is faster.
 SPARSE_FROM = 32
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _, __, private: private.Free())
 _COUNT, _ROWS = 1, 2  # tags
@@ -45,7 +45,7 @@ def _parts(rows: Array, counts: Indices) -> list[tuple[int, Array]]:
 
 
 class Exchange:
-    """Sends rows of arrays to given ranks, and brings replies back. All is collective.
+    """Sends rows of arrays to given ranks, and brings replies back. Every call is collective.
 
     Args:
         destinations: The rank that each row goes to.

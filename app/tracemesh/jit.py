@@ -73,7 +73,7 @@ def cannot_compile(folder: Path) -> InputError:
 def _is_older(file: Path, seconds: float) -> bool:
     try:
         return not seconds or time.time() - file.stat().st_mtime > seconds
-    except FileNotFoundError:  # another program was quicker
+    except FileNotFoundError:  # another program was faster
         return True
 
 

@@ -91,7 +91,7 @@ def _on_body(x: Array) -> Array:
 
 
 def _block_mesh(comm: MPI.Comm, size: float) -> dolfinx.mesh.Mesh:
-    """A box round a square block that stands on its floor."""
+    """A box around a square block that stands on its floor."""
     n = 12 * max(round(1 / size), 1)
     box = dolfinx.mesh.create_box(comm, [[-1, -1, 0], [1, 1, 2]], [n, n, n])
     cells = np.arange(box.topology.index_map(3).size_local, dtype=np.int32)

@@ -75,7 +75,7 @@ def body(
     growth: float = 0.0,
     is_meshed: bool = False,
 ) -> Motion:
-    """An ellipse or a ball, which turns by an angle, is towed along x, or grows by a share."""
+    """An ellipse or a ball, which turns by an angle, is towed along x, or grows by a fraction."""
     dim, axes = len(radii), np.array(radii)[:, None]
 
     def centre(t: float) -> Array:

@@ -40,7 +40,7 @@ class Extension:
         kind: ``"harmonic"``; ``"elastic"``, with a stiffness of one over each cell's volume
             (Stein, Tezduyar and Benney, 2003); or ``"biharmonic"``, in mixed form.
         is_incremental: Solve for each step on the mesh as it is, and not for the whole
-            displacement on the first mesh.
+            displacement on the input mesh.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, kind: str, is_incremental: bool) -> None:

@@ -33,7 +33,7 @@ def long_tow(width: float = 0.1) -> Motion:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Ratios are to the first mesh's."""
+    """Ratios are to the input mesh's."""
 
     remeshes: int
     greatest_error: float

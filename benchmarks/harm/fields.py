@@ -28,7 +28,7 @@ def front(dim: int, random: Random, centre: Array) -> Formula:
 
 
 def ring(dim: int, random: Random, centre: Array) -> Formula:
-    """A front round the centre."""
+    """A front around the centre."""
     steepness, radius = _steepness(dim, random), random.uniform(0.15, 0.35)
     return lambda x: np.tanh(steepness * (_distance(x, centre) ** 2 - radius**2) / (2 * radius))
 

@@ -152,7 +152,7 @@ def arc(dim: int, random: Random, focus: Array) -> Layout:
 
 
 def refined(dim: int, random: Random, focus: Array) -> Layout:
-    """Refined two or three times round a point: in half of the cases, the field's own centre."""
+    """Refined two or three times around a point: in half of the cases, the field's own centre."""
     mesh = _box(dim, random, coarsening=1.25)
     centre = focus if random.random() < 0.5 else random.uniform(0.2, 0.8, dim)
     for reach in (0.25, 0.15, 0.08)[: random.integers(2, 4) if dim == 2 else 2]:

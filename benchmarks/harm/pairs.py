@@ -21,7 +21,7 @@ from harm.meshes import MESHES, Layout
 #: How the mover gets the field: as a formula, or as the solution of Poisson's equation.
 FORMS = {"formula": 1, "P1": 1, "P2": 2}
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-#: A first mesh resolves a field if its error is below this share of the field's own variation.
+#: A input mesh resolves a field if its error is below this fraction of the field's own variation.
 RESOLVED = 0.05
 #: The exact field is interpolated at this degree, by dimension, for loads and errors.
 EXACT_DEGREE = {1: 6, 2: 6, 3: 4}

@@ -47,7 +47,7 @@ def _geometric(factor: float) -> Callable[[np.ndarray], np.ndarray]:
 def _radial(
     first: Callable, reaction: Callable, *, radius: float, end: float, centre: float
 ) -> Callable[[np.ndarray, float], np.ndarray]:
-    """The solution of ``u_t = Δu + reaction(u)`` round a point, by fine finite volumes."""
+    """The solution of ``u_t = Δu + reaction(u)`` around a point, by fine finite volumes."""
     faces = np.linspace(0, radius, 3001)
     r, h = (faces[1:] + faces[:-1]) / 2, faces[1]
 
@@ -227,7 +227,7 @@ def _convection(rayleigh: float = 1e5) -> Program:
 
 
 def _rotating_hill(nu: float, width: float, **more: Any) -> Program:
-    """A Gaussian hill that is carried round the box."""
+    """A Gaussian hill that is carried around the box."""
 
     def solution(x: Any, t: Any) -> Any:
         spread = 1 + 4 * nu * t / width**2

@@ -38,7 +38,7 @@ class Program:
             the extrapolated solution. It is linear in the first.
         size: Cells along a side of the mesh that is moved.
         cells: A cell type of DOLFINx, or a kind of mesh of the unit box from ``harm.meshes``.
-        clock: The share of the time that has passed after a share of the steps.
+        clock: The fraction of the time that has passed after a fraction of the steps.
         diffusivity: With it, the exact solution's flux passes through the sides.
         wind: A velocity, as UFL of ``x`` and ``t``. Where it blows in, it brings nothing.
         sides: An integrand on the boundary, from the trial and test function, ``x`` and the normal.

@@ -16,7 +16,7 @@ def refined(mesh: dolfinx.mesh.Mesh, marked: np.ndarray) -> dolfinx.mesh.Mesh:
 
 
 def worst(indicators: Function, share: float) -> np.ndarray:
-    """A mask of the cells with the greatest indicators: about this share of each rank's."""
+    """A mask of the cells with the greatest indicators: about this fraction of each rank's."""
     values, comm = indicators.x.array, indicators.function_space.mesh.comm
     return values >= comm.allreduce(np.quantile(values, 1 - share)) / comm.size
 

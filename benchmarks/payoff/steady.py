@@ -16,7 +16,8 @@ import tracemesh
 from payoff.refining import refined, worst
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-#: Rounds of moving and solving again; and the share of the cells that a round of refining splits.
+#: Rounds of moving and solving again; and the fraction of the cells that a round of refining
+#: splits.
 ROUNDS, SPLIT = 3, 0.2
 
 
@@ -218,7 +219,7 @@ def remeshings(
 
 
 def _corner(x: Any, y: Any) -> Any:
-    angle = ufl.atan2(-x - y, y - x + 1e-30) + 3 * np.pi / 4  # from 0 to 3π/2, round the L
+    angle = ufl.atan2(-x - y, y - x + 1e-30) + 3 * np.pi / 4  # from 0 to 3π/2, around the L
     return (x**2 + y**2 + 1e-30) ** (1 / 3) * ufl.sin(2 / 3 * angle)
 
 

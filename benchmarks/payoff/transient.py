@@ -16,9 +16,9 @@ from payoff.program import Program
 from payoff.refining import copier, refined
 from payoff.schemes import Scheme, scheme
 
-#: A refined mesh is made anew after this share of the run.
+#: A refined mesh is made anew after this fraction of the run.
 REMESH = 0.05
-#: It is refined so often, where a cell has this share of the greatest error.
+#: It is refined so often, where a cell has this fraction of the greatest error.
 LEVELS, MARKED = 2, 0.03
 #: MMG makes a new mesh when the error estimate has risen or fallen by this factor.
 BAND = 1.25

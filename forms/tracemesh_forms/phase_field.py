@@ -63,7 +63,7 @@ def inertia(
 
     It differs from the plain form by half of ``u · v`` times the balance of mass, which the exact
     solution meets. With ``v = u``, the convection cancels at each point, and what remains is the
-    rate of the kinetic energy and the share of the mass that diffuses.
+    rate of the kinetic energy and the fraction of the mass that diffuses.
     """
     rho, slope = mixture(phi, given.density), (given.density[1] - given.density[0]) / 2
     flux, diffusion = rho * (u - w), slope * given.mobility * grad(mu)

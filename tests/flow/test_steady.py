@@ -16,7 +16,7 @@ from support import (
     vertices,
 )
 from tracemesh import HessianMetric, MeshMover
-from tracemesh.flow.core.penalty import WallPenalty
+from tracemesh.flow.core.penalty import SlidingPenalty
 from tracemesh.flow.steady.relaxation import Aitken
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.frame import Frame
@@ -50,7 +50,7 @@ def test_an_iteration_that_circles_is_damped():
 def test_the_penalty_tightens_against_uneven_sliding_and_is_released_again():
     mesh = UserMesh(from_arrays(*annulus_arrays()))
     frame = Frame(Locator(mesh), mesh.coordinates())
-    walls = WallPenalty(Boundary(mesh, BoundarySettings(), np.eye(2)), volume_tolerance=0.005)
+    walls = SlidingPenalty(Boundary(mesh, BoundarySettings(), np.eye(2)), volume_tolerance=0.005)
     ones = np.ones(mesh.grid.owned)
 
     def turned(by):

@@ -70,7 +70,7 @@ def test_a_state_repeats_the_stroke_of_a_tank_that_was_moved():
 
 def test_round_off_does_not_change_where_a_point_meets_the_curved_boundary():
     """A point beside an edge is equally close to two facets."""
-    facets = tank("cylinder", adapts=False)._state.domain.surfaces.walls._facets
+    facets = tank("cylinder", adapts=False)._state.domain.surfaces.curved_boundary._facets
     beside_edges = [0.7, 0.3, 0] @ facets.curves.entities.corners * [1.002, 1.002, 1]
     noise = 1e-14 * np.random.default_rng(0).standard_normal((8, *beside_edges.shape))
     feet = [facets._surface.project(beside_edges + each, facets.curves.pieces) for each in noise]

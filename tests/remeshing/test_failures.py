@@ -58,8 +58,8 @@ def test_without_mmg_the_error_says_how_to_install_it(folder, monkeypatch):
 def test_a_program_that_fails(folder, monkeypatch, script, words):
     stand_in(folder, monkeypatch, f"#!/bin/sh\n{script}\n")
     if "sleep" in script:
-        monkeypatch.setattr(mmg, "PATIENCE", 0.3)
-        monkeypatch.setattr(mmg, "PATIENCE_A_CELL", 0)
+        monkeypatch.setattr(mmg, "TIME_LIMIT", 0.3)
+        monkeypatch.setattr(mmg, "TIME_LIMIT_PER_CELL", 0)
     assert refuses(SolveError, words)
 
 

@@ -31,7 +31,7 @@ SECTIONS: dict[str, dict[str, type]] = {
     "burgers": {"burgers": BurgersSettings, "time": Time, "output": Output},
     "two-phase": {"fluids": Fluids, "remesh": RemeshSettings, "time": Time, "output": Output},
 }
-#: Between remeshes the mesh responds in so many time steps. At the mover's own pace each new mesh
+#: Between remeshes the mesh responds in this many time steps. At the mover's own pace each new mesh
 #: settles with a jerk, and Rayleigh-Taylor's error is three times as high. 5 to 25 are as good.
 RESPONSE_STEPS = 10
 #: Cells a rank, which take about 8 GB.
@@ -124,7 +124,9 @@ def _check_fit(case: Case, ranks: int) -> None:
     if case.model == "two-phase" and box.diagonal == "none":
         raise InputError("mesh.diagonal cannot be none: the model two-phase needs simplices.")
     if case.model in ("woven", "burgers") and len(box.size) != 2:
-        raise InputError(f"mesh.size must have two lengths: the model {case.model} is plane.")
+        raise InputError(
+            f"mesh.size must have two lengths: the model {case.model} is two-dimensional."
+        )
     if case.model != "function" and (case.model == "woven") != (
         case["metric"].kind == "prescribed"
     ):

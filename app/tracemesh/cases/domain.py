@@ -28,7 +28,9 @@ def _labels(domain: LoadedMesh, name: str) -> Indices:
     numbers = [number for (number, _), each in groups.items() if name in (each, str(number))]
     if not numbers:
         known = ", ".join(dict.fromkeys(groups.values())) or "none"
-        raise InputError(f"boundaries.{name} is no group of facets in mesh.file. It has: {known}.")
+        raise InputError(
+            f"boundaries.{name} is not a group of facets in mesh.file. It has: {known}."
+        )
     return np.unique(facets.labels[facets.rows[np.isin(table[dims == dim], numbers).any(axis=1)]])
 
 

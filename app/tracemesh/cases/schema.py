@@ -23,7 +23,7 @@ _WORDS = {int: "a whole number", float: "a number", str: "text in quotes"}
 def read_toml(path: Path) -> dict[str, Any]:
     """A TOML file in Unicode, with any line ends. Its comments may be in any code page."""
     if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path} is larger than {MAX_BYTES:,} bytes, so it is no case file.")
+        raise InputError(f"{path} is larger than {MAX_BYTES:,} bytes, so it is not a case file.")
     try:
         raw = encodings.plain(path.read_bytes())
         for number, line in enumerate(raw.split(b"\n"), 1):

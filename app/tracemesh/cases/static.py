@@ -31,9 +31,9 @@ from tracemesh_forms.metrics import WOVEN_WIDTH, woven_metric
 MEASURES = {"l2_error": "L2 error", "q_eq": "Q_eq", "q_ali": "Q_ali", "q_geo": "Q_geo"}
 MEANINGS = {
     "l2_error": "of linear interpolation: lower is better",
-    "q_eq": "how far the cells' sizes are from what the metric asks: 1 is best",
-    "q_ali": "how far their shapes are from what it asks: 1 is best",
-    "q_geo": "how stretched the cells are: 1 is best for solvers, but a front needs more",
+    "q_eq": "equidistribution of the cell sizes in the metric: 1 is best",
+    "q_ali": "alignment of the cell shapes with the metric: 1 is best",
+    "q_geo": "stretching of the cells: 1 is best for solvers, but a front needs more",
 }
 
 
@@ -61,8 +61,8 @@ class WovenSettings:
 
 def _show_epoch(report: Report) -> None:
     say(
-        f"epoch {report.epochs:3d}  strain left {report.change[-1]:<8.3g}  "
-        f"least volume {report.min_volume[-1]:.3g}"
+        f"epoch {report.epochs:3d}  residual strain {report.change[-1]:<8.3g}  "
+        f"minimum volume {report.min_volume[-1]:.3g}"
     )
 
 
@@ -80,11 +80,7 @@ def adapt(
     with warnings.catch_warnings(record=True) as caught:
         report = mover.move(progress=_show_epoch, **arguments)
     for warning in caught:  # once, and in the command's terms
-        say(
-            str(warning.message).replace(
-                "to MeshMover as cell_tags", "as whole numbers, with --as-tag"
-            )
-        )
+        say(str(warning.message).replace("to MeshMover as cell_tags", "as integers, with --as-tag"))
     seconds = time.perf_counter() - began
     after = error() | {key: getattr(report, key) for key in MEASURES if hasattr(report, key)}
     say(f"{report.reason} after {report.epochs} epochs, in {seconds:.2f} s\n")

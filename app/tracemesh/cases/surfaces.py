@@ -14,8 +14,8 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.io.loaded import LoadedMesh
 from tracemesh.parallel import global_any
 
-#: A vertex is on a zero set if it is within this share of its facet's length. That allows for a
-#: file's rounding, and leaves out the first facet of a flat side that is tangent to the set.
+#: A vertex is on a zero set if it is within this fraction of its facet's length. That allows for a
+#: file's rounding, and leaves out the first facet of a flat boundary that is tangent to the set.
 ON_SURFACE = 1e-3
 #: A facet's label is raised by this, times the number of its formula.
 STRIDE = 2**20
@@ -41,7 +41,7 @@ def find(domain: LoadedMesh, formulas: Mapping[str, Callable[[Reals], Reals]]) -
     mesh = UserMesh(domain.mesh)
     grid = mesh.grid
     if grid.dim == 1:
-        raise InputError("Intervals have no sides to slide on: leave --surface out.")
+        raise InputError("A 1D mesh has no curved boundary: omit --surface.")
     marks = tags.of_facets(mesh, domain.facet_tags)
     regions = tags.of_cells(mesh, domain.cell_tags)
     between_regions = grid.across(regions) != regions[:, None]
@@ -52,8 +52,9 @@ def find(domain: LoadedMesh, formulas: Mapping[str, Callable[[Reals], Reals]]) -
         found = _lies_on(formula, corners)
         if not global_any(grid.comm, found):
             raise InputError(
-                f"No side of the mesh lies where --surface '{text}' changes sign: give a formula "
-                "that is zero on a boundary or an interface, such as 'hypot(x - 1, y) - 0.5'."
+                f"No boundary of the mesh lies where --surface '{text}' changes sign: give a "
+                "formula that is zero on a boundary or an interface, such as 'hypot(x - 1, y) - "
+                "0.5'."
             )
         numbers[found] = number
 

@@ -33,7 +33,19 @@ def _survive_closed_pipes() -> None:
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Run a command line, and return its exit status."""
+    """Run the ``tracemesh`` command from Python.
+
+    Errors are printed, and not raised.
+
+    Args:
+        words: The command-line arguments, without the program name. Defaults to ``sys.argv[1:]``.
+
+    Returns:
+        The exit status: 0 on success, 2 for invalid input, and 1 if a solver failed or stalled.
+
+    Raises:
+        SystemExit: After printing ``--help`` or ``--version``.
+    """
     try:
         arguments = parse(sys.argv[1:] if words is None else words)
         if arguments.command == "plot" or getattr(arguments, "print_case", False):
@@ -52,7 +64,7 @@ def main(words: Sequence[str] | None = None) -> int:
     except SolveError as error:
         return _fail(error, 1)
     except Stopped as stop:
-        return _fail("Stopped, and saved: add --resume to go on.", 128 + stop.args[0])
+        return _fail("Stopped after a checkpoint: add --resume to continue.", 128 + stop.args[0])
     except KeyboardInterrupt:
         _fail("Stopped.", 0)
         _abort_others(128 + signal.SIGINT)

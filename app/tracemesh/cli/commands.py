@@ -125,7 +125,7 @@ def adapt(arguments: Namespace) -> None:
         chosen["periodic"] = domain.periodic + chosen["periodic"]
     elif COMM.bcast(bool(common.extras(domain.contents).periodic_links)):
         chosen["boundary"] = "fixed"  # MMG would give the linked sides different vertices
-        domain.remarks.append("the boundary is fixed, so that its periodic sides still match")
+        domain.remarks.append("the boundary is fixed, so that its periodic parts still match")
     conserve = "bounded" if arguments.bounded else arguments.conserve
     mover = None if arguments.remesh else files.build_mover(domain, source, adaptivity, **chosen)
     for remark in domain.remarks:

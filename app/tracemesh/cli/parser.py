@@ -48,8 +48,12 @@ def _add_set(parser: argparse.ArgumentParser, example: str) -> None:
 def _add_source(parser: argparse.ArgumentParser, *, required: bool) -> None:
     parser.add_argument("mesh", type=Path, metavar="MESH", help=_MESH)
     source = parser.add_mutually_exclusive_group(required=required)
-    source.add_argument("--function", metavar="EXPR", help='such as "tanh(50*(y - x^2))"')
-    source.add_argument("--field", metavar="NAME", help="point or cell data in the file")
+    source.add_argument(
+        "--function", metavar="EXPR", help='a formula to adapt to, such as "tanh(50*(y - x^2))"'
+    )
+    source.add_argument(
+        "--field", metavar="NAME", help="point or cell data in the file to adapt to"
+    )
     _add_set(parser, "metric.volume_ratio=4")
 
 
@@ -60,23 +64,27 @@ def _add_plot(parser: argparse.ArgumentParser, text: str) -> None:
 def _add_rewriting(parser: argparse.ArgumentParser) -> None:
     """Add the options of the commands that move the nodes of a file."""
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="OUT", help=_OUTPUT)
-    _add_plot(parser, "draw before and after; default: beside OUT")
+    _add_plot(parser, "plot the mesh before and after; default: OUT with the suffix .png")
     parser.add_argument(
         "--group",
         action="append",
         default=[],
         metavar="NAME",
-        help="where groups overlap, give DOLFINx this one; may be repeated",
+        help="the group that takes precedence where groups overlap; may be repeated",
     )
-    parser.add_argument("--boundary", choices=["slide", "fixed"], help="default: slide")
+    parser.add_argument(
+        "--boundary",
+        choices=["slide", "fixed"],
+        help="whether boundary vertices may move; default: slide",
+    )
     parser.add_argument(
         "--periodic",
         action="append",
         default=[],
         type=_vector,
         metavar="X,Y[,Z]",
-        help="a translation whose two sides slide together, such as 1,0; may be repeated. "
-        "Gmsh's periodic links need none",
+        help="a translation between periodic boundaries, such as 1,0; may be repeated. "
+        "Gmsh's periodic links are detected automatically",
     )
     parser.add_argument(
         "--feature-angle",
@@ -89,28 +97,30 @@ def _add_rewriting(parser: argparse.ArgumentParser) -> None:
         "--volume-tolerance",
         type=float,
         default=0.005,
-        metavar="SHARE",
-        help="how much sliding on curved sides may change a volume; default: 0.005",
+        metavar="FRACTION",
+        help="the relative volume change allowed by sliding on curved boundaries; default: 0.005",
     )
-    for option, meaning in (("tag", "whole numbers that mark regions"), ("field", "a field")):
+    for option, meaning in (("tag", "integer subdomain tags"), ("field", "a field")):
         parser.add_argument(
             f"--as-{option}",
             dest=f"as_{option}s",
             action="append",
             default=[],
             metavar="NAME",
-            help=f"take these data as {meaning}, whatever they look like; may be repeated",
+            help=f"treat this data array as {meaning}; may be repeated",
         )
-    parser.add_argument("--ignore-tags", action="store_true", help="let tagged shapes move too")
-    parser.add_argument("--overwrite", action="store_true", help="allow OUT to be MESH")
+    parser.add_argument(
+        "--ignore-tags", action="store_true", help="do not preserve the shapes of tagged regions"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="allow OUT to replace MESH")
 
 
 def _build() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="tracemesh",
-        description="Moves the vertices of a mesh to where a solution needs them.",
-        epilog="Every command runs the same under mpirun. PETSc options such as -snes_monitor "
-        "reach the mover's solver.",
+        description="Moving-mesh adaptation, smoothing and untangling for FEniCSx.",
+        epilog="Every command also runs under mpirun. PETSc options such as -snes_monitor "
+        "are passed to the mover's solver.",
     )
     parser.add_argument("--version", action="version", version=f"tracemesh {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -121,9 +131,11 @@ def _build() -> argparse.ArgumentParser:
     run = command("run", "run a built-in case or a case file")
     run.add_argument("case", metavar="CASE", help=f"a TOML file, or {', '.join(BUILT_IN)}")
     _add_set(run, "mesh.n=80")
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in results/")
+    run.add_argument(
+        "--out", type=Path, metavar="DIR", help="the output folder; default: a new one in results/"
+    )
     again = run.add_mutually_exclusive_group()
-    again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    again.add_argument("--resume", action="store_true", help="continue from the checkpoint in DIR")
     again.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
     run.add_argument("--no-plot", action="store_true", help="draw no pictures")
     run.add_argument(
@@ -133,39 +145,47 @@ def _build() -> argparse.ArgumentParser:
     adapt = command("adapt", "adapt a mesh file to a formula or to one of its fields")
     _add_source(adapt, required=True)
     _add_rewriting(adapt)
-    adapt.add_argument("--remesh", action="store_true", help="make a new mesh, with MMG")
+    adapt.add_argument("--remesh", action="store_true", help="generate a new mesh with MMG")
     size = adapt.add_mutually_exclusive_group()
-    size.add_argument("--cells", type=int, metavar="N", help="with --remesh; default: as many")
     size.add_argument(
-        "--error", type=float, metavar="E", help="with --remesh: as many cells as this error needs"
+        "--cells",
+        type=int,
+        metavar="N",
+        help="with --remesh: the number of cells; default: unchanged",
+    )
+    size.add_argument(
+        "--error", type=float, metavar="E", help="with --remesh: the target interpolation error"
     )
     adapt.add_argument(
         "--surface",
         action="append",
         default=[],
         metavar="EXPR",
-        help="zero on a curved side, along which vertices then slide freely, such as "
+        help="the exact geometry of a curved boundary, as a formula that is zero on it, such as "
         '"hypot(x, y) - 1"; may be repeated',
     )
     adapt.add_argument(
         "--reference",
         choices=["initial", "uniform"],
         default="initial",
-        help="build on the mesh's grading (default), or let the metric alone decide",
+        help="preserve the input grading (initial, the default), or compensate for it (uniform)",
     )
-    adapt.add_argument("--conserve", action="store_true", help="keep each field's integral")
     adapt.add_argument(
-        "--bounded", action="store_true", help="as --conserve, and within each field's old bounds"
+        "--conserve", action="store_true", help="conserve the integral of each field"
+    )
+    adapt.add_argument(
+        "--bounded", action="store_true", help="as --conserve, and preserve each field's bounds"
     )
 
     smooth = command("smooth", "untangle a mesh file, and improve the shapes of its cells")
     smooth.add_argument("mesh", type=Path, metavar="MESH", help=_MESH)
     _add_rewriting(smooth)
 
-    quality = command("quality", "check a mesh file, and measure it")
+    quality = command("quality", "check a mesh file, and print its quality measures")
     _add_source(quality, required=False)
     _add_plot(
-        quality, "draw the mesh and a histogram of its scaled Jacobians; default: beside MESH"
+        quality,
+        "draw the mesh and a histogram of its scaled Jacobians; default: MESH with the suffix .png",
     )
 
     plot = command("plot", "draw a run's folder, or a mesh file")
@@ -177,10 +197,17 @@ def _build() -> argparse.ArgumentParser:
 
     reproduce = command("reproduce", "run the paper's studies, and write a report")
     reproduce.add_argument(
-        "--study", action="append", choices=STUDIES, help="may be repeated; default: all"
+        "--study",
+        action="append",
+        choices=STUDIES,
+        help="a study to run; may be repeated; default: all",
     )
-    reproduce.add_argument("--quick", action="store_true", help="small sizes: under two minutes")
-    reproduce.add_argument("--out", type=Path, metavar="DIR", help="default: results/paper")
+    reproduce.add_argument(
+        "--quick", action="store_true", help="use small sizes, for a run of under two minutes"
+    )
+    reproduce.add_argument(
+        "--out", type=Path, metavar="DIR", help="the output folder; default: results/paper"
+    )
     return parser
 
 
@@ -203,8 +230,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     for flag in ("cells", "error") if arguments.command == "adapt" else ():
         if getattr(arguments, flag) is not None and not arguments.remesh:
             raise InputError(
-                f"Moving keeps the number of cells: add --remesh, or leave out --{flag}."
+                f"--{flag} needs --remesh, since moving preserves the number of cells."
             )
     if arguments.command == "adapt" and arguments.remesh and arguments.ignore_tags:
-        raise InputError("A new mesh can keep tags only by their shapes: leave out --ignore-tags.")
+        raise InputError("--remesh preserves tags through their shapes: omit --ignore-tags.")
     return arguments

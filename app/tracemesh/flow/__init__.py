@@ -1,1 +1,1 @@
-"""The mesh energy in ``core``, and the two schedules that lower it."""
+"""The mesh energy in ``core``, and the two schedules that minimise it."""

@@ -34,14 +34,14 @@ class Frame:
         self.resolution = resolution or Resolution.ignored(self.grid.dim)
         self.volumes = self.grid.volumes(self.x)
         self.formulas: Mapping[int, Any] = {}
-        self._given: Frame | None = None
+        self._start: Frame | None = None
         self._hints = locator.node_cells
         self._kept: dict[object, Any] = {}
 
     def moved(self, nodes: Reals, formulas: Mapping[int, Any] | None = None) -> "Frame":
         """A later frame over the same fields, but for those that these formulas give on it."""
         frame = Frame(self.locator, nodes, self.resolution)
-        frame.formulas, frame._given, frame._hints = formulas or {}, self.given, self._hints
+        frame.formulas, frame._start, frame._hints = formulas or {}, self.start, self._hints
         return frame
 
     @functools.cached_property
@@ -62,9 +62,9 @@ class Frame:
         return not global_any(self.grid.comm, inverted)
 
     @property
-    def given(self) -> "Frame":
+    def start(self) -> "Frame":
         """The frame that the move or the step was given."""
-        return self._given or self
+        return self._start or self
 
     @functools.cached_property
     def unstretched(self) -> Reals:
@@ -72,17 +72,18 @@ class Frame:
 
     @functools.cached_property
     def patches(self) -> Reals:
-        """The volume of the cells round each node."""
+        """The volume of the cells around each node."""
         return self.grid.patch_sum(self.volumes)
 
     @functools.cached_property
     def _located(self) -> Located:
         grid, points = self.grid, self.x[: self.grid.owned]
 
-        def inward() -> Reals:  # vertices that slide on a curved side can leave the given mesh
+        def inward() -> Reals:
+            # Vertices that slide on a curved boundary can leave the starting mesh.
             return grid.patch_mean(grid.cell_mean(self.x), self.volumes)[: grid.owned] - points
 
-        located = self.locator.locate_near(self.given.x, points, self._hints, inward)
+        located = self.locator.locate_near(self.start.x, points, self._hints, inward)
         self._hints = located.places()
         return located
 
@@ -97,19 +98,19 @@ class Frame:
         return self._kept[key]
 
     def sample(self, key: object, compute: Callable[["Frame"], Reals]) -> Reals:
-        """Nodal values that are computed once, on the given frame, and interpolated from it."""
-        values = self.given.once(key, lambda: compute(self.given))
-        if self.given is self:
+        """Nodal values that are computed once, on the starting frame, and interpolated from it."""
+        values = self.start.once(key, lambda: compute(self.start))
+        if self.start is self:
             return values
         return self.grid.fill_ghosts(self._located.interpolate(values, clip=True))
 
     def carried(self, by_node: Reals) -> Reals:
-        """An array by geometry node of the given frame, interpolated linearly to this one."""
+        """An array by geometry node of the starting frame, interpolated linearly to this one."""
         vertices = self.mesh.at_vertices(by_node)
         return self.mesh.at_nodes(self.sample(object(), lambda _: vertices))
 
     def gradient(self, nodal: Reals, within: Mask | None = None) -> Reals:
-        """The volume-weighted mean of the unstretched cell gradients round each node.
+        """The volume-weighted mean of the unstretched cell gradients around each node.
 
         With a mask, only those cells count, and it is 0 away from them.
         """
@@ -120,7 +121,7 @@ class Frame:
         return means.reshape(*nodal.shape, grid.dim)
 
     def patches_within(self, within: Mask | None) -> Reals:
-        """The volume of these cells round each node, which is next to 0 away from them."""
+        """The volume of these cells around each node, which is next to 0 away from them."""
         if within is None:
             return self.patches
         return self.grid.patch_sum(self.volumes * within) + 1e-100 * self.patches

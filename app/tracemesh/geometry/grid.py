@@ -67,7 +67,7 @@ class Grid:
         owned, size: The number of nodes that this rank owns, and that it has.
         node_ids, cell_ids: The global numbers of its nodes and cells.
         first_cell, cell_count: The first of those, and the number of cells on all ranks.
-        valence: The number of cells round each node.
+        valence: The number of cells around each node.
         neighbours: The global number of the cell behind each facet, or -1.
         orientation: 1 or -1 for each cell.
         has_orphans: Whether a rank owns a node but none of its cells, as in a submesh.
@@ -198,11 +198,11 @@ class Grid:
         return self._over_corners(nodal / (self.dim + 1))
 
     def patch_sum(self, cellwise: Reals) -> Reals:
-        """The sum over the cells round each node."""
+        """The sum over the cells around each node."""
         return self.add_ghosts(self._over_patches(cellwise))
 
     def patch_mean(self, cellwise: Reals, weights: Reals) -> Reals:
-        """The weighted mean over the cells round each node."""
+        """The weighted mean over the cells around each node."""
         sums = self.patch_sum((cellwise.T * weights).T)
         return np.ascontiguousarray((sums.T / self.patch_sum(weights)).T)
 
@@ -229,7 +229,7 @@ class Grid:
     def smooth(self, nodal: Reals, sweeps: int, *, periodic: bool = True) -> Reals:
         """Each sweep keeps 1/(d+2) of a node's value; the rest is the mean of its cells' means.
 
-        The cells across a periodic side count too, unless ``periodic`` is False.
+        The cells across a periodic boundary count too, unless ``periodic`` is False.
         """
         for _ in range(sweeps):
             nodal = self.add_ghosts(self._sweep(nodal))

@@ -15,7 +15,7 @@ from tracemesh.native.sums import RowSums
 from tracemesh.native.walk import walk
 from tracemesh.parallel import global_any
 
-#: A walk that a wall stops further out than this, in cell heights, may be behind a hole.
+#: A walk that the boundary stops further out than this, in cell heights, may be behind a hole.
 FAR = 0.5
 #: Hand-overs after which a walk ends on the rank that it has reached.
 MAX_ROUNDS = 200

@@ -1,4 +1,4 @@
-"""Nodes that periodic sides join. Each set of partners has one leader, and the rest follow it."""
+"""Nodes that periodic boundaries join. Each set of partners has a leader, and followers."""
 
 from dataclasses import dataclass
 
@@ -12,11 +12,11 @@ from tracemesh.parallel import global_any
 
 
 class Partners:
-    """Sums and copies between partners, on arrays of the owned nodes. All is collective.
+    """Sums and copies between partners, on arrays of the owned nodes. Every call is collective.
 
     Args:
         comm: The ranks.
-        first_x: The first coordinates of the owned nodes.
+        input_x: The input coordinates of the owned nodes.
         pairs: Global numbers of nodes that are partners, of shape ``(n, 2)``, from any rank.
 
     Attributes:
@@ -24,16 +24,16 @@ class Partners:
         leader_ids: For each owned node, its leader's global number, or its own.
     """
 
-    def __init__(self, comm: MPI.Comm, first_x: Reals, pairs: Indices) -> None:
-        ends = np.cumsum(comm.allgather(len(first_x)))
-        first = ends[comm.rank] - len(first_x)
+    def __init__(self, comm: MPI.Comm, input_x: Reals, pairs: Indices) -> None:
+        ends = np.cumsum(comm.allgather(len(input_x)))
+        first = ends[comm.rank] - len(input_x)
 
         def to_owners(ids: Indices) -> tuple[Exchange, Indices]:
             exchange = Exchange(comm, np.searchsorted(ends, ids, side="right"))
             return exchange, exchange.send(ids) - first
 
         # The least number passes along the pairs: a corner of a box has seven partners.
-        own_ids = first + np.arange(len(first_x))
+        own_ids = first + np.arange(len(input_x))
         self.leader_ids: Indices = own_ids.copy()
         exchange, nodes = to_owners(pairs.ravel())
         while True:
@@ -44,7 +44,7 @@ class Partners:
         self.followers = np.flatnonzero(self.leader_ids != own_ids)
         self._exchange, self._leaders = to_owners(self.leader_ids[self.followers])
         self._joined = np.union1d(self.followers, self._leaders)
-        self._offsets = first_x[self.followers] - self._exchange.reply(first_x[self._leaders])
+        self._offsets = input_x[self.followers] - self._exchange.reply(input_x[self._leaders])
 
     def add_to_leaders(self, owned: Reals) -> Reals:
         """Give each leader the sum of its set, and its followers zero, in place."""

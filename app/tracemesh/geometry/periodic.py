@@ -14,7 +14,7 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners, Periodicity
 from tracemesh.parallel import collective_errors, global_any, refuse
 
-#: Partners may miss each other by this share of their shortest edge, as after a file's rounding.
+#: Partners may miss each other by this fraction of their shortest edge, as after a file's rounding.
 MATCH = 1e-3
 #: A translation that leaves a facet at a smaller sine than this runs along it.
 GRAZING = 1e-6
@@ -139,10 +139,10 @@ def _join(
         comm,
         lands & ~matched,
         lambda: points[sources].mean(axis=1),
-        f"{named} joins sides whose vertices differ, for one at {{where}}: mesh them alike (in "
-        "Gmsh, with Periodic).",
+        f"{named} joins boundaries whose vertices differ, for example at {{where}}: mesh them "
+        "alike (in Gmsh, with Periodic).",
     )
     if not global_any(comm, matched):
-        raise InputError(f"{named} takes no side of the mesh onto another: check its length.")
+        raise InputError(f"{named} maps no boundary of the mesh onto another: check its length.")
     pairs = np.column_stack([ids[sources.ravel()], partners])
     return leaving[matched], pairs[np.repeat(matched, width)]

@@ -1,4 +1,4 @@
-"""What the first mesh already resolves: the sizes and the shapes of its cells."""
+"""What the input mesh already resolves: the sizes and the shapes of its cells."""
 
 import functools
 import operator
@@ -97,7 +97,7 @@ class Resolution:
 
     @classmethod
     def ignored(cls, dim: int) -> "Resolution":
-        """For metrics that act on top of the first mesh, whatever it is."""
+        """For metrics that act on top of the input mesh, whatever it is."""
         return cls(np.eye(dim), np.eye(dim))
 
     @classmethod

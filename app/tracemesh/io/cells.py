@@ -41,7 +41,7 @@ _ORDERS = {
 }
 #: The kinds of straight simplex, by dimension.
 SIMPLICES = ["vertex", "line", "triangle", "tetra"]
-#: The corners of each facet, in turn round it.
+#: The corners of each facet, in turn around it.
 _FACETS = {
     "triangle": ("line", "01 12 20"),
     "quad": ("line", "01 12 23 30"),

@@ -238,7 +238,7 @@ def joined_cell_data(parts: Sequence[meshio.Mesh]) -> dict[str, list[Array]]:
 
 
 def blank(count: int, like: Array) -> Array:
-    """So many rows that hold no value."""
+    """This many rows that hold no value."""
     return np.full((count, *like.shape[1:]), np.nan if like.dtype.kind == "f" else 0, like.dtype)
 
 

@@ -22,7 +22,7 @@ _REFUSED = {
     "ParametricNodes": "has parametric nodes: save it with Mesh.SaveParametric = 0",
     "NOD": "has Gmsh format 1: save it as 4.1 or 2.2",
 }
-#: Binary 2.2 may repeat a header before each element. So many are compared at a time.
+#: Binary 2.2 may repeat a header before each element. This many are compared at a time.
 _WINDOW = 65536
 
 

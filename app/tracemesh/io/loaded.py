@@ -200,7 +200,10 @@ class LoadedMesh:
             found = [vector for vector in found if joins_sides(mesh, vector)]
         others = periodic.other_nodes(self.contents, found)
         if self._comm.bcast(len(others)):
-            self.remarks.append("some periodic links join no opposite sides, so their nodes stay")
+            self.remarks.append(
+                "some periodic links are not translations between boundaries, so their nodes are "
+                "fixed"
+            )
         return [vector[self._axes].tolist() for vector in found], others
 
     def _pinned(self, dim: int, linked: Indices) -> Array:

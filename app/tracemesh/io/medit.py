@@ -179,7 +179,7 @@ def rewrite(source: Path, path: Path, contents: meshio.Mesh) -> list[str]:
     stale = [name for name, _ in sections if name.startswith(("Normal", "Tangent"))]
     kept = (name.encode() + new.get(name, body) for name, body in sections if name not in stale)
     path.write_bytes(b"".join(kept))
-    return ["the normals and tangents of the old places"] * bool(stale)
+    return ["the normals and tangents of the old positions"] * bool(stale)
 
 
 def _as_text(tables: Tables, dim: int) -> Iterator[bytes]:

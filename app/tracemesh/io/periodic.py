@@ -6,7 +6,7 @@ import numpy as np
 from tracemesh.arrays import Indices, Reals
 from tracemesh.io import contents as common
 
-#: Steps between linked nodes that differ by less than this share of their length are equal.
+#: Steps between linked nodes that differ by less than this fraction of their length are equal.
 EQUAL = 1e-6
 
 

@@ -17,7 +17,7 @@ from tracemesh.io import text, vtk
 _GHOSTS = "vtkGhostType"
 #: Point data that number the nodes of the whole mesh. DOLFINx writes the first.
 _NUMBERS = ("vtkOriginalPointIds", "GlobalNodeId", "GlobalPointIds")
-#: Two ranks compute the same point to within this share of the greatest coordinate.
+#: Two ranks compute the same point to within this fraction of the greatest coordinate.
 ROUND_OFF = 1e-13
 
 

@@ -76,7 +76,7 @@ class Roles:
                 listed = f"its fields are {known}" if known else "it has none, so use --function"
                 raise InputError(f"has no field {name!r}: {listed}")
             if name in as_tags and (name in as_fields or not _is_whole(data[name])):
-                raise InputError(f"cannot have {name!r} as tags: they are whole numbers, no field")
+                raise InputError(f"cannot have {name!r} as tags: they are integers, not a field")
 
         tags = [k for k, v in cell_data.items() if k in as_tags or _is_cell_tag(k, v)]
         labels = [name for name in common.extras(contents).labels if name not in as_tags]
@@ -116,7 +116,7 @@ class Roles:
         meanings = [
             (tags, "tags, whose regions keep their shape", "--as-field"),
             (labels, f"labels, which {fate} their vertex or cell", "--as-tag or --as-field"),
-            (self.fields, "fields, which keep their place", "--as-tag"),
+            (self.fields, "fields, which are interpolated", "--as-tag"),
         ]
         return [
             f"{meaning}: {', '.join(names)} ({option} NAME changes that)"

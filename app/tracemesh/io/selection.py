@@ -126,7 +126,9 @@ def unname_hidden(contents: meshio.Mesh, tags: Sequence[str]) -> None:
             leading = common.first_tags(contents, tags, dim)[:1]
             if leading not in ([], [common.group_name(0)]):
                 del contents.field_data[name]
-                common.extras(contents).notes.append(f"{name} gives way to the tags {leading[0]}")
+                common.extras(contents).notes.append(
+                    f"{name} is overridden by the tags {leading[0]}"
+                )
 
 
 def note_dropped(contents: meshio.Mesh, seen: Indices | None = None) -> None:
@@ -136,7 +138,7 @@ def note_dropped(contents: meshio.Mesh, seen: Indices | None = None) -> None:
         seen = np.where(table > 0, table, table.max()).min(axis=1)
     for missed, why in [
         (is_attached & (table != seen[:, None]), "overlap others (--group NAME puts one first)"),
-        (~is_attached, "have elements that are no parts of cells"),
+        (~is_attached, "have elements that are not part of any cell"),
     ]:
         if names := ", ".join(dict.fromkeys(groups_in(contents, table * missed).values())):
             note = f"dropped from DOLFINx's tags, wholly or in part, since they {why}: {names}"

@@ -1,4 +1,4 @@
-"""A mesh of simplices as the last columns of a checkpoint's table. All is collective.
+"""A mesh of simplices as the last columns of a checkpoint's table. Every call is collective.
 
 For each corner of a cell they hold the vertex's number, the tag of the facet opposite it or 0, and
 its coordinates.

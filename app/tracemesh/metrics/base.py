@@ -27,10 +27,10 @@ class Sampler:
 
     Attributes:
         tensors: Gives the metric at a frame's nodes, with shape ``(nodes, d, d)``. Collective.
-        model: The error that the metric is there to lower, if that is known.
-        sees_resolution: Whether it takes account of what the first mesh already resolves.
+        model: The error that the metric is meant to reduce, if that is known.
+        sees_resolution: Whether it takes account of what the input mesh already resolves.
         solutions: The fields in it that the user may be solving for.
-        data: Its other fields. While the nodal values of both stay, so does the metric.
+        data: Its other fields. The metric changes only if the nodal values of a field do.
     """
 
     tensors: Callable[[Frame], Reals]
@@ -43,7 +43,7 @@ class Sampler:
         def tensors(frame: Frame) -> Reals:
             return intersect(frame.grid.comm, self.tensors(frame), other.tensors(frame))
 
-        # What a prescribed part asks for cannot be weighed against an error.
+        # A prescribed part cannot be weighed against an error.
         model = self.model + other.model if self.model and other.model else None
         return Sampler(
             tensors,
@@ -55,10 +55,16 @@ class Sampler:
 
 
 class Metric(ABC):
-    """Base of all metrics.
+    """The base class of all metrics, which specify the target sizes and shapes of the cells.
 
-    ``a & b`` is as fine as both, in every direction. ``c * a`` weighs ``a`` within an
-    intersection; the scale of the whole metric never matters.
+    ``a & b`` is the intersection, which is at least as fine as both in every direction. ``c * a``
+    weights ``a`` within an intersection. The scale of the whole metric has no effect.
+
+    Example:
+        >>> layer = tracemesh.HessianMetric(lambda x: np.exp(-20 * x[0]))
+        >>> metric = (tracemesh.HessianMetric(u) & 2 * layer).limited(anisotropy=5)
+        >>> tracemesh.MeshMover(mesh, metric).move().converged
+        True
     """
 
     @abstractmethod
@@ -79,14 +85,20 @@ class Metric(ABC):
     def limited(
         self, *, size_ratio: float | None = None, anisotropy: float | None = None
     ) -> "Metric":
-        """This metric, held back so that the cells keep near these limits.
+        """Bound the range of cell sizes and the anisotropy, relative to the reference mesh.
 
-        Lengths are relative to those of the reference mesh.
+        The resulting cells meet the bounds approximately.
 
         Args:
-            size_ratio: The longest edge asked for anywhere over the shortest. No cell gets much
-                thinner than its first width over this.
-            anisotropy: Each cell's greatest width over its least.
+            size_ratio: The maximum ratio of the longest requested edge to the shortest, over the
+                whole domain. No cell becomes much thinner than its input width divided by this.
+            anisotropy: The maximum aspect ratio of a cell.
+
+        Returns:
+            A new metric.
+
+        Raises:
+            InputError: If a bound is below 1.
         """
         for name, value in (("size_ratio", size_ratio), ("anisotropy", anisotropy)):
             if value is not None:

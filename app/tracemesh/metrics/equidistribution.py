@@ -1,4 +1,4 @@
-"""From the curvature of a field to the metric that spreads its error evenly over the cells."""
+"""From the curvature of a field to the metric that equidistributes its error."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from tracemesh.parallel import global_max, global_sum
 from tracemesh_forms import metrics as forms
 
 #: Where a field is flat, cells grow by no more than this many times the volume ratio. Without a
-#: bound, the ratio's share of cells would be drawn out of thin wall layers, however far away.
+#: bound, cells would be drawn out of thin boundary layers, however far away.
 GREATEST_GROWTH = 2.0
 #: A remesher gets this many times the volume ratio. That lowers most errors by a fifth or more.
 NEW_MESH_GAIN = 3.0
@@ -34,9 +34,9 @@ def with_floor(
     """The metric of ``I + curvature/α``, with α such that it has the volume ratio. Collective."""
     comm, d, owned = frame.grid.comm, frame.grid.dim, curvature[: frame.grid.owned]
     metric, volume = FORMULAS[norm]
-    # The ratio shares out cells and not space, so a place weighs as much as it has cells.
+    # The ratio distributes cells, so each node is weighted by its number of cells.
     means = _mean_weights(frame)
-    # Where a field is flat, elements of higher degree can bear cells that are larger still.
+    # Where a field is flat, elements of higher degree tolerate cells that are larger still.
     ratio = volume_ratio ** ((degree + 1) / 2)
     if frame.resolution.is_for_new_mesh:  # which needs few cells to span the flat parts
         ratio *= NEW_MESH_GAIN
@@ -50,7 +50,7 @@ def with_floor(
         volumes, slopes = global_sum(comm, means @ pointwise(comm, volume, owned, alpha, degree)).T
         step = np.max(np.log(volumes / bounds) * volumes / slopes)
         alpha *= np.exp(max(step, -10))
-        if abs(step) < 1e-2:  # what is left is about its square
+        if abs(step) < 1e-2:  # the remaining error is about its square
             break
     # A jump would otherwise ask for cells so thin that round-off decides their shape.
     alpha = max(alpha, 1e-10 * global_max(comm, curvature))
@@ -58,7 +58,7 @@ def with_floor(
 
 
 def rounded(frame: Frame, metric: Reals, degree: int) -> Reals:
-    """Take off the anisotropy that the whole domain shares. Collective."""
+    """Remove the anisotropy that is common to the whole domain. Collective."""
     comm, weights = frame.grid.comm, _mean_weights(frame)[0]
     usual = global_sum(comm, weights @ pointwise(comm, forms.roundness, metric[: len(weights)]))
     return pointwise(comm, forms.rounded, metric, usual ** (2 / degree))

@@ -19,14 +19,14 @@ from tracemesh.parallel import collective_errors, global_max, refuse
 
 
 class Field:
-    """A user's field on a mesh. Values have one column for each component. All is collective.
+    """A user's field on a mesh, with one column for each component. Every call is collective.
 
     A complex component counts as two real ones. With ``balanced``, each component's derivatives
     are taken over its own range, and else over the greatest.
 
     Attributes:
         functions: The UFL counts of the functions in the field. Without any, it is a formula
-            that holds on every mesh.
+            that can be evaluated on any mesh.
         is_complex: Whether it has complex values. Known for a callable once it has been read.
         degree: Its polynomial degree, or 1 for a formula.
     """
@@ -50,11 +50,13 @@ class Field:
         mesh = self._mesh
         if any(d is not mesh.dolfinx.ufl_domain() for d in ufl.domain.extract_domains(source)):
             raise InputError(
-                "The metric's field lives on another mesh: interpolate it onto the mesh to be "
+                "The metric's field is defined on another mesh: interpolate it onto the mesh to be "
                 "moved, or pass a callable."
             )
         if ufl.algorithms.extract_arguments(source) or source.ufl_free_indices:
-            raise InputError("The metric's field holds a test or trial function, or a free index.")
+            raise InputError(
+                "The metric's field contains a test or trial function, or a free index."
+            )
         coefficients = ufl.algorithms.extract_coefficients(source)
         self.is_complex = np.issubdtype(jit.scalar_type(source), np.complexfloating)
         self._quantities = degrees.quantities(source)
@@ -73,17 +75,17 @@ class Field:
     def _compiled(self, expression: Any, points: Reals) -> dolfinx.fem.Expression:
         return jit.expression(self._grid.comm, expression, points)
 
-    def lives_on_given_mesh(self, frame: Frame) -> bool:
+    def lives_on_starting_mesh(self, frame: Frame) -> bool:
         """Whether the field is known only as it was when the move began."""
         return bool(self.functions) and self.functions.isdisjoint(frame.formulas)
 
     def derived(self, frame: Frame, name: str, compute: Callable[[Frame], Reals]) -> Reals:
-        """Something made of the field, at the nodes of any frame.
+        """A quantity derived from the field, at the nodes of any frame.
 
         A discrete field is differentiated on its own mesh: sampled on a finer one, its
         curvature would sit on the old edges.
         """
-        if self.lives_on_given_mesh(frame):
+        if self.lives_on_starting_mesh(frame):
             return frame.sample((self, name), compute)
         return compute(frame)
 
@@ -129,7 +131,7 @@ class Field:
         return values
 
     def nodal_values(self, frame: Frame) -> Reals:
-        """The same, read once a frame."""
+        """The values at the nodes, cached for each frame."""
         return frame.once((self, "values"), lambda: self.values(frame))
 
     def on_cells(self, frame: Frame) -> Reals:
@@ -157,7 +159,7 @@ class Field:
             self._grid.comm,
             ~np.isfinite(np.einsum("nc->n", values)),
             points,
-            "The metric's field is NaN or infinite, for one at {where}: make it finite on the "
+            "The metric's field is NaN or infinite, for example at {where}: make it finite on the "
             "whole domain, boundary included.",
         )
 
@@ -175,7 +177,7 @@ class Field:
         at_corners = functions.evaluate(self._mesh, self._derivatives[order], frame.nodes)
         at_corners = at_corners.reshape(self._mesh.corners.size, len(components), len(stored))
         at_corners = functions.as_reals(at_corners.transpose(0, 2, 1)).transpose(0, 2, 1)
-        # Such as |u| where u = 0: the field is finite, and only its slope is undefined.
+        # Such as |u| where u = 0: the field is finite, and only its gradient is undefined.
         at_corners, volumes = np.nan_to_num(at_corners, posinf=0, neginf=0), frame.cell_volumes
         if within is not None:
             volumes = volumes * np.where(self._mesh.by_cell(within)[:, 0], 1, 1e-100)
@@ -197,7 +199,7 @@ class Field:
             values = self.nodal_values(frame)
             own = self._has_own_slopes
             gradient = self._own_derivatives(frame, 1) if own else frame.gradient(values)
-            computed, alike = self.lives_on_given_mesh(frame), self._alike(values.shape[1])
+            computed, alike = self.lives_on_starting_mesh(frame), self._alike(values.shape[1])
             ranges = noise.signal_ranges(frame, values, gradient, computed=computed, alike=alike)
             if self.is_complex:  # both parts have the same units
                 ranges = np.where(ranges > 0, np.repeat(ranges.reshape(-1, 2).max(axis=1), 2), 0)
@@ -246,7 +248,7 @@ class Field:
         def recover() -> Reals:
             values, _, ranges = self._first_order(frame)
             if self.functions and self._grid.materials:
-                # A solution has kinks between materials. The mesh holds those exactly.
+                # A solution has kinks between materials. The mesh represents those exactly.
                 parts = (
                     (frame.patches_within(cells) / frame.patches)[:, None, None]
                     * self._raised(frame, order, cells)
@@ -257,7 +259,7 @@ class Field:
                 known = self._raised(frame, order)
             counts = ranges > 0
             if self.functions:
-                counts &= ~noise.is_held(frame, values, known, order)
+                counts &= ~noise.is_represented(frame, values, known, order)
             if not counts.any():
                 return np.zeros_like(known)
             return known * (counts * self.weights(frame) / ranges.max())[:, None]

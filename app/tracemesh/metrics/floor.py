@@ -1,4 +1,4 @@
-"""Keeps the fine cells that the first mesh has along its curved walls."""
+"""Preserves the refinement of the input mesh along its curved boundaries."""
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import global_any, global_sum
 from tracemesh_forms.metrics import at_least
 
-#: A wall was refined on purpose where its cells have less than this share of the mean volume.
+#: A boundary was refined on purpose where its cells have less than this fraction of the mean
+#: volume.
 REFINED = 0.5
-#: Layers of cells that are kept. With two, the mesh behind them still drags them out.
+#: Layers of cells that are kept. With two, the cells behind them still stretch them.
 LAYERS = 5
 #: Sweeps of averaging, over which the floor then fades.
 FADING = 3
@@ -31,15 +32,15 @@ def relative_densities(frame: Frame, metric: Reals) -> Reals:
     return densities / _mean_density(frame, densities)
 
 
-class WallFloor:
-    """Raises a metric beside refined, curved walls, until it asks for no larger cells there.
+class BoundaryFloor:
+    """Raises a metric near refined, curved boundaries, so that the cells there do not grow.
 
     Users refine at a hole or a body because they read a stress or a force from it. The L2 error
-    hardly feels those few small cells, and would give them away to the far field.
+    is insensitive to those few small cells, and would move them to the far field.
     """
 
     def __init__(self, grid: Grid, curved: Mask, sizes: Reals) -> None:
-        """``curved`` masks the owned nodes of curved walls; ``sizes`` are the reference's."""
+        """``curved`` masks the owned nodes of curved boundaries; ``sizes`` are the reference's."""
         weights = grid.fill_ghosts(curved & (sizes[: grid.owned] < REFINED))
         self._applies = global_any(grid.comm, weights)
         if self._applies:

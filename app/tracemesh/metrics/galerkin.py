@@ -1,8 +1,8 @@
-"""The error that a finite element solution would have, given its error of interpolation.
+"""The error that a finite element solution would have, given its interpolation error.
 
-A solution's error is not local. What the elements miss in one place spreads over the domain, and
-on a regular mesh much of it cancels. So a moved mesh can interpolate better and yet solve worse.
-We do not know the user's equation, and take Poisson's to stand for it.
+A solution's error is not local. It pollutes the whole domain, and on a regular mesh much of it
+cancels. So moving a mesh can reduce the interpolation error and yet increase that of the solution.
+The user's equation is unknown, so Poisson's equation is used as a proxy.
 """
 
 from collections.abc import Iterable
@@ -29,7 +29,7 @@ SOLVER = {
 
 
 def squared_error(frame: Frame, degree: int, components: Iterable[Reals], norm: str) -> float:
-    """The squared error of the Ritz projection, with Dirichlet data all round. Collective.
+    """The squared error of the Ritz projection, with Dirichlet conditions. Collective.
 
     Args:
         frame: The mesh.
@@ -41,14 +41,14 @@ def squared_error(frame: Frame, degree: int, components: Iterable[Reals], norm: 
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
     missed = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("Lagrange", degree + 1)))
     mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
-    sides = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-    on_sides = dolfinx.fem.locate_dofs_topological(space, grid.dim - 1, sides)
+    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    boundary_dofs = dolfinx.fem.locate_dofs_topological(space, grid.dim - 1, facets)
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     with compiling(grid.comm) as jit_options:
         problem = LinearProblem(
             ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
             ufl.inner(ufl.grad(missed), ufl.grad(test)) * ufl.dx,
-            bcs=[dolfinx.fem.dirichletbc(dolfinx.default_scalar_type(0), on_sides, space)],
+            bcs=[dolfinx.fem.dirichletbc(dolfinx.default_scalar_type(0), boundary_dofs, space)],
             petsc_options_prefix="tracemeshgalerkin_",
             petsc_options=SOLVER,
             jit_options=jit_options,

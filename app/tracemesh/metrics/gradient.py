@@ -1,4 +1,4 @@
-"""The metrics of a field's slope."""
+"""The metrics based on a field's gradient."""
 
 import functools
 from collections.abc import Callable
@@ -73,7 +73,7 @@ class _GradientMetric(SmoothedMetric):
                 "tensors",
                 lambda at: pointwise(comm, formula, self._gradient(field, at), self.beta),
             )
-        # What counts is the rise across a reference cell, which rides with the vertex.
+        # The gradient is measured as the change across the vertex's reference cell.
         square = field.derived(frame, "slopes", lambda at: _outer(self._gradient(field, at)))
         rise = np.sqrt(abs(np.einsum("nab,nab->n", square, shapes)))
         return pointwise(comm, formula, rise[:, None] * _direction(square), self.beta)
@@ -81,14 +81,19 @@ class _GradientMetric(SmoothedMetric):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ArcLengthMetric(_GradientMetric):
-    """The isotropic metric ``sqrt(1 + beta |length ∇u|²) I``.
+    """An isotropic metric that refines where the gradient of a field is large.
+
+    It is ``sqrt(1 + beta |length ∇u|²) I``, and is less sensitive to noise than the Hessian.
 
     Args:
-        field: As for :class:`HessianMetric`.
-        beta: How strongly slopes attract.
-        length: Makes the gradient a pure number. By default it is the size of the domain
-            over the range of the field, so that units do not matter; the paper has 1.
-        smoothing: Sweeps of averaging over neighbouring vertices.
+        field: A Function, a UFL expression, or a callable of ``x`` with shape ``(3, n)``.
+        beta: The strength of the refinement, at least 0.
+        length: The scale that makes the gradient dimensionless. Defaults to the size of the domain
+            divided by the range of the field. The paper uses 1.
+        smoothing: The number of averaging sweeps over neighbouring vertices.
+
+    Raises:
+        InputError: If an argument has the wrong type or is out of range.
     """
 
     beta: float = 0.5
@@ -101,14 +106,18 @@ class ArcLengthMetric(_GradientMetric):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EigenMetric(_GradientMetric):
-    """A metric that is fine across a front and as much coarser along it.
+    """An anisotropic metric that refines across a front and coarsens along it, at equal volume.
+
+    Its eigenvalue along the gradient is ``1 + beta / (1 - beta) (sqrt(1 + |length ∇u|²) - 1)``.
 
     Args:
-        field: As for :class:`HessianMetric`.
-        beta: From 0 up to 1: the eigenvalue across the front is
-            ``1 + beta / (1 - beta) (sqrt(1 + |length ∇u|²) - 1)``.
-        length: As for :class:`ArcLengthMetric`.
-        smoothing: Sweeps of averaging over neighbouring vertices.
+        field: A Function, a UFL expression, or a callable of ``x`` with shape ``(3, n)``.
+        beta: The strength of the anisotropy, at least 0 and below 1.
+        length: The scale that makes the gradient dimensionless, as in :class:`ArcLengthMetric`.
+        smoothing: The number of averaging sweeps over neighbouring vertices.
+
+    Raises:
+        InputError: If an argument has the wrong type or is out of range.
     """
 
     beta: float = 0.9

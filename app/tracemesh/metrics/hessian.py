@@ -23,19 +23,27 @@ from tracemesh_forms import metrics as forms
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HessianMetric(SmoothedMetric):
-    """The metric that lowers the error of a field. Start with this one.
+    """The metric that minimises the interpolation error of a field. It suits most problems.
 
     Args:
-        field: A Function, a UFL expression, or a callable of ``x`` with shape ``(3, n)``.
-            Each component of a vector, tensor or mixed field counts over its own range.
-        degree: That of the elements whose error is to fall, from 1 to 4. By default the field's
-            own, and 1 for a formula. Derivatives of the next order stand for the curvature.
+        field: A Function, a UFL expression, or a callable of ``x`` with shape ``(3, n)``. Each
+            component of a vector, tensor or mixed field is normalised by its range.
+        degree: The degree of the elements whose error is minimised, from 1 to 4. Derivatives of the
+            next order replace the Hessian. Defaults to the field's degree, or 1 for a formula.
         norm: ``"L2"`` for the error of the values, or ``"H1"`` for that of the gradient.
-        volume_ratio: The metric's volume over the domain's. About ``1 - 1/volume_ratio`` of
-            the cells go where the field bends.
-        rounded: Take off the anisotropy that the whole domain shares. Moving vertices cannot
-            give it, and trying to shears the mesh, which raises the error of smooth fields.
-        smoothing: Sweeps of averaging over neighbouring vertices.
+        volume_ratio: The volume of the domain in the metric over its Euclidean volume. About
+            ``1 - 1/volume_ratio`` of the cells move to where the field has high curvature.
+        rounded: Remove the anisotropy that is common to the whole domain. Moving vertices cannot
+            produce it, and the attempt shears the mesh, which increases the error of smooth fields.
+        smoothing: The number of averaging sweeps over neighbouring vertices.
+
+    Raises:
+        InputError: If an argument has the wrong type or is out of range.
+
+    Example:
+        >>> metric = tracemesh.HessianMetric(u, norm="H1")
+        >>> tracemesh.MeshMover(mesh, metric).move().gain > 1
+        True
     """
 
     degree: int | None = None
@@ -63,7 +71,7 @@ class HessianMetric(SmoothedMetric):
         return functools.reduce(operator.and_, map(sampler, fields))
 
     def _curvature(self, field: Field, degree: int, frame: Frame) -> Reals:
-        """``|H|``, or its like: the error along an edge e is about ``(eᵀ Q e)^((degree+1)/2)``."""
+        """``|H|`` or its analogue Q: the error along an edge e is ``(eᵀ Q e)^((degree+1)/2)``."""
         grid, d = frame.grid, frame.grid.dim
         derivatives = field.derivatives(frame, degree + 1)
         nodes, components, _ = derivatives.shape
@@ -78,7 +86,7 @@ class HessianMetric(SmoothedMetric):
         comm, sizes, shapes = frame.grid.comm, frame.resolution.sizes, frame.resolution.shapes
         curvature = field.derived(frame, "curvature", lambda at: self._curvature(field, degree, at))
         if sizes is not None and shapes is not None:
-            # A cell's squared error grows with its volume, and that of a slope with 1/width² too.
+            # A cell's squared error grows with its volume, and that of the gradient with 1/width².
             power = 1 if self.norm == "L2" else 1 - 2 / frame.grid.dim
             shapes = shapes * sizes[:, None, None] ** (power / (degree + 1))
             curvature = across_cells(comm, curvature, shapes)

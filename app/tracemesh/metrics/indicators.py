@@ -8,7 +8,7 @@ import numpy as np
 from tracemesh import checks
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
-from tracemesh.geometry.boundary.walls import Walls
+from tracemesh.geometry.boundary.curved import CurvedBoundary
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.metrics.base import Sampler
@@ -22,17 +22,17 @@ from tracemesh.parallel import global_max, global_sum
 class IndicatedError:
     """The :class:`ErrorTerm` of indicators: a cell's squared error is ``ρ |K|^(1 + 2 order/d)``.
 
-    The density ρ belongs to the place, and is read from the mesh on which the move began.
+    The density ρ is a function of position, and is computed on the starting mesh of the move.
     """
 
     def __init__(self, field: Field, order: float) -> None:
         self._field, self._order = field, order
 
     def _indicators(self, frame: Frame) -> Reals:
-        """Their size on each cell of the first mesh."""
+        """The magnitude of the indicator on each cell of the starting mesh."""
 
         def read() -> Reals:
-            values = self._field.on_cells(frame.given)
+            values = self._field.on_cells(frame.start)
             if values.shape[1] != 1 + self._field.is_complex:
                 raise InputError(
                     "ErrorMetric takes one number for each cell, but this field has "
@@ -40,7 +40,7 @@ class IndicatedError:
                 )
             return np.linalg.norm(values, axis=1)
 
-        return frame.given.once((self, "indicators"), read)
+        return frame.start.once((self, "indicators"), read)
 
     def _size_factors(self, frame: Frame) -> Reals:
         """``|K|^(1 + 2 order/d)``, with volumes over their mean."""
@@ -52,66 +52,72 @@ class IndicatedError:
         return max(global_max(frame.grid.comm, self._indicators(frame)), 1e-300)
 
     def curvature(self, frame: Frame) -> Reals:
-        """``ρ^(1/order)`` at the nodes, which is to the error what a curvature is."""
+        """``ρ^(1/order)`` at the nodes, which takes the role of the curvature."""
 
-        def at_nodes(first: Frame) -> Reals:
-            density = (self._indicators(first) / self._greatest(first)) ** 2 / self._size_factors(
-                first
-            )
-            return first.grid.patch_mean(
-                first.mesh.by_simplex(density ** (1 / self._order)), first.volumes
+        def at_nodes(start: Frame) -> Reals:
+            relative = self._indicators(start) / self._greatest(start)
+            density = relative**2 / self._size_factors(start)
+            return start.grid.patch_mean(
+                start.mesh.by_simplex(density ** (1 / self._order)), start.volumes
             )
 
         return frame.sample((self, "curvature"), at_nodes)
 
     def _modelled(self, frame: Frame) -> Reals:
-        return self.curvature(frame)[frame.mesh.corners].mean(
-            axis=1
-        ) ** self._order * self._size_factors(frame)
+        curvature = self.curvature(frame)[frame.mesh.corners].mean(axis=1)
+        return curvature**self._order * self._size_factors(frame)
 
-    def scale(self, first: Frame) -> float:
+    def scale(self, start: Frame) -> float:
         """The estimate for the whole domain."""
-        return global_sum(first.grid.comm, np.sum(self._indicators(first) ** 2)) ** 0.5
+        return global_sum(start.grid.comm, np.sum(self._indicators(start) ** 2)) ** 0.5
 
     def is_estimate(self, frame: Frame) -> bool:
         """Indicators are known on one mesh alone."""
         return True
 
-    def misses_walls(self, frame: Frame) -> bool:
-        """What walls add is the estimator's affair."""
+    def has_geometry_error(self, frame: Frame) -> bool:
+        """The user's estimator is responsible for the geometric error."""
         return False
 
     def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
-        """The squared error on each cell, scaled so that the first mesh has the user's total."""
-        first = frame.given
-        total = first.once(
-            (self, "total"), lambda: global_sum(first.grid.comm, self._modelled(first).sum())
+        """The squared error on each cell, scaled so that the starting mesh has the user's total."""
+        start = frame.start
+        total = start.once(
+            (self, "total"), lambda: global_sum(start.grid.comm, self._modelled(start).sum())
         )
-        return self._modelled(frame) * (self.scale(first) ** 2 / total if total else 0)
+        return self._modelled(frame) * (self.scale(start) ** 2 / total if total else 0)
 
     def predicted_squares(self, frame: Frame, shapes: Reals, *, balanced: bool) -> Reals:
-        """The same on cells of other volumes."""
+        """The squared errors on cells of other volumes."""
         d = frame.grid.dim
         volumes = abs(np.linalg.det(np.diff(shapes, axis=1))) / math.factorial(d)
         return self.squares(frame) * (volumes / frame.cell_volumes) ** (2 * self._order / d)
 
-    def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
+    def squared_solution_error(self, frame: Frame, curved_boundary: CurvedBoundary | None) -> float:
         """The indicators are those of the solution already."""
         return global_sum(frame.grid.comm, self.squares(frame).sum())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ErrorMetric(SmoothedMetric):
-    """The metric that spreads an error estimate of your own evenly over the cells.
+    """An isotropic metric that equidistributes your own error indicators.
 
-    It asks for sizes alone. Compute the indicators anew before each move or step.
+    Recompute the indicators before each move or step.
 
     Args:
-        field: The indicators: a DG0 Function, or a UFL expression or a callable that is read at
-            the cells' centres. Their squares add up to the squared error, and signs do not count.
-        order: The power of the cells' width with which that error falls.
-        volume_ratio: As for :class:`HessianMetric`.
-        smoothing: Sweeps of averaging over neighbouring vertices.
+        field: The indicators: a DG0 Function, or a UFL expression or a callable that is evaluated
+            at the cell midpoints. The sum of their squares is the squared error.
+        order: The convergence order of that error in the cell size.
+        volume_ratio: The strength of the adaptation, as in :class:`HessianMetric`.
+        smoothing: The number of averaging sweeps over neighbouring vertices.
+
+    Raises:
+        InputError: If an argument has the wrong type or is out of range.
+
+    Example:
+        >>> indicators = ufl.CellVolume(mesh) * ufl.sqrt(ufl.dot(ufl.grad(u), ufl.grad(u)))
+        >>> tracemesh.MeshMover(mesh, tracemesh.ErrorMetric(indicators)).move().gain > 1
+        True
     """
 
     order: float = 2.0
@@ -128,7 +134,7 @@ class ErrorMetric(SmoothedMetric):
 
         def tensors(frame: Frame) -> Reals:
             curvature, sizes = error.curvature(frame), frame.resolution.sizes
-            if sizes is not None:  # in the units of the reference cell, which rides with the vertex
+            if sizes is not None:  # in the units of the vertex's reference cell
                 curvature = curvature * sizes ** (2 / mesh.dim + 1 / self.order)
             round_tensors = curvature[:, None, None] * np.eye(mesh.dim)
             return with_floor(

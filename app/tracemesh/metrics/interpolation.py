@@ -21,13 +21,14 @@ from tracemesh.parallel import collective_errors
 
 #: Simplices at a time, so that the work stays in the cache and memory does not grow with the mesh.
 BATCH = 4096
-#: A sampled error below this share of the field's value is round-off.
+#: A sampled error below this fraction of the field's value is round-off.
 ROUND_OFF = 1e-12
-#: By dimension, the orders that a close look adds to the quadrature, for up to a thousand points a
-#: cell in P1; or to the element in which a gradient's error is held.
+#: By dimension, the orders that dense sampling adds to the quadrature, for up to a thousand points
+#: per cell in P1; or to the element that represents the error of the gradient.
 CLOSER = {"L2": {1: 40, 2: 40, 3: 14}, "H1": {1: 8, 2: 8, 3: 2}}
-#: It takes so many of a rank's cells, those with the most error, so that its cost is bounded. A
-#: cell that hides a peak shows its tail, and so is among them. They are sampled a few at a time.
+#: Dense sampling takes this many of a rank's cells, those with the most error, so that its cost is
+#: bounded. A cell that hides a peak shows its tail, and so is among them. They are sampled a few at
+#: a time.
 CLOSE_CELLS, CLOSE_BATCH = 4096, 64
 type _Cells = slice | Indices
 
@@ -105,7 +106,7 @@ class _Sampling:
     def squares(self, frame: Frame, weights: Reals, batches: Iterable[_Cells]) -> Reals:
         """As :meth:`SampledError.squares` on the cells of these batches, and 0 on the others."""
         mesh, means = self._mesh, np.zeros(len(frame.cell_volumes))
-        # A callable may read a function on the user's mesh, which must then stand still.
+        # A callable may read a function on the user's mesh, which must then not move.
         placed = nullcontext() if self._expression is None else mesh.placed(frame.nodes)
         with placed, collective_errors(mesh.comm), np.errstate(all="ignore"):
             for batch in batches:
@@ -113,14 +114,14 @@ class _Sampling:
                 errors = samples @ self._to_error
                 squares = self._means(errors, frame, batch)
                 sizes = abs(errors).max(axis=2) ** 2 if self._slopes else squares
-                # A formula need not be finite between the vertices, as behind a curved wall.
+                # A formula need not be finite between the vertices, as behind a curved boundary.
                 counts = np.isfinite(squares) & (sizes > (ROUND_OFF * abs(samples[:, :, 0])) ** 2)
                 means[batch] = np.sum(np.where(counts, squares, 0) * weights[:, None] ** 2, axis=0)
         return means * frame.cell_volumes
 
 
 class SampledError:
-    """The error of a formula, which can be read anywhere: so this is no model, but a measure."""
+    """The error of a formula, which can be read anywhere: so it is measured, not modelled."""
 
     def __init__(self, mesh: UserMesh, formula: Any, degree: int, norm: str) -> None:
         self._mesh, self._norm = mesh, norm
@@ -161,9 +162,11 @@ class _AffineTaylor:
 
         missed = taylor(higher.points) - basis_at(element, higher.points) @ taylor(element.points)
         from_steps = missed @ np.linalg.inv(taylor(steps))
-        shares = mesh.cell.corner_weights(higher.points)
+        corner_weights = mesh.cell.corner_weights(higher.points)
         #: Takes the term's value for each corner's derivatives, along each step, to the nodes.
-        self._to_nodes = np.einsum("kv,ks->kvs", shares, from_steps).reshape(len(missed), -1)
+        self._to_nodes = np.einsum("kv,ks->kvs", corner_weights, from_steps).reshape(
+            len(missed), -1
+        )
 
     def errors(self, corners: Reals, derivatives: Reals) -> Reals:
         """A row for each node of degree p + 1, from arrays with the axes entry, corner and cell."""
@@ -173,7 +176,7 @@ class _AffineTaylor:
 
 
 class _MappedTaylor:
-    """The same on quadrilaterals and hexahedra, whose elements hold part of that term."""
+    """That error on quadrilaterals and hexahedra, whose elements represent part of that term."""
 
     def __init__(self, mesh: UserMesh, degree: int) -> None:
         self._order, cell = degree + 1, mesh.cell
@@ -182,12 +185,12 @@ class _MappedTaylor:
         #: Takes a cell's corners to the steps from its centre to the nodes of both elements.
         self._to_steps = weights - 1 / len(cell.corners)
         self._to_error = np.hstack([np.eye(higher.dim), -basis_at(element, higher.points)])
-        self._shares = weights[: higher.dim]
+        self._corner_weights = weights[: higher.dim]
 
     def errors(self, corners: Reals, derivatives: Reals) -> Reals:
         """As :meth:`_AffineTaylor.errors`."""
         missed = self._to_error @ partials.taylor_terms(self._to_steps @ corners, self._order)
-        return np.einsum("mkc,mkc->kc", self._shares @ derivatives, missed)
+        return np.einsum("mkc,mkc->kc", self._corner_weights @ derivatives, missed)
 
 
 class RecoveredError:

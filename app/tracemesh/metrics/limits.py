@@ -8,16 +8,16 @@ from tracemesh.native.kernels import pointwise
 from tracemesh.parallel import global_min, global_sum
 from tracemesh_forms.metrics import not_flatter
 
-#: Up to this limit, eigenvalues in closed form have digits enough, and are several times quicker.
+#: Up to this limit, eigenvalues in closed form are accurate enough, and several times faster.
 MILD_ANISOTROPY = 1e3
-#: Bounding the density changes its mean, on which the bounds depend. So many rounds settle that.
+#: Bounding the density changes its mean, on which the bounds depend. This many iterations converge.
 ROUNDS = 30
 
 
 def bound_requests(
     frame: Frame, metric: Reals, size_ratio: float | None, anisotropy: float | None
 ) -> Reals:
-    """The metric, asking for no edges whose lengths differ by more than this. Collective."""
+    """Bound the ratios of the edge lengths that the metric requests. Collective."""
     comm = frame.grid.comm
     if size_ratio is None and anisotropy and anisotropy <= MILD_ANISOTROPY:
         return pointwise(comm, not_flatter, metric, anisotropy)
@@ -30,7 +30,7 @@ def bound_requests(
 
 
 def _stretches(frame: Frame, reference: Reals) -> Reals:
-    """The principal stretches of the cells round each node, from the least to the greatest."""
+    """The principal stretches of the cells around each node, from the least to the greatest."""
     grid = frame.grid
     squares = grid.squared_stretches(reference @ frame.resolution.unstretching, frame.unstretched)
     logarithms = grid.patch_mean(np.log(np.maximum(squares, 1e-300)), np.ones(len(squares)))
@@ -38,7 +38,7 @@ def _stretches(frame: Frame, reference: Reals) -> Reals:
 
 
 def bound_aspects(frame: Frame, reference: Reals, metric: Reals, anisotropy: float) -> Reals:
-    """The metric, held back so that the cells that result keep near an aspect. Collective.
+    """Bound the metric so that the resulting cells stay near an aspect ratio. Collective.
 
     A mesh gives a cell the volume that is asked of it, but often not the shape: along a front it
     has no cells to spare, so the whole change goes into one direction. So a volume may change only
@@ -58,7 +58,7 @@ def bound_aspects(frame: Frame, reference: Reals, metric: Reals, anisotropy: flo
         mean = global_sum(grid.comm, weights @ bounded[: grid.owned])
         bounded = mean / np.clip(mean / density, least, greatest)
 
-    # The finest direction gives way first, or the cells would be drawn out along the front.
+    # The finest direction is relaxed first, or the cells would be stretched along the front.
     values[:, -1] = np.clip(values[:, -1] * (bounded / density) ** 2, values[:, 0], values[:, -1])
     values *= ((bounded**2 / values.prod(axis=1)) ** (1 / grid.dim))[:, None]
     return (axes * values[:, None]) @ axes.transpose(0, 2, 1)

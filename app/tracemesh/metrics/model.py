@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from tracemesh.arrays import Reals
-from tracemesh.geometry.boundary.walls import Walls
+from tracemesh.geometry.boundary.curved import CurvedBoundary
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.reference import lagrange
 from tracemesh.geometry.mesh.user_mesh import UserMesh
@@ -20,16 +20,16 @@ from tracemesh.parallel import global_sum
 
 
 class ErrorTerm(Protocol):
-    """One part of an error model. All is collective."""
+    """One part of an error model. Every call is collective."""
 
-    def scale(self, first: Frame) -> float:
+    def scale(self, start: Frame) -> float:
         """What the error is divided by beside other terms; 0 if there is nothing to adapt to."""
 
     def is_estimate(self, frame: Frame) -> bool:
-        """Whether it is known only by values on the first mesh."""
+        """Whether it is known only by values on the starting mesh."""
 
-    def misses_walls(self, frame: Frame) -> bool:
-        """Whether curved walls add an error that :meth:`squares` leaves out."""
+    def has_geometry_error(self, frame: Frame) -> bool:
+        """Whether curved boundaries add an error that :meth:`squares` leaves out."""
 
     def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
         """The integral of the squared error of interpolation over each cell.
@@ -39,10 +39,10 @@ class ErrorTerm(Protocol):
         """
 
     def predicted_squares(self, frame: Frame, shapes: Reals, *, balanced: bool) -> Reals:
-        """The same, if each simplex were filled with copies of one with the corners beside it."""
+        """The squared errors, if each simplex were tiled with copies of its row of ``shapes``."""
 
-    def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
-        """The squared error of solving anew."""
+    def squared_solution_error(self, frame: Frame, curved_boundary: CurvedBoundary | None) -> float:
+        """The squared error of a new solve on this mesh."""
 
 
 class FieldError:
@@ -59,23 +59,23 @@ class FieldError:
     def _recovered(self) -> RecoveredError:
         return RecoveredError(self._mesh, self.field, self._degree, self._norm)
 
-    def scale(self, first: Frame) -> float:
+    def scale(self, start: Frame) -> float:
         """The field's range."""
-        return self.field.signal_range(first)
+        return self.field.signal_range(start)
 
     def is_estimate(self, frame: Frame) -> bool:
         """Whether the field is a discrete one."""
-        return self.field.lives_on_given_mesh(frame)
+        return self.field.lives_on_starting_mesh(frame)
 
     def squares(self, frame: Frame, *, balanced: bool = True, closely: bool = False) -> Reals:
         """The integral of the squared interpolation error over each cell."""
         field, source = self.field, self.field.source
-        at = frame.given if field.lives_on_given_mesh(frame) else frame
-        weights = frame.given.once((self, "weights"), lambda: field.weights(at))
+        at = frame.start if field.lives_on_starting_mesh(frame) else frame
+        weights = frame.start.once((self, "weights"), lambda: field.weights(at))
         ones = np.ones_like(weights)
         if isinstance(source, dolfinx.fem.Function) and source.count() in frame.formulas:
             formula = frame.formulas[source.count()]  # initial data are known between the nodes too
-            error = frame.given.once(
+            error = frame.start.once(
                 self, lambda: SampledError(self._mesh, formula, self._degree, self._norm)
             )
         elif field.functions:
@@ -86,7 +86,7 @@ class FieldError:
         return error.squares(frame, weights, closely=closely)
 
     def predicted_squares(self, frame: Frame, shapes: Reals, *, balanced: bool) -> Reals:
-        """The same on other cells, from recovered derivatives.
+        """The squared errors on other cells, from recovered derivatives.
 
         Those underrate what the mesh barely resolves. For a formula, sampling shows by how much.
         """
@@ -103,21 +103,23 @@ class FieldError:
         sampled, recovered = frame.once((self, "totals", balanced), totals)
         return predicted * (sampled / recovered if recovered else 1.0)
 
-    def misses_walls(self, frame: Frame) -> bool:
-        """Whether the field was solved for, to a higher order than straight facets hold a wall."""
+    def has_geometry_error(self, frame: Frame) -> bool:
+        """Whether the field was solved for, to a higher order than the geometry."""
         is_straight = self._mesh.cell.degree == 1
-        return is_straight and self._degree > 1 and self.field.lives_on_given_mesh(frame)
+        return is_straight and self._degree > 1 and self.field.lives_on_starting_mesh(frame)
 
-    def squared_solution_error(self, frame: Frame, walls: Walls | None) -> float:
-        """The squared error of solving for the field anew; of a formula, that of interpolating."""
+    def squared_solution_error(self, frame: Frame, curved_boundary: CurvedBoundary | None) -> float:
+        """The squared error of a new solve; for a formula, the squared interpolation error."""
         grid, field = frame.grid, self.field
-        if not field.lives_on_given_mesh(frame):
+        if not field.lives_on_starting_mesh(frame):
             return global_sum(grid.comm, self.squares(frame).sum())
         missed = self._recovered.on_cells(frame)
-        if walls and self.misses_walls(frame):
-            # The boundary value that belongs on the wall is imposed on the facet, a gap away.
-            gaps = walls.gaps(frame.x) @ frame.resolution.unstretching
-            slips = np.einsum("nca,na->cn", field.derived(frame, "gradient", field.gradient), gaps)
+        if curved_boundary and self.has_geometry_error(frame):
+            # The boundary value of the exact boundary is imposed on the facet, at a distance.
+            offsets = curved_boundary.gaps(frame.x) @ frame.resolution.unstretching
+            slips = np.einsum(
+                "nca,na->cn", field.derived(frame, "gradient", field.gradient), offsets
+            )
             cell = self._mesh.cell
             to_nodes = cell.corner_weights(lagrange(cell.type, self._degree + 1).points).T
             pairs = zip(missed, slips, strict=True)
@@ -127,9 +129,9 @@ class FieldError:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The errors of a metric's fields, each with its weight. All is collective.
+    """The errors of a metric's fields, each with its weight. Every call is collective.
 
-    One field's error is in its own units. Of several, each is taken over the field's range.
+    One field's error is in its own units. Of several, each is divided by the field's range.
     """
 
     terms: Sequence[tuple[float, ErrorTerm]]
@@ -140,27 +142,27 @@ class ErrorModel:
     def __rmul__(self, factor: float) -> "ErrorModel":
         return ErrorModel([(factor * weight, error) for weight, error in self.terms])
 
-    def _weighted(self, first: Frame) -> Iterator[tuple[float, ErrorTerm]]:
-        """The factor of each field's squared error, with ranges as they are on ``first``."""
+    def _weighted(self, start: Frame) -> Iterator[tuple[float, ErrorTerm]]:
+        """The factor of each field's squared error, with ranges as they are on ``start``."""
         for weight, error in self.terms:
             if len(self.terms) == 1:
                 yield 1.0, error
-            elif (scale := error.scale(first)) > 1e-150:  # else it has nothing to lose
+            elif (scale := error.scale(start)) > 1e-150:  # else the field is constant
                 yield (weight / scale) ** 2, error
 
     def is_estimate(self, frame: Frame) -> bool:
-        """Whether any field is known only by its values on the first mesh."""
+        """Whether any field is known only by its values on the starting mesh."""
         return any(error.is_estimate(frame) for _, error in self.terms)
 
-    def misses_walls(self, frame: Frame) -> bool:
-        """Whether curved walls add an error that the error of interpolation leaves out."""
-        return any(error.misses_walls(frame) for _, error in self.terms)
+    def has_geometry_error(self, frame: Frame) -> bool:
+        """Whether curved boundaries add an error that the error of interpolation leaves out."""
+        return any(error.has_geometry_error(frame) for _, error in self.terms)
 
-    def squares(self, frame: Frame, first: Frame, *, closely: bool = False) -> Reals:
+    def squares(self, frame: Frame, start: Frame, *, closely: bool = False) -> Reals:
         """The integral of the squared interpolation error over each cell."""
-        terms = self._weighted(first)
-        shares = (factor * error.squares(frame, closely=closely) for factor, error in terms)
-        return sum(shares, np.zeros(len(frame.cell_volumes)))
+        terms = self._weighted(start)
+        parts = (factor * error.squares(frame, closely=closely) for factor, error in terms)
+        return sum(parts, np.zeros(len(frame.cell_volumes)))
 
     def indicators(self, frame: Frame) -> Reals:
         """The error on each cell. That of one field is in its own units, whatever its weights."""
@@ -177,19 +179,21 @@ class ErrorModel:
         )
         return float(global_sum(frame.grid.comm, square) ** 0.5)
 
-    def relative_error(self, frame: Frame, first: Frame) -> float:
+    def relative_error(self, frame: Frame, start: Frame) -> float:
         """The error of interpolation, with each field over its range."""
-        scale = self.terms[0][1].scale(first) if len(self.terms) == 1 else 1.0
-        return self.interpolation_error(frame, first) / scale if scale > 0 else 0.0
+        scale = self.terms[0][1].scale(start) if len(self.terms) == 1 else 1.0
+        return self.interpolation_error(frame, start) / scale if scale > 0 else 0.0
 
-    def interpolation_error(self, frame: Frame, first: Frame, *, closely: bool = False) -> float:
+    def interpolation_error(self, frame: Frame, start: Frame, *, closely: bool = False) -> float:
         """The error of interpolation."""
-        return global_sum(frame.grid.comm, self.squares(frame, first, closely=closely).sum()) ** 0.5
+        return global_sum(frame.grid.comm, self.squares(frame, start, closely=closely).sum()) ** 0.5
 
-    def solution_error(self, frame: Frame, first: Frame, walls: Walls | None) -> float:
-        """The error of solving for the fields anew. This costs a linear solve for each."""
+    def solution_error(
+        self, frame: Frame, start: Frame, curved_boundary: CurvedBoundary | None
+    ) -> float:
+        """The error of a new solve for the fields. This costs a linear solve for each."""
         square = sum(
-            factor * error.squared_solution_error(frame, walls)
-            for factor, error in self._weighted(first)
+            factor * error.squared_solution_error(frame, curved_boundary)
+            for factor, error in self._weighted(start)
         )
         return square**0.5

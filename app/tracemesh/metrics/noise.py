@@ -1,4 +1,4 @@
-"""Tells a field that has nothing to adapt to, but round-off or a solver's noise."""
+"""Detects fields that are linear, or consist of round-off or solver noise."""
 
 import numpy as np
 
@@ -6,17 +6,18 @@ from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_bounds, global_max, global_min, global_sum
 
-#: A computed field that varies by less than this share of its size is constant: Krylov solvers
+#: A computed field that varies by less than this fraction of its size is constant: Krylov solvers
 #: at their usual tolerance of 1e-8 leave a few times that.
 CONSTANT = 1e-7
-#: A computed field that its elements miss by less than this share is a polynomial that they hold.
-HELD = 1e-10
-#: Up to this share of its size, a variation is noise if it is white. So is a white field that
+#: A computed field with a smaller relative interpolation error is represented exactly.
+REPRESENTED = 1e-10
+#: Up to this fraction of its size, a variation is noise if it is white. So is a white field that
 #: stays within ``NEAR_ZERO``, in any units: noise on zero has no scale of its own.
 FAINT, NEAR_ZERO = 1e-3, 1e-6
 #: One sweep of averaging changes white noise by over half its size, and a field by far less.
 WHITE = 0.42
-#: It does the same to a lone spike. But only noise changes by this share of its range on average.
+#: It does the same to a lone spike. But only noise changes by this fraction of its range on
+#: average.
 WIDESPREAD = 0.02
 
 
@@ -27,7 +28,7 @@ def _spans(frame: Frame, columns: Reals) -> tuple[Reals, Reals]:
 
 
 def _is_white(frame: Frame, values: Reals, spreads: Reals) -> Mask:
-    """For each component, whether it is unrelated from one node to the next."""
+    """For each component, whether it is uncorrelated between neighbouring nodes."""
     grid, count = frame.grid, frame.grid.node_map.size_global
     own, smoothed = values[: grid.owned], grid.smooth(values, 1)[: grid.owned]
     mean = global_sum(grid.comm, own.sum(axis=0)) / count
@@ -38,7 +39,7 @@ def _is_white(frame: Frame, values: Reals, spreads: Reals) -> Mask:
 
 def _is_noise(frame: Frame, values: Reals, spreads: Reals, sizes: Reals, alike: Mask) -> Mask:
     """For each component, whether it is constant, or faint and white."""
-    shared = (alike * (CONSTANT * spreads + HELD * sizes)).max(axis=1)
+    shared = (alike * (CONSTANT * spreads + REPRESENTED * sizes)).max(axis=1)
     constant = spreads <= np.maximum(CONSTANT * sizes, shared)
     faint = ~constant & ((spreads <= FAINT * sizes.max()) | (sizes <= NEAR_ZERO))
     return constant | (faint & _is_white(frame, values, spreads)) if faint.any() else constant
@@ -63,10 +64,10 @@ def signal_ranges(
     return np.where(noise | np.all(linear | noise), 0.0, spreads)
 
 
-def is_held(frame: Frame, values: Reals, derivatives: Reals, order: int) -> Mask:
+def is_represented(frame: Frame, values: Reals, derivatives: Reals, order: int) -> Mask:
     """For each component, whether derivatives of this order change it by no more than noise."""
     grid = frame.grid
     reach = (frame.patches / grid.valence) ** (order / grid.dim)
     by_component = np.ascontiguousarray(abs(derivatives).transpose(1, 2, 0)) * reach
     changes = global_max(grid.comm, by_component, (1, 2))
-    return changes <= HELD * _spans(frame, values)[1]
+    return changes <= REPRESENTED * _spans(frame, values)[1]

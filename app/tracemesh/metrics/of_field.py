@@ -15,7 +15,7 @@ from tracemesh.metrics import degrees
 from tracemesh.metrics.base import Metric
 from tracemesh.metrics.fields import Field
 
-#: So many sweeps spread a feature over some fifty cells each way, and take as long as a move.
+#: This many sweeps spread a feature over some fifty cells each way, and take as long as a move.
 MOST_SWEEPS = 10_000
 
 

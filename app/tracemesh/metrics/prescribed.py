@@ -28,13 +28,25 @@ def _real_parts(comm: MPI.Comm, values: Reals) -> Reals:
 
 @dataclass(frozen=True, eq=False)
 class PrescribedMetric(SmoothedMetric):
-    """A metric that you state: an edge of length ``h`` is wanted where ``M = 1/h²``.
+    """A metric given directly as a scalar or tensor field.
+
+    ``M = 1/h²`` requests edges of length ``h``, up to a global factor and relative to the reference
+    mesh. It has no error model, so the mesh is always moved.
 
     Args:
-        field: A positive scalar ``m``, for ``M = m I``, or a symmetric positive-definite
-            tensor: a Function, a UFL expression, or a callable of ``x`` that returns shape
-            ``(n,)``, ``(d, d, n)`` or ``(d*d, n)``.
-        smoothing: Sweeps of averaging over neighbouring vertices.
+        field: A positive scalar ``m``, for ``M = m I``, or a symmetric positive definite tensor. It
+            may be a Function, a UFL expression, or a callable of ``x`` that returns shape ``(n,)``,
+            ``(d, d, n)`` or ``(d*d, n)``.
+        smoothing: The number of averaging sweeps over neighbouring vertices.
+
+    Raises:
+        InputError: If an argument has the wrong type or is out of range. The values of the field
+            are checked when the mover evaluates them.
+
+    Example:
+        >>> metric = tracemesh.PrescribedMetric(lambda x: 1 / (0.2 + x[0]) ** 2)
+        >>> tracemesh.MeshMover(mesh, metric).move().converged
+        True
     """
 
     def _bind(self, mesh: UserMesh) -> Sampler:
@@ -66,14 +78,15 @@ class PrescribedMetric(SmoothedMetric):
                 comm,
                 np.einsum("nab,nab->n", skew, skew) > 1e-16 * np.einsum("nab,nab->n", M, M),
                 lambda: frame.x[nodes],
-                "The metric is not symmetric, for one at {where}: pass (M + Mᵀ)/2.",
+                "The metric is not symmetric, for example at {where}: pass (M + Mᵀ)/2.",
             )
             refuse(
                 comm,
                 ~(pointwise(comm, forms.definiteness, M) > 0),
                 lambda: frame.x[nodes],
                 "The metric is not positive definite: it has an eigenvalue of zero or less, for "
-                "one at {where}. Make every eigenvalue positive, say by adding a multiple of I.",
+                "example at {where}. Make every eigenvalue positive, for instance by adding a "
+                "multiple of I.",
             )
 
         return as_tensors(field.values(frame, check))

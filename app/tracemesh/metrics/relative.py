@@ -12,43 +12,44 @@ from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.resolution import Resolution, symmetric_power
 from tracemesh.metrics.base import Metric, across_cells
-from tracemesh.metrics.floor import WallFloor
+from tracemesh.metrics.floor import BoundaryFloor
 from tracemesh.metrics.model import ErrorModel
 from tracemesh.parallel import global_bounds, global_max
 from tracemesh.petsc import logged
 
-#: A metric that varies by this share of its size is constant, to round-off.
+#: A metric that varies by this fraction of its size is constant, to round-off.
 CONSTANT = 1e-12
-#: At this shear of the base, a metric that is there to lower an error has 1/e of its power left.
-#: Sheared cells serve only while their angles stay small, and adapting them opens those angles.
+#: At this shear of the base, the exponent of a metric with an error model has decayed to 1/e.
+#: Sheared cells are accurate only while their maximum angle is moderate, and adapting them
+#: increases it.
 FADING_SHEAR = 0.6
 
 
 class RelativeMetric:
-    """Sets a metric against the first mesh, or a moved domain's base. All is collective.
+    """A metric relative to the input mesh, or to a moved domain's base. Every call is collective.
 
     Attributes:
         resolution: What the metric is to see of that mesh. Frames carry it.
         unadapted: The reference mesh, if that is not the input mesh.
-        base: How the base differs from the first mesh, if there is one.
-        model: The error that the metric is there to lower, if that is known.
-        unknowns: Its fields that the user may be solving for, whose values ride with the mesh.
+        base: How the base differs from the input mesh, if there is one.
+        model: The error that the metric is meant to reduce, if that is known.
+        unknowns: Its fields that the user may be solving for, which keep their nodal values.
     """
 
     def __init__(self, mesh: UserMesh, metric: Metric, *, uniform: bool, published: bool) -> None:
-        """With ``uniform`` the first grading is undone; ``published`` keeps the paper's forms."""
+        """With ``uniform`` the input grading is undone; ``published`` keeps the paper's forms."""
         grid, sampler = mesh.grid, metric._bind(mesh)
         self._grid, self._sampler, self.model = grid, sampler, sampler.model
         self.unknowns = [field for field in sampler.solutions if field.functions]
         self._fields = dict.fromkeys([*sampler.solutions, *sampler.data])
         self._mesh, self._uniform, self._published = mesh, uniform, published
         self.resolution: Resolution
-        self._floor: WallFloor | None = None
+        self._floor: BoundaryFloor | None = None
         self._undone_shapes: Reals | None = None
         self._undone_sizes: Reals | None = None
-        self._first_x = mesh.vertex_coordinates()
-        self._measure(self._first_x)
-        self._first_resolution = self.resolution
+        self._input_x = mesh.vertex_coordinates()
+        self._measure(self._input_x)
+        self._input_resolution = self.resolution
         self.base: BaseMesh | None = None
         self._base_x: Reals | None = None
         self.unadapted: Unadapted | None = None
@@ -60,15 +61,15 @@ class RelativeMetric:
         """
         if x is self._base_x and unadapted is self.unadapted:
             return
-        unstretching = self._first_resolution.unstretching
+        unstretching = self._input_resolution.unstretching
         if unadapted:
-            unstretching = self._first_resolution.isotropy
+            unstretching = self._input_resolution.isotropy
             self.resolution = Resolution(unstretching, unstretching)
         else:
-            self._measure(self._first_x if x is None else x)
+            self._measure(self._input_x if x is None else x)
         self.base, self._base_x, self.unadapted = None, x, unadapted
         if x is not None:
-            reference = self._first_x @ unstretching
+            reference = self._input_x @ unstretching
             self.base = BaseMesh.measure(self._grid, reference, x, self.resolution.unstretching)
 
     @property
@@ -110,9 +111,9 @@ class RelativeMetric:
         return self.model
 
     def keep_fine_at(self, curved: Mask) -> None:
-        """Ask for no larger cells at these nodes of curved walls, if they were refined."""
-        if self._first_resolution.sizes is not None:
-            self._floor = WallFloor(self._grid, curved, self._first_resolution.sizes)
+        """Keep the cells at these nodes of curved boundaries fine, if they were refined."""
+        if self._input_resolution.sizes is not None:
+            self._floor = BoundaryFloor(self._grid, curved, self._input_resolution.sizes)
 
     def values(self, frame: Frame) -> Reals:
         """The values of the metric's fields at the nodes."""
@@ -130,10 +131,10 @@ class RelativeMetric:
         ]
         return np.concatenate(columns)
 
-    def is_changed(self, frame: Frame, change: Reals, share: float) -> bool:
-        """Whether :meth:`values` changed by over this share of a column's range, noise aside."""
+    def is_changed(self, frame: Frame, change: Reals, fraction: float) -> bool:
+        """Whether :meth:`values` changed by over this fraction of a range, ignoring noise."""
         low, high = global_bounds(self._grid.comm, self.values(frame))
-        is_large = global_max(self._grid.comm, abs(change), 0) > share * (high - low)
+        is_large = global_max(self._grid.comm, abs(change), 0) > fraction * (high - low)
         return bool(is_large.any() and (is_large & self.has_signal(frame)).any())
 
     def _is_constant(self, metric: Reals) -> bool:
@@ -143,9 +144,9 @@ class RelativeMetric:
         return bool(np.max(high - low) <= CONSTANT * np.max(high))
 
     def absolute(self, frame: Frame, unstretching: Reals) -> Reals | None:
-        """The physical metric, on top of no mesh. None if its fields have nothing to adapt to.
+        """The physical metric, independent of any mesh. None if its fields are linear or noise.
 
-        Where they are flat, it asks for cells that are round in these unstretched coordinates.
+        Where they are flat, it asks for cells that are isotropic in these unstretched coordinates.
         """
         resolution = Resolution(unstretching, unstretching, is_for_new_mesh=True)
         metric = self._sampler.tensors(Frame(frame.locator, frame.nodes, resolution))
@@ -158,13 +159,13 @@ class RelativeMetric:
         grid, metric = self._grid, self._sampler.tensors(frame)
         metric = grid.periodic_mean(metric, grid.valence)
         if self._is_constant(metric):
-            # It prefers no place, though its anisotropy would shear the mesh along sliding sides.
+            # A constant anisotropy would only shear the mesh along sliding boundaries.
             metric = np.tile(np.eye(grid.dim), (grid.size, 1, 1))
         elif self._floor:
             metric = self._floor.raised(frame, metric, self.unadapted)
         if self.power < 1:
             metric = symmetric_power(metric, self.power)
         if self._undone_shapes is not None:
-            # By size alone, thin cells would be asked to grow and to stay thin, and never settle.
+            # By size alone, thin cells would be asked to grow and to stay thin, and never converge.
             return across_cells(grid.comm, metric, self._undone_shapes)
         return metric if self._undone_sizes is None else metric * self._undone_sizes[:, None, None]

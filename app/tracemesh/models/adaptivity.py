@@ -109,7 +109,7 @@ class RemeshSettings:
         if self.error is not None:
             checks.number("error", self.error, above=0)
         if self.cells and self.error:
-            raise InputError("error decides the number of cells: set remesh.cells or remesh.error.")
+            raise InputError("error and remesh.cells both set the size of the mesh: set only one.")
         if self.every is None and (self.cells or self.error):
             raise InputError("every is not set: give the number of steps between two remeshes.")
 

@@ -12,7 +12,7 @@ from tracemesh.errors import SolveError
 from tracemesh.models.linear import LinearSolver
 from tracemesh.parallel import global_max
 
-#: Assemble the Jacobian anew when an iteration leaves more than this share of the error.
+#: Assemble the Jacobian anew when an iteration leaves more than this fraction of the error.
 SLOW = 0.35
 MAX_ITERATIONS = 25
 

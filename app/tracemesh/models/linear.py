@@ -15,7 +15,7 @@ from tracemesh.arrays import Indices
 from tracemesh.models.base import dimension
 from tracemesh.petsc import options, reason_name, use_mumps
 
-#: Up to so many unknowns, by dimension, reused factors are faster than the Krylov method.
+#: Up to this many unknowns, by dimension, reused factors are faster than the Krylov method.
 DIRECT_UP_TO = {2: 1_000_000, 3: 20_000}
 #: Newton's method takes the next digits. The norm is the preconditioned one, which is near the
 #: error; that of the residual would overlook the small cells at the interface.

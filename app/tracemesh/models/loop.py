@@ -179,7 +179,7 @@ class Loop:
                     return model.remeshed()
             except SolveError as error:
                 record.failed_remeshes += 1
-                say(f"At t = {record.t:.6g} the run goes on with its present mesh. {error}")
+                say(f"At t = {record.t:.6g} the run continues with its current mesh. {error}")
         return model
 
     def step(self) -> None:

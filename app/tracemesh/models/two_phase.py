@@ -208,7 +208,7 @@ class TwoPhase(Model):
         self.solvers[0].solve(10 * tolerance)  # the interface is thin, so φ may err more than u
         self.keep_mass()
         if global_max(self.mesh.comm, abs(self.phi.x.array)) > 3:
-            raise SolveError("φ has left the range from -1 to 1 far behind")
+            raise SolveError("φ is far outside the range from -1 to 1")
         speed = global_max(self.mesh.comm, abs(self.flow.now.x.array[self.flow_dofs]))
         self.solvers[1].solve(tolerance * max(speed, self._least_speed))
         self.numbers["last_dt"] = dt

@@ -1,1 +1,1 @@
-"""The mover: what a user's script talks to."""
+"""``MeshMover`` and its state."""

@@ -1,4 +1,4 @@
-"""The coefficients that the user's ALE forms hold: the mesh velocity, and the time levels."""
+"""The coefficients of the user's ALE forms: the mesh velocity, and the time levels."""
 
 import weakref
 from collections.abc import Iterable, Sequence
@@ -70,7 +70,7 @@ class Coefficients:
         return not all(map(np.array_equal, values(self._path), values(path)))
 
     def last_step(self, drift: Reals, at_start: Sequence[Dofs]) -> LastStep | None:
-        """What a new mesh needs to go on from the last step, if there is one."""
+        """What a new mesh needs to continue from the last step, if there is one."""
         path, self._has_stepped_since_form = self._path.continued, True
         if not path.dt:
             return None
@@ -88,7 +88,7 @@ class Coefficients:
         return list(self._weights[order]), steps[: order + 1]
 
     def _as_function(self, weight: Any) -> forms.Weight | None:
-        """The user's weight, as a function of the step by which a point lies back."""
+        """The user's weight, as a function of the displacement since an earlier time level."""
         if weight is None:
             return None
         weight = ufl.as_ufl(weight) if isinstance(weight, int | float) else weight
@@ -118,8 +118,8 @@ class Coefficients:
             )
         if _is_stabilised(test):
             raise InputError(
-                "time_derivative integrates the mesh's flux by parts, so its test function may "
-                "hold no derivative and no cell size. For SUPG, with s = tau * dot(b, grad(v)), "
+                "time_derivative integrates the mesh's flux by parts, so the test function v may "
+                "contain no derivative or cell size. For SUPG, with s = tau * dot(b, grad(v)), "
                 "write mover.time_derivative(v, u, old) + ((u - old) / dt - dot(grad(u), "
                 "mover.velocity)) * s."
             )
@@ -143,7 +143,7 @@ def refuse_double_counting(comm: MPI.Comm, carried: Iterable[Any], levels: Itera
         if global_any(comm, is_level):
             raise InputError(
                 f"'{function.name}' is both carried by step and given to time_derivative, which "
-                "would count the mesh's motion twice: leave it out of carry, or write its time "
+                "would count the mesh's motion twice: remove it from carry, or write its time "
                 "derivative as on a fixed mesh."
             )
 

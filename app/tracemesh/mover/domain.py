@@ -1,4 +1,4 @@
-"""The domain at one time, and how it gets to another shape."""
+"""The domain at one time, and its deformation."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.flow.deforming.deformer import Completion, Deformer
-from tracemesh.flow.deforming.extension import REST_TOLERANCE, STEP_TOLERANCE, Extended, Extension
+from tracemesh.flow.deforming.extension import MOVE_TOLERANCE, STEP_TOLERANCE, Extended, Extension
 from tracemesh.geometry.base import Unadapted
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.displacement import AGREEING, Displacement
@@ -53,32 +53,35 @@ class Domain:
         return self.constraints.of(self.shape)
 
     def unmoved(self) -> "Domain":
-        """The domain of the reference mesh."""
+        """The domain of the input mesh."""
         return replace(
-            self, shape=None, base=None if self.base is None else self.constraints.first.x
+            self, shape=None, base=None if self.base is None else self.constraints.input_frame.x
         )
 
-    def settled(self) -> "Domain":
-        """The domain with its base fully relaxed. A time step leaves a little of that undone."""
+    def with_relaxed_base(self) -> "Domain":
+        """The domain with its base fully relaxed. A time step relaxes it only approximately."""
         if self.shape is None or self.base is None:
             return self
-        relaxed = self.deformer.relax_base(self.base, self.surfaces, REST_TOLERANCE)
+        relaxed = self.deformer.relax_base(self.base, self.surfaces, MOVE_TOLERANCE)
         return replace(self, base=relaxed.frame.x) if relaxed.steps > 1 else self
 
     def relaxed(self, frame: Frame, tolerance: float) -> Extended:
-        """A mesh of this domain, with its cells nearer to their reference shapes."""
-        sides = self.constraints.moving_reference if self.shape is None else self.surfaces
-        return self.deformer.relax(frame, sides, tolerance)
+        """A mesh of this domain, with its cells closer to their reference shapes."""
+        boundary = self.constraints.moving_reference if self.shape is None else self.surfaces
+        return self.deformer.relax(frame, boundary, tolerance)
 
     def distortion(self, nodes: Reals) -> float:
-        """The greatest factor by which the domain's motion has stretched or squeezed a cell."""
+        """The greatest factor by which the domain's motion has stretched or compressed a cell."""
         if self.shape is None:
             return 1.0
-        first = self.constraints.first
-        grid, x = first.grid, first.mesh.at_vertices(nodes) if self.base is None else self.base
-        squares = grid.squared_stretches(first.x, x)
+        input_frame = self.constraints.input_frame
+        grid, x = (
+            input_frame.grid,
+            input_frame.mesh.at_vertices(nodes) if self.base is None else self.base,
+        )
+        squares = grid.squared_stretches(input_frame.x, x)
         # A new mesh of as many cells would grow or shrink with the whole domain too.
-        squares /= (grid.volume(x) / grid.volume(first.x)) ** (2 / grid.dim)
+        squares /= (grid.volume(x) / grid.volume(input_frame.x)) ** (2 / grid.dim)
         return global_max(grid.comm, [squares[:, -1], 1 / np.maximum(squares[:, 0], 1e-300)]) ** 0.5
 
     def read(self, displacement: Any) -> Displacement | None:
@@ -86,33 +89,34 @@ class Domain:
         if displacement is None:
             return None
         read = self.constraints.reader.read(displacement)
-        return read if global_any(self.constraints.first.grid.comm, read.steps) else None
+        return read if global_any(self.constraints.input_frame.grid.comm, read.steps) else None
 
     def slides(self, displacement: Displacement) -> bool:
         """Whether any vertex that it moves may slide."""
         return self.constraints.slide_at(
-            self.constraints.first.mesh.at_vertices(displacement.given)
+            self.constraints.input_frame.mesh.at_vertices(displacement.given)
         )
 
     @logged("deform")
     def displaced(self, frame: Frame, by: Displacement, like: Reals) -> tuple["Domain", Extended]:
-        """The displaced domain and mesh, with cells as near as may be to those of ``like``."""
+        """The displaced domain and mesh, with cells as close as possible to those of ``like``."""
         mesh, constraints = frame.mesh, self.constraints
         self._check_periodic(frame, by)
         given, steps = mesh.at_vertices(by.given), mesh.at_vertices(by.steps)
-        sides = constraints.beside(self.shape, frame, given)
-        complete = Displacing(frame, sides, constraints.reader.held, by)
+        boundary = constraints.beside(self.shape, frame, given)
+        complete = Displacing(frame, boundary, constraints.reader.held, by)
         extension = self.deformer.extension("displace", like)
-        result = self._follow(extension, frame, given, steps, sides, complete)
+        result = self._follow(extension, frame, given, steps, boundary, complete)
         after = result.frame
-        if result.share < 1:
-            thinness = after.volumes / constraints.first.volumes
+        if result.fraction < 1:
+            thinness = after.volumes / constraints.input_frame.volumes
             refuse(
                 mesh.comm,
                 thinness == -global_max(mesh.comm, -thinness),
                 lambda: mesh.grid.cell_mean(after.x),
-                f"No valid mesh can follow the displacement: after {result.share:.0%} of it, the "
-                "cells at {where} are flat. Move less, let fixed sides beside it slide, or remesh.",
+                f"No valid mesh can follow the displacement: after {result.fraction:.0%} of it, "
+                "the cells at {where} are flat. Reduce it, let adjacent fixed boundaries slide, or "
+                "remesh.",
             )
         shape, base = self._reshaped(frame, by, after.nodes)
         if self.slides(by):
@@ -139,20 +143,20 @@ class Domain:
             domain, result = self.displaced(last, moved, last.x)
             return domain, result.frame
         mesh.check(frame.nodes)
-        of_sides = Displacement(moved.given & held, steps * held[:, None])
-        shape, base = self._reshaped(last, of_sides, frame.nodes)
-        return replace(self, shape=shape, base=base).settled(), frame
+        of_boundary = Displacement(moved.given & held, steps * held[:, None])
+        shape, base = self._reshaped(last, of_boundary, frame.nodes)
+        return replace(self, shape=shape, base=base).with_relaxed_base(), frame
 
     def _reshaped(
-        self, before: Frame, by: Displacement, sides: Reals
+        self, before: Frame, by: Displacement, boundary_nodes: Reals
     ) -> tuple[Shape, Reals | None]:
-        """The shape with these sides and its base, for a displacement of the mesh ``before``."""
+        """The shape with this boundary, and its base, after a displacement of ``before``."""
         mesh, constraints = before.mesh, self.constraints
-        walls = self.shape.walls if self.shape else None
-        if constraints.slide_on_walls_at(mesh.at_vertices(by.steps).any(axis=1)):
-            walls = sides
+        curved_nodes = self.shape.curved_nodes if self.shape else None
+        if constraints.slide_on_curved_at(mesh.at_vertices(by.steps).any(axis=1)):
+            curved_nodes = boundary_nodes
         if self.base is None:
-            return Shape(sides, walls), None
+            return Shape(boundary_nodes, curved_nodes), None
         base, given = self.deformer.straight(self.base), mesh.at_vertices(by.given)
         points = np.where(given[:, None], base.x, before.x)
         steps = given[:, None] * constraints.reader.at_points(by, before, points)
@@ -160,14 +164,14 @@ class Domain:
 
         def complete(_: Frame, x: Reals, fraction: float) -> Frame:
             if beside:
-                beside.snap_to_walls(x[: mesh.grid.owned])
+                beside.snap_to_curved(x[: mesh.grid.owned])
             x = mesh.grid.fill_ghosts(x[: mesh.grid.owned])
             return self.deformer.straight(np.where(given[:, None], base.x + fraction * steps, x))
 
-        # The base serves even if it cannot follow all the way.
-        extension = self.deformer.extension("displace base", constraints.first.x)
+        # The base is usable even if it cannot follow the whole displacement.
+        extension = self.deformer.extension("displace base", constraints.input_frame.x)
         followed = self._follow(extension, base, given, steps, beside, complete)
-        return Shape(sides, walls), followed.frame.x
+        return Shape(boundary_nodes, curved_nodes), followed.frame.x
 
     def _follow(
         self,
@@ -175,15 +179,15 @@ class Domain:
         frame: Frame,
         given: Mask,
         steps: Reals,
-        sides: Boundary | None,
+        boundary: Boundary | None,
         complete: Completion,
     ) -> Extended:
-        if sides:
+        if boundary:
             dragged = self.constraints.original.beside_dragged
             given = given | dragged(frame.x) | dragged(frame.x + steps)
         return extension.run(
             frame,
-            boundary=sides or self.constraints.moving_reference,
+            boundary=boundary or self.constraints.moving_reference,
             given=given,
             steps=steps,
             complete=complete,
@@ -193,22 +197,24 @@ class Domain:
     def _without_sliding(
         self, shape: Shape, before: Frame, after: Frame, by: Displacement
     ) -> Shape:
-        """The same shape, with sides through points that follow the displacement and never slide.
+        """The same shape, defined by material points, which are displaced but never slide.
 
-        A surface that was fitted anew through vertices that have slid would wear away from step to
-        step.
+        Refitting a surface through vertices that have slid would accumulate error in every step.
         """
         comm, given, constraints = before.grid.comm, by.given[:, None], self.constraints
         if before.mesh.cell.degree > 1:
             return shape
-        last_sides = self.shape.sides if self.shape else constraints.first.nodes
-        points = np.where(given, last_sides, before.x)
+        last_nodes = self.shape.boundary_nodes if self.shape else constraints.input_frame.nodes
+        points = np.where(given, last_nodes, before.x)
         if not global_any(comm, points != before.x):
             return shape
-        sides = np.where(
+        boundary_nodes = np.where(
             given, points + constraints.reader.at_points(by, before, points), after.nodes
         )
-        unslid = Shape(sides, sides if shape.walls is shape.sides else shape.walls)
+        unslid = Shape(
+            boundary_nodes,
+            boundary_nodes if shape.curved_nodes is shape.boundary_nodes else shape.curved_nodes,
+        )
         # Those points can gather at a kink, or fold.
         surfaces = constraints.of(unslid)
         if not global_any(comm, surfaces.off_surface(after.x)):
@@ -220,13 +226,13 @@ class Domain:
         return shape if global_any(comm, ~is_slight) else unslid
 
     def _check_periodic(self, frame: Frame, displacement: Displacement) -> None:
-        """Refuse a displacement that would part periodic partners."""
+        """Refuse a displacement that would separate periodic partners."""
         if periodicity := self.constraints.periodicity:
             comm, steps = frame.grid.comm, displacement.steps[: frame.mesh.nodes.owned]
-            gaps = abs(periodicity.nodes.copy_to_followers(steps.copy()) - steps).max(axis=1)
+            differences = abs(periodicity.nodes.copy_to_followers(steps.copy()) - steps).max(axis=1)
             refuse(
                 comm,
-                gaps > AGREEING * global_max(comm, abs(steps)),
+                differences > AGREEING * global_max(comm, abs(steps)),
                 lambda: frame.nodes,
                 "The displacement differs between periodic partners, for example at {where}: make "
                 "it periodic.",

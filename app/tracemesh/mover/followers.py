@@ -15,7 +15,7 @@ from tracemesh.mover.initial import Formulas
 from tracemesh.parallel import global_any
 
 
-def _parent_nodes(mesh: UserMesh, part: Nodes, first: Reals) -> Indices:
+def _parent_nodes(mesh: UserMesh, part: Nodes, input_nodes: Reals) -> Indices:
     """The mesh's node that each of a submesh's is. Both keep the numbers of the input."""
     numbers, wanted = mesh.nodes.input_numbers, part.input_numbers
     is_off: list[Any] = [True, True]
@@ -23,10 +23,10 @@ def _parent_nodes(mesh: UserMesh, part: Nodes, first: Reals) -> Indices:
         order = np.argsort(numbers)
         nodes = order[np.searchsorted(numbers, wanted, sorter=order)]
         # It may have been made before the mesh moved.
-        is_off = [np.any(part.coordinates() != x[nodes]) for x in (mesh.coordinates(), first)]
+        is_off = [np.any(part.coordinates() != x[nodes]) for x in (mesh.coordinates(), input_nodes)]
     if all(global_any(mesh.comm, each) for each in is_off):
         raise InputError(
-            "follow was given a mesh whose nodes are not the moving mesh's: make it with "
+            "follow was given a mesh whose nodes are not the moving mesh's: create it with "
             "dolfinx.mesh.create_submesh, and follow it before the next move or step."
         )
     return nodes
@@ -67,8 +67,8 @@ class Followers:
             domain = function.function_space.mesh.ufl_domain()
             if domain is not self._mesh.dolfinx.ufl_domain() and domain not in more._submeshes:
                 raise InputError(
-                    f"The function '{function.name}' lives on another mesh than the one moved: "
-                    "if that is a submesh, pass it to follow too."
+                    f"The function '{function.name}' is defined on another mesh than the one "
+                    "moved: if that is a submesh, pass it to follow too."
                 )
         return more
 
@@ -87,7 +87,7 @@ class Followers:
 
     @contextmanager
     def placed(self, nodes: Reals) -> Iterator[None]:
-        """Give the mesh and its submeshes these coordinates for a while."""
+        """Give the mesh and its submeshes these coordinates temporarily."""
         with ExitStack() as placed:
             placed.enter_context(self._mesh.placed(nodes))
             for part, parents in self._submeshes.values():

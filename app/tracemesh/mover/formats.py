@@ -1,10 +1,10 @@
 """Checks a stored state of any release and partition, and migrates it to today's format.
 
-Format 2 added ``landing``, ``shape`` and a prediction. Without them, a mesh goes on from rest, in
-its reference domain. Format 3 has the prediction as displacements and velocities, where format 2
-has positions, and added ``wall_shape`` and ``base``. Format 4 added ``reference`` to the state of a
-domain that has moved, and the reference mesh of an adapted input mesh. Without that, the input mesh
-stays the reference. ``shift`` was the solver's first guess, and is now 0.
+Format 2 added ``landing``, ``shape`` and a prediction. Without them, a mesh restarts with zero
+velocity, in its input domain. Format 3 has the prediction as displacements and velocities, where
+format 2 has positions, and added ``wall_shape`` and ``base``. Format 4 added ``reference`` to the
+state of a domain that has moved, and the reference mesh of an adapted input mesh. Without that, the
+input mesh stays the reference. ``shift`` was the solver's first guess, and is now 0.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,6 +26,8 @@ NUMBERS = "input_numbers"
 #: The entries of a prediction, and those of format 2 from which it is made.
 PREDICTION = {"gap", "drift", "velocity", "values", "rates", "elapsed", "remaining"}
 PREDICTION_OF_FORMAT_2 = {"goal", "target", "drift", "values", "elapsed", "remaining"}
+#: The fields of ``Prediction`` that are stored under another key.
+STORED_AS = {"to_target": "gap", "factor_limit": "share_limit"}
 #: The entries of the reference mesh for an input mesh that was adapted already.
 UNADAPTED = {"unadapted", "densities"}
 #: The values of the numbers that an earlier format may lack.
@@ -39,7 +41,7 @@ def upgraded(mesh: UserMesh, state: Any) -> dict[str, Any]:
     shape = len(mesh.nodes.input_numbers), mesh.dim
     with collective_errors(mesh.comm):
         if not isinstance(state, Mapping) or not {"dt", "tether"} <= state.keys():
-            raise InputError("The state is not from get_state(): pass the whole dict that it gave.")
+            raise InputError("The state is not from get_state(): pass the whole dict.")
         entries: dict[str, Any] = DEFAULTS | {
             key: np.array(value, float, order="C") if np.ndim(value) else float(value)
             for key, value in state.items()
@@ -55,7 +57,7 @@ def upgraded(mesh: UserMesh, state: Any) -> dict[str, Any]:
                 raise InputError("The state lacks some of its entries: store all of get_state().")
         for key in entries.keys() & {"reference", "shape", "wall_shape", "base", "unadapted"}:
             entries[key] = entries[key].reshape(shape)
-    if "shape" in entries and "gap" not in entries:  # format 2 does not say if walls have moved
+    if "shape" in entries and "gap" not in entries:  # format 2 does not say which part has moved
         entries["wall_shape"] = entries["shape"]
     if "goal" in entries:
         x, remaining = entries["x"], entries["remaining"]
@@ -67,21 +69,21 @@ def upgraded(mesh: UserMesh, state: Any) -> dict[str, Any]:
 
 def matching_constraints(constraints: Constraints, entries: Mapping[str, Any]) -> Constraints:
     """Return the constraints that a state obeys, and refuse one of another domain. Collective."""
-    first = constraints.first
-    nodes = entries.get("reference", first.nodes) if "shape" in entries else entries["x"]
-    x = first.mesh.at_vertices(nodes)
-    if global_any(first.grid.comm, constraints.original.off_surface(x)):
+    input_frame = constraints.input_frame
+    nodes = entries.get("reference", input_frame.nodes) if "shape" in entries else entries["x"]
+    x = input_frame.mesh.at_vertices(nodes)
+    if global_any(input_frame.grid.comm, constraints.original.off_surface(x)):
         # In states of format 1, a vertex may have slid off a crack, a shallow corner or the like.
-        # It cannot jump back, so from such a state on, those vertices go on sliding.
+        # It cannot jump back, so from such a state on, those vertices continue to slide.
         constraints = Constraints(
-            first, constraints.settings, constraints.periodicity, lenient=True
+            input_frame, constraints.settings, constraints.periodicity, lenient=True
         )
         refuse(
-            first.grid.comm,
+            input_frame.grid.comm,
             constraints.original.off_surface(x),
             lambda: x,
-            "The state is of another domain, for example at {where}: make the mover on the same "
-            "reference mesh, and with the same arguments, as the one that it came from.",
+            "The state is of another domain, for example at {where}: create the mover with the "
+            "same input mesh and arguments as the one that it came from.",
         )
     return constraints
 
@@ -91,7 +93,7 @@ def _repartitioned(mesh: UserMesh, states: Sequence[Mapping[str, Any]]) -> dict[
     comm, wanted = mesh.comm, mesh.nodes.input_numbers
     with collective_errors(comm):
         if not all(isinstance(state, Mapping) and NUMBERS in state for state in states):
-            raise InputError("The list holds something that is not from get_state(): remove it.")
+            raise InputError("An item of state is not from get_state(): remove it from the list.")
     layouts = [
         {k: np.shape(v)[1:] if np.ndim(v) else float(v) for k, v in state.items()}
         for state in states
@@ -104,7 +106,7 @@ def _repartitioned(mesh: UserMesh, states: Sequence[Mapping[str, Any]]) -> dict[
         none = np.empty((0, *np.atleast_1d(layouts[0][key])))
         return np.concatenate([none, *(each[key] for each in states)])
 
-    # A node's number decides the rank on which its row waits for whoever asks.
+    # A node's number decides the rank that stores its row for look-up.
     held = rows(NUMBERS).ravel().astype(np.int64)
     giving, asking = Exchange(comm, held % comm.size), Exchange(comm, wanted % comm.size)
     (known, places), asked = np.unique(giving.send(held), return_index=True), asking.send(wanted)

@@ -1,4 +1,4 @@
-"""Functions that are interpolated anew from formulas: initial data, and those that follow."""
+"""Functions that are re-interpolated from formulas: initial data, and followed functions."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ from tracemesh.parallel import collective_errors
 
 
 class Formulas:
-    """The user's ``{function: formula}``, which was passed as ``name``. All is collective."""
+    """The user's ``{function: formula}``, passed as ``name``. Every call is collective."""
 
     def __init__(
         self,
@@ -27,7 +27,7 @@ class Formulas:
         name: str,
         placed: Callable[[Reals], AbstractContextManager[None]] | None = None,
     ) -> None:
-        """``placed`` puts the mesh, and the submeshes that follow it, at some nodes for a while."""
+        """``placed`` puts the mesh, and the submeshes that follow it, at some nodes temporarily."""
         self._placed = placed or mesh.placed
         if not isinstance(formulas or {}, Mapping):
             raise InputError(f"{name} must be a dict, such as {{u: lambda x: x[0]}}.")
@@ -46,7 +46,7 @@ class Formulas:
             self._compiled.append((function, formula))
 
     def interpolate(self) -> None:
-        """On the mesh as it stands."""
+        """Interpolate every formula on the current mesh."""
         for function, formula in self._compiled:
             with collective_errors(self._mesh.comm):
                 try:

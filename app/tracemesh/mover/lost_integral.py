@@ -1,11 +1,12 @@
-"""Warns when Euler's method in the plain ALE form loses more than the moving mesh can gain.
+"""Warns when the conservation error of the non-conservative ALE form outweighs the gain.
 
-That form, ``(u - old)/dt - w·∇u``, changes the integral of u in each step δ of the mesh by
+With backward Euler, that form, ``(u - old)/dt - w·∇u``, changes the integral of u in each step δ of
+the mesh by
 
     -∫ (u - old) div δ - ∫ old det ∇δ        (the last term as it is in 2D).
 
 Diffusion damps most errors, but not this one. So its sum over the steps, spread evenly over the
-domain, is about the least that the error can be.
+domain, is roughly a lower bound of the error.
 """
 
 from dataclasses import dataclass, replace
@@ -22,15 +23,15 @@ from tracemesh.parallel import global_sum
 #: The comparison costs about an epoch, so it is made whenever the run has grown by this factor.
 CHECK_GROWTH = 1.2
 MESSAGE = (
-    "Euler's method with mover.velocity has changed the integral of the field by more than a fixed "
-    "mesh's whole error, so moving may do harm: write the time derivative as "
-    "mover.time_derivative(v, u, old), which keeps the integral, or take shorter steps."
+    "Backward Euler with mover.velocity has changed the integral of the field by more than the "
+    "total error of a fixed mesh, so moving may increase the error: use the conservative form "
+    "mover.time_derivative(v, u, old), or shorter time steps."
 )
 
 
 @dataclass(frozen=True)
 class Loss:
-    """What the plain form has lost so far.
+    """The conservation error so far.
 
     Attributes:
         values: The fields' nodal values at the last step, or None after a restart.
@@ -48,7 +49,7 @@ class Loss:
 def observed(loss: Loss, metric: RelativeMetric, frame: Frame, step: Reals, fixed: Reals) -> Loss:
     """Add what the metric's unknowns lost in this step, and warn once. Collective.
 
-    ``fixed`` has the nodes of the mesh that would have stood still.
+    ``fixed`` has the nodes of the fixed mesh to compare with.
     """
     if loss.next_check == np.inf or not (metric.unknowns and metric.model):
         return loss

@@ -14,7 +14,7 @@ from tracemesh.errors import InputError
 from tracemesh.flow.core.densities import Density
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.deforming.deformer import Deformer
-from tracemesh.flow.deforming.extension import MOST_STEPS, REST_TOLERANCE, STEP_TOLERANCE
+from tracemesh.flow.deforming.extension import MOST_STEPS, MOVE_TOLERANCE, STEP_TOLERANCE
 from tracemesh.flow.published.flow import PublishedFlow
 from tracemesh.flow.steady.schedule import SteadySchedule
 from tracemesh.geometry.base import Unadapted
@@ -30,12 +30,12 @@ from tracemesh.metrics.base import Metric
 from tracemesh.metrics.prescribed import PrescribedMetric
 from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.mover import reference
+from tracemesh.mover.convergence import Request, converge, run_published
 from tracemesh.mover.domain import Domain
 from tracemesh.mover.integrator import Integrator
 from tracemesh.mover.path import Path
 from tracemesh.mover.prediction import Prediction
 from tracemesh.mover.report import Report
-from tracemesh.mover.settle import Request, run_published, settle
 from tracemesh.mover.state import State
 from tracemesh.parallel import collective_errors, global_any
 
@@ -87,12 +87,12 @@ class Method(ABC):
             published=settings.schedule is not None,
         )
         self.remeshing_metric = self.metric if self.adapts else None
-        first = self.frame(mesh.coordinates())
-        constraints = Constraints(first, boundary, periodicity)
-        deformer = Deformer(first, constraints.original.nodes)
-        domain = Domain(constraints, deformer, first.x if self.adapts else None)
-        path = Path(first.nodes, first.nodes, first.nodes)
-        self.first_state = State(path, domain, Prediction.unknown(first.x))
+        input_frame = self.frame(mesh.coordinates())
+        constraints = Constraints(input_frame, boundary, periodicity)
+        deformer = Deformer(input_frame, constraints.original.nodes)
+        domain = Domain(constraints, deformer, input_frame.x if self.adapts else None)
+        path = Path(input_frame.nodes, input_frame.nodes, input_frame.nodes)
+        self.initial_state = State(path, domain, Prediction.unknown(input_frame.x))
         self.schedule = self._schedule(Energy(mesh.grid, domain.reference, settings.density))
         self.metric.keep_fine_at(domain.reference.curved)
 
@@ -107,7 +107,7 @@ class Method(ABC):
     def prepare(self, domain: Domain) -> None:
         """Fit the metric and the schedule to a domain."""
         energy = self.schedule.energy
-        reference_x = domain.unadapted.x if domain.unadapted else domain.reference.first_x
+        reference_x = domain.unadapted.x if domain.unadapted else domain.reference.input_x
         if domain.reference is not energy.boundary or reference_x is not energy.reference_x:
             energy.refer_to(reference_x)
             self.schedule.constrain(domain.reference)
@@ -136,7 +136,7 @@ class Method(ABC):
 
 
 class ShapeKeeping(Method):
-    """Without a metric, the cells stay as near to their reference shapes as they can."""
+    """Without a metric, the cells stay as close to their reference shapes as they can."""
 
     adapts = False
 
@@ -146,27 +146,27 @@ class ShapeKeeping(Method):
     def move(self, state: State, frame: Frame, by: Displacement | None, request: Request) -> Moved:
         domain, steps = state.domain, 0
         if by:
-            domain, displaced = domain.displaced(frame, by, domain.constraints.first.x)
+            domain, displaced = domain.displaced(frame, by, domain.constraints.input_frame.x)
             frame, steps = displaced.frame, displaced.steps
-        relaxed = domain.relaxed(frame, REST_TOLERANCE)
-        converged = relaxed.change < REST_TOLERANCE
+        relaxed = domain.relaxed(frame, MOVE_TOLERANCE)
+        converged = relaxed.change < MOVE_TOLERANCE
         stalled = not converged and relaxed.steps < MOST_STEPS
-        failure = "stalled (any further move would flatten a cell)" if stalled else "not settled"
+        failure = "stalled (a cell would become degenerate)" if stalled else "not converged"
         reason = "converged" if converged else failure
         report = Report(converged, stalled, reason, iterations=steps + relaxed.steps)
         frame = frame if converged and relaxed.steps == 1 else relaxed.frame
         return replace(state, domain=domain), frame, report
 
     def step(self, state: State, frame: Frame, by: Displacement | None, dt: float) -> Stepped:
-        domain, first = state.domain, state.domain.constraints.first
+        domain, input_frame = state.domain, state.domain.constraints.input_frame
         if by:
-            domain, displaced = domain.displaced(frame, by, first.x)
+            domain, displaced = domain.displaced(frame, by, input_frame.x)
             frame = displaced.frame
             if domain.slides(by):
                 frame = domain.relaxed(frame, STEP_TOLERANCE).frame
-        elif frame.differs_from(first):
+        elif frame.differs_from(input_frame):
             relaxed = domain.relaxed(frame, STEP_TOLERANCE)
-            frame = frame if relaxed.change < REST_TOLERANCE else relaxed.frame
+            frame = frame if relaxed.change < MOVE_TOLERANCE else relaxed.frame
         return replace(state, domain=domain), frame, True
 
 
@@ -179,14 +179,14 @@ class Adaptive(Method):
         self.schedule.penalty.strengths = state.penalties
         if by:  # the user's fields stay where they are, on the mesh before the displacement
             domain, displaced = state.domain.displaced(frame, by, frame.x)
-            domain = domain.settled()
+            domain = domain.with_relaxed_base()
             nodes = self._carried_along(state.domain, domain, frame, displaced.frame)
             start = self.frame(frame.nodes).moved(nodes)
         else:
-            domain = state.domain.settled()
+            domain = state.domain.with_relaxed_base()
             self.prepare(domain)
             start = frame if domain is state.domain else self.frame(frame.nodes)
-        frame, report = settle(start, self.schedule, self.metric, self._guarded(request, domain))
+        frame, report = converge(start, self.schedule, self.metric, self._guarded(request, domain))
         return (
             replace(state, domain=domain, penalties=self.schedule.penalty.strengths),
             frame,
@@ -213,11 +213,11 @@ class Adaptive(Method):
         """The domain with the reference mesh that suits the metric's fields as they are now."""
         if self._settings.is_uniform:  # the user has asked for the input's grading to be undone
             return domain
-        first = domain.constraints.first
-        given = Resolution.measure(first.mesh, first.x)
-        if not reference.is_graded(first.grid, given):
+        input_frame = domain.constraints.input_frame
+        given = Resolution.measure(input_frame.mesh, input_frame.x)
+        if not reference.is_graded(input_frame.grid, given):
             return domain
-        self.prepare(replace(domain, unadapted=Unadapted(first.x)))
+        self.prepare(replace(domain, unadapted=Unadapted(input_frame.x)))
         unmoved = frame = self.frame(frame.nodes)
         assert domain.base is not None
         if global_any(frame.grid.comm, domain.base != frame.x):
@@ -225,17 +225,17 @@ class Adaptive(Method):
         found = reference.find_unadapted(self.schedule.energy, self.metric, frame, unmoved, given)
         return replace(domain, unadapted=found)
 
-    def _carried_along(self, last: Domain, domain: Domain, first: Frame, frame: Frame) -> Reals:
+    def _carried_along(self, last: Domain, domain: Domain, start: Frame, frame: Frame) -> Reals:
         """Prepare a displaced domain, and put each vertex where it was within the base.
 
-        ``first`` is the mesh before the displacement, and ``frame`` a valid one after it.
+        ``start`` is the mesh before the displacement, and ``frame`` a valid one after it.
         """
         assert last.base is not None and domain.base is not None
-        last_power, owned = self.metric.power, first.grid.owned
+        last_power, owned = self.metric.power, start.grid.owned
         self.prepare(domain)
-        located = self.locator.locate(last.base, first.x[:owned], self.locator.node_cells)
-        carried = first.x[:owned] + located.interpolate(domain.base - last.base)
-        if self.metric.power < last_power:  # what the metric has done fades with it
+        located = self.locator.locate(last.base, start.x[:owned], self.locator.node_cells)
+        carried = start.x[:owned] + located.interpolate(domain.base - last.base)
+        if self.metric.power < last_power:  # the adaptation fades with the metric
             base = domain.base[:owned]
             carried = base + self.metric.power / last_power * (carried - base)
         # Very thin cells may not tolerate that. They keep the shapes that they had.
@@ -273,6 +273,6 @@ class Published(Method):
 def _refuse_moving_domain(motion: object) -> None:
     if motion is not None:
         raise InputError(
-            "The domain has changed shape, which the published schedule cannot follow: leave "
-            "out schedule, or make a new MeshMover."
+            "The domain has changed shape, which the published schedule does not support: omit "
+            "schedule, or create a new MeshMover."
         )

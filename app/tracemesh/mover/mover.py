@@ -25,11 +25,11 @@ from tracemesh.geometry.periodic import find_periodicity
 from tracemesh.metrics.base import Metric
 from tracemesh.mover import lost_integral, methods
 from tracemesh.mover.ale import Coefficients, refuse_double_counting
+from tracemesh.mover.convergence import Request
 from tracemesh.mover.followers import Followers
 from tracemesh.mover.initial import Formulas
 from tracemesh.mover.path import Path
 from tracemesh.mover.report import Quality, Report, measure
-from tracemesh.mover.settle import Request
 from tracemesh.mover.state import State
 from tracemesh.parallel import global_any, global_norm
 from tracemesh.petsc import PREFIX, chosen_options, logged
@@ -40,46 +40,58 @@ from tracemesh.transfer.materials import warn_of_jumps
 #: A vector field or a constant vector, or one of those for each of some facet tags.
 type Displacements = Source | Sequence[float] | Mapping[int, Source | Sequence[float]]
 
-#: Up to this distortion, the error round a body that turns stays below twice its first value.
+#: Up to this distortion, the error around a rotating body stays below twice its initial value.
 GREATEST_DISTORTION = 1.6
 
 
 class MeshMover:
-    """Moves the vertices of a mesh, in place, to where a metric wants them.
+    """Adapts a mesh to a metric by moving its vertices in place.
 
-    The topology stays, so spaces, forms, tags and the partition stay valid. The mesh as it is
-    now becomes the reference: its grading is built on, and its boundary is the one that vertices
-    slide on. Every method is collective, and no property is. :meth:`close`, or the end of a
-    ``with`` block, frees the solver; a dropped mover is freed by the time the next one is made.
+    The topology is unchanged, so function spaces, forms, tags and the partition stay valid. The
+    input mesh becomes the reference mesh: the metric acts on top of its grading, and vertices slide
+    on its boundary. Use one mover for each mesh.
 
     Args:
-        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1 to 3. Or
-            what DOLFINx's Gmsh reader returns, whose tags are then honoured.
-        metric: Such as ``HessianMetric(u)``. With none, cells keep their first shapes as well as
-            they can when the domain moves.
-        density: ``TraceLog()``, ``Huang()``, ``KolasinskiHuang()``, or a UFL function
-            ``T(A)`` that is least at the identity (or ``T(A, theta)``, at ``theta I``).
-        boundary: ``"slide"``, ``"fixed"``, or a dict of these by facet tag (the rest slides).
-        cell_tags: Interfaces between different tags keep their shape.
-        facet_tags: Tagged inner facets keep their shape; where a tag changes, vertices stay.
-        pinned: Vertices that stay: a predicate of ``x``, a facet tag, ``MeshTags``, a pair
+        mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1
+            to 3. Or the ``MeshData`` from DOLFINx's Gmsh reader, whose tags are then used.
+        metric: The target sizes and shapes of the cells, such as ``HessianMetric(u)``. Without a
+            metric, cells keep their input shapes as far as possible while the domain moves.
+        density: The energy density: ``TraceLog()`` (the default), ``Huang()`` or
+            ``KolasinskiHuang()``. Or a UFL function ``T(A)`` with its minimum at the identity, or
+            ``T(A, theta)`` with its minimum at ``theta I``.
+        boundary: ``"slide"``, ``"fixed"``, or a dict of these by facet tag. Boundaries that are not
+            listed slide.
+        cell_tags: Subdomains. The interfaces between them keep their shape.
+        facet_tags: Tagged interior facets keep their shape, and vertices where the tag changes are
+            fixed.
+        pinned: Vertices to fix: a predicate of ``x``, a facet tag, ``MeshTags``, a pair
             ``(MeshTags, tag)``, or a list of these.
-        surfaces: The true shapes of curved sides, by facet tag: each a callable or a UFL
-            expression of ``x`` that is zero on its side. Vertices slide freely on these. On other
-            curved sides they slide only as far as the side's own error does not grow.
-        periodic: Translations, such as ``[(1, 0)]``. The sides that one joins slide together, and
-            the metric is seen across them.
-        feature_angle: Facets that meet at this angle (degrees) or more form a corner or ridge.
-        volume_tolerance: How much sliding on curved sides may change a region's volume, or the
-            area of one such side.
-        reference: ``"initial"``, or ``"uniform"`` to let the metric alone decide the sizes.
-        response_time: The time in which :meth:`step` closes all but 1/e of the gap to the
-            metric. By default it keeps within about two steps of the metric.
-        velocity_order: 1, or 2 for the BDF2 :attr:`velocity`.
-        schedule: A ``PublishedSchedule``, in place of the default one.
+        surfaces: The exact geometry of curved boundaries, by facet tag: a callable or a UFL
+            expression of ``x`` that is zero on that boundary. Vertices slide freely on these. On
+            other curved boundaries they slide only while the geometric error does not grow.
+        periodic: Translations, such as ``[(1, 0)]``. The two boundaries that a translation joins
+            slide together.
+        feature_angle: Facets that meet at this angle (degrees) or more form a corner or a ridge.
+        volume_tolerance: The relative change that sliding on curved boundaries may cause in the
+            volume of a subdomain, or in the area of one such boundary.
+        reference: ``"initial"``, or ``"uniform"`` to compensate for the input mesh's grading, so
+            that the metric alone sets the cell sizes.
+        response_time: The relaxation time τ of :meth:`step`. By default the mesh lags its metric by
+            about two time steps.
+        velocity_order: The order of the backward difference in :attr:`velocity`, 1 or 2.
+        schedule: A :class:`PublishedSchedule`, to replace the default algorithm by the paper's.
         petsc_options: Options for :attr:`solver`, without a prefix.
-        petsc_options_prefix: The solver's prefix. Options that have it, in PETSc's database or on
-            the command line, overrule ``petsc_options``.
+        petsc_options_prefix: The options prefix of :attr:`solver`. Options with this prefix in
+            PETSc's database override ``petsc_options``.
+
+    Raises:
+        InputError: If an argument is invalid, or the mesh is tangled or of an unsupported type.
+
+    Example:
+        >>> with tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u)) as mover:
+        ...     report = mover.move(carry=[u])
+        >>> report.converged
+        True
     """
 
     @logged("set_up")
@@ -147,14 +159,14 @@ class MeshMover:
         )
 
         # The state, and what is derived from it. Only _commit changes these.
-        self._state = self._method.first_state
+        self._state = self._method.initial_state
         self._undo: tuple[State, SavedValues] | None = None
         self._moved = self._needs_remesh = False
         self._coefficients = Coefficients(self._mesh, velocity_order, self._state.path)
 
         self._followers = Followers(self._mesh, self._state.path.end)
         self._is_closed = self._is_within_step = False
-        # What tells the plain ALE form with Euler's method from other schemes, for a warning.
+        # These detect the non-conservative ALE form with backward Euler, for a warning.
         self._has_lent_velocity, self._is_high_order = False, velocity_order > 1
 
     @logged("move")
@@ -169,27 +181,41 @@ class MeshMover:
         progress: Callable[[Report], None] | None = None,
         displacement: Displacements | None = None,
     ) -> Report:
-        """Move the mesh until it settles. If this raises, mesh and functions are as they were.
+        """Adapt the mesh to the metric, iterating until it converges.
 
-        With the metric of a field, nothing moves unless the field's modelled error falls. A move
-        that does not settle ends on the mesh with the least error that it saw. With no metric
-        there are no epochs, so ``tolerance``, ``max_epochs`` and ``progress`` do not apply.
+        If the metric has an error model, the mesh is moved only if the predicted error decreases.
+        An iteration that does not converge ends on the mesh with the lowest predicted error. If an
+        exception is raised, the mesh and the functions are unchanged.
 
         Args:
-            carry: Functions that shall hold the same fields afterwards. Any
-                other function keeps its dof values, and so is dragged along.
-            conserve: Also conserve the integral of each component of the carried functions.
-                Initial data on the mesh itself get that of their formula. With ``"bounded"``,
-                values of degree 2 and higher stay within their old bounds too, as others do.
-            initial: ``{u: formula}``: ``u`` is interpolated anew from a callable or a UFL
-                expression as the mesh moves. This adapts to initial data.
-            tolerance: The mesh has settled when the metric asks for less strain than this,
-                in the root mean square over the cells.
-            max_epochs: Stop after so many epochs, settled or not.
+            carry: Functions to transfer to the new mesh. Any other function keeps its nodal values.
+            conserve: Conserve the integral of each component of the carried functions, and give
+                initial data the integral of their formula. With ``"bounded"``, functions of degree
+                2 and higher also stay within their old bounds, as the others always do.
+            initial: ``{u: formula}``, to adapt to initial data. ``u`` is interpolated from the
+                callable or UFL expression on every intermediate mesh.
+            tolerance: The iteration has converged when the root-mean-square strain that the metric
+                still requires is below this. Ignored without a metric, as are the next two.
+            max_epochs: The maximum number of epochs (outer iterations).
             progress: Called on every rank after each epoch, with the report so far.
-            displacement: First move the domain, as in :meth:`step`.
+            displacement: A displacement of the boundary to apply first, as in :meth:`step`.
+
+        Returns:
+            A :class:`Report` with the convergence status and the predicted gain. Failure to
+            converge is reported there, and raises no exception.
+
+        Raises:
+            InputError: If an argument or the metric's field is invalid, or no valid mesh can follow
+                the displacement.
+            SolveError: If PETSc raises an error.
+
+        Example:
+            >>> mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
+            >>> report = mover.move(initial={u: lambda x: np.tanh(20 * (x[1] - 0.4))})
+            >>> report.gain > 10
+            True
         """
-        self._check_ready()
+        self._check_ready("move")
         tolerance = checks.number("tolerance", tolerance, least=0)
         max_epochs = checks.number("max_epochs", max_epochs, least=1, whole=True)
         transfer = self._transfer(carry, conserve)
@@ -197,17 +223,17 @@ class MeshMover:
         warn_of_jumps(self._mesh, transfer.functions, self._state.domain.constraints.original.loose)
         request = Request(data, progress, tolerance, max_epochs)
         with SavedValues([*data.given, *transfer.functions, *self._followers.formulas]) as saved:
-            before, first = self._present(repair=True)
+            before, start = self._present(repair=True)
             displaced = before.domain.read(displacement)
-            state, frame, report = self._method.move(before, first, displaced, request)
+            state, frame, report = self._method.move(before, start, displaced, request)
             quality = self._quality(data.on(frame))
             report.q_eq, report.q_ali, report.q_geo = quality.q_eq, quality.q_ali, quality.q_geo
             steps = before.path.steps
-            if frame.differs_from(first):
-                transfer.carry(first, frame)
+            if frame.differs_from(start):
+                transfer.carry(start, frame)
                 data.on(frame)  # initial data win over carry
                 if before.path.dt:  # the time levels are carried, and so their displacements too
-                    steps = list(map(first.moved(frame.nodes).carried, steps))
+                    steps = list(map(start.moved(frame.nodes).carried, steps))
             transfer.match_integrals(data.given, frame)
             self._commit(state.interrupted(frame.nodes, steps), undo=(before, saved))
         return report
@@ -221,46 +247,55 @@ class MeshMover:
         conserve: bool | str = False,
         displacement: Displacements | None = None,
     ) -> bool:
-        """Move the mesh for one time step, remap the old time levels, and set :attr:`velocity`.
+        """Move the mesh for one time step, remap the old time levels, and update :attr:`velocity`.
 
-        The mesh follows its metric, and becomes stationary if that does: see :attr:`moved`.
+        Call it before the solve of that step. The mesh becomes stationary if its metric does: see
+        :attr:`moved`. If an exception is raised, the mesh and the functions are unchanged.
 
         Args:
-            dt: The length of the step.
-            carry: Functions to remap onto the new mesh, so that fixed-mesh forms hold as they are.
+            dt: The time step.
+            carry: Functions to remap onto the new mesh, so that fixed-mesh forms remain correct.
                 Any other function keeps its nodal values, as :meth:`time_derivative` assumes.
-            conserve: Also conserve the integral of each component of those, as in :meth:`move`.
-            displacement: How far boundaries and interfaces move in it: one vector field, or a
-                dict of them by facet tag, where the other boundaries keep their shapes.
+            conserve: Conserve the integrals of the carried functions, as in :meth:`move`.
+            displacement: The displacement of boundaries and interfaces in this step: a vector
+                field, or a dict of them by facet tag. Boundaries that are not listed keep their
+                shape.
 
         Returns:
-            False if the mesh could not follow its metric, since any move would flatten a cell or
-            the mover's own solver failed. It has followed the displacement all the same.
+            True, unless the mesh could not follow the metric because a cell would degenerate or the
+            mover's solver failed. The displacement is applied in either case.
 
         Raises:
-            InputError: If no valid mesh can follow the displacement; if ``carry`` comes with a
-                displacement; or if it has a function that :meth:`time_derivative` was given.
-                Nothing has changed then.
+            InputError: If no valid mesh can follow the displacement, if ``carry`` is combined with
+                ``displacement``, or if a carried function was also passed to
+                :meth:`time_derivative`.
+            SolveError: If PETSc raises an error.
+
+        Example:
+            >>> mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
+            >>> old = u.copy()
+            >>> mover.step(0.01, carry=[old], conserve=True)  # then solve for u
+            True
         """
-        self._check_ready()
+        self._check_ready("step")
         dt = checks.number("dt", dt, above=0)
         transfer = self._transfer(carry, conserve)
         carried = transfer.functions
         refuse_double_counting(self._mesh.comm, carried, self._coefficients.time_levels)
         with SavedValues([*carried, *self._followers.formulas]) as saved:
-            before, first = self._present(repair=True)
+            before, start = self._present(repair=True)
             displaced = before.domain.read(displacement)
             if displaced and carried:
                 raise InputError(
-                    "carry cannot go with a displacement, since the old values do not cover the "
-                    "new domain: leave out carry, and use the ALE form, mover.time_derivative."
+                    "carry cannot be combined with displacement, since the old values do not "
+                    "cover the new domain: omit carry, and use the ALE form, mover.time_derivative."
                 )
             before = self._with_past(before)
-            state = before if carried else self._with_loss(before, first)
-            state, frame, has_followed = self._method.step(state, first, displaced, dt)
-            is_stopping, nodes = not frame.differs_from(first), frame.nodes
+            state = before if carried else self._with_loss(before, start)
+            state, frame, has_followed = self._method.step(state, start, displaced, dt)
+            is_stopping, nodes = not frame.differs_from(start), frame.nodes
             if carried and not is_stopping:
-                transfer.carry(first, frame)
+                transfer.carry(start, frame)
             elif is_stopping and has_followed and not carried:
                 nodes = before.path.stopping()
             path = before.path.after_step(nodes, dt, is_stopping=is_stopping)
@@ -270,14 +305,17 @@ class MeshMover:
         return has_followed
 
     def undo(self) -> None:
-        """Take back the last :meth:`move` or :meth:`step`, once.
+        """Revert the last :meth:`move` or :meth:`step`.
 
-        The mesh, its domain, :attr:`velocity`, and the functions that were carried, initialised or
-        followed are as they were before it. Any other function, such as one that you have solved
-        for since, is yours to restore. :attr:`moved` is true now and after the next call, since a
-        matrix may have been assembled on the mesh that was taken back.
+        This restores the mesh, :attr:`velocity`, and all functions that were carried, initialised
+        or followed. Other functions, such as a solution computed since, are not restored.
+        :attr:`moved` is true now and after the next call, since a matrix may have been assembled on
+        the reverted mesh.
+
+        Raises:
+            InputError: If there is no call to revert. Only one level of undo is stored.
         """
-        self._check_ready()
+        self._check_ready("undo")
         if self._undo is None:
             raise InputError("There is nothing to undo: call undo once, after a move or a step.")
         state, saved = self._undo
@@ -289,42 +327,60 @@ class MeshMover:
     def remesh(self, cells: int | None = None, *, error: float | None = None) -> MeshData:
         """Generate a new mesh of the current domain with MMG.
 
-        It suits the metric, or without one has the input mesh's sizes. Tags, named groups, corners,
-        pinned vertices, fixed boundaries and ``surfaces`` are kept. The current mesh and this mover
-        are not modified. Set the problem up on the new mesh with a new mover, and transfer its
-        functions with :func:`carry`.
+        It conforms to the metric, or without one has the input mesh's cell sizes. Tags, named
+        groups, corners, pinned vertices, fixed boundaries and ``surfaces`` are preserved. The
+        current mesh and this mover are not modified. Set the problem up on the new mesh with a new
+        mover, and transfer its functions with :func:`carry`.
 
         Args:
             cells: Target number of cells, met to within 10%. Defaults to the current number.
             error: Target for :meth:`error_estimate` on the new mesh, in place of ``cells``.
 
         Returns:
-            The new mesh with its tags, distributed over the same ranks.
+            The new mesh with its tags, as ``MeshData``, distributed over the same ranks.
 
         Raises:
-            InputError: If the new mesh would not fit in the memory of rank 0.
+            InputError: If MMG is not installed, the mesh is periodic or not of straight triangles
+                or tetrahedra, or the new mesh would not fit in the memory of rank 0.
             SolveError: If MMG fails or returns an invalid mesh.
+
+        Example:
+            >>> data = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u)).remesh(1000)
+            >>> 900 <= data.mesh.topology.index_map(2).size_global <= 1100
+            True
         """
         from tracemesh.remeshing.remesher import remesh  # which loads the file formats
 
-        self._check_not_within_step()
+        self._check_not_within_step("remesh")
         state, frame = self._present()
         if error is not None:
             error = checks.number("error", error, above=0)
             if cells is not None:
-                raise InputError("The error decides the number of cells: pass cells or error.")
+                raise InputError("cells and error both set the size of the mesh: pass only one.")
             self._method.metric.required_model()
         constraints, metric = state.domain.constraints, self._method.remeshing_metric
         data = remesh(frame, constraints.original, constraints.settings, metric, cells, error)
         return data._replace(physical_groups=dict(self._groups))
 
     def follow(self, *followers: Mapping[dolfinx.fem.Function, Source] | dolfinx.mesh.Mesh) -> None:
-        """Bring things up to date now, and after every move and step.
+        """Update functions and submeshes now, and after every :meth:`move` and :meth:`step`.
 
         Args:
-            followers: Dicts ``{g: formula}``, whose functions are interpolated anew from a callable
-                or a UFL expression, as boundary values and coefficients must be. And submeshes,
-                which move with the mesh.
+            followers: Submeshes, which then move with the mesh, and dicts ``{g: formula}``. Each
+                ``g`` is re-interpolated from its callable or UFL expression, as Dirichlet data and
+                coefficients must be.
+
+        Raises:
+            InputError: If a formula does not have the shape of its function, or a function or
+                submesh does not belong to this mesh.
+
+        Example:
+            >>> mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
+            >>> g = dolfinx.fem.Function(V)
+            >>> mover.follow({g: lambda x: x[1] ** 2})
+            >>> report = mover.move()
+            >>> np.allclose(g.x.array, V.tabulate_dof_coordinates()[:, 1] ** 2)
+            True
         """
         extended, nodes = self._followers.extended(followers), self._mesh.coordinates()
         known = self._followers.formulas
@@ -338,13 +394,13 @@ class MeshMover:
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
-        """The mesh that is moved."""
+        """The DOLFINx mesh whose vertices are moved."""
         return self._mesh.dolfinx
 
     @property
     def reference_coordinates(self) -> Reals:
-        """Where the geometry nodes were when the mover was made, of shape ``(nodes, d)``."""
-        return self._state.domain.constraints.first.nodes.copy()
+        """A copy of the input mesh's geometry node coordinates, of shape ``(nodes, d)``."""
+        return self._state.domain.constraints.input_frame.nodes.copy()
 
     @property
     def solver(self) -> PETSc.SNES:
@@ -353,66 +409,102 @@ class MeshMover:
 
     @property
     def velocity(self) -> dolfinx.fem.Function:
-        """The mesh velocity of the last :meth:`step`, as one vector Function, kept up to date.
+        """The mesh velocity of the last :meth:`step`.
 
-        It has the degree of the geometry.
+        It is always the same vector Function, of the geometry's degree, and is updated in place.
         """
         self._has_lent_velocity = True
         return self._coefficients.velocity.function
 
     @property
     def moved(self) -> bool:
-        """Whether the last call that moves the mesh has made assembled matrices stale, on any rank.
+        """Whether matrices must be reassembled after the last :meth:`move` or :meth:`step`.
 
-        That is so if it moved a vertex, or changed :attr:`velocity` or the coefficients within
-        :meth:`time_derivative`. So if it is false, the last matrix that was assembled while it was
-        true still holds, with its factors.
+        It is true on all ranks if that call moved a vertex, or changed :attr:`velocity` or a
+        coefficient of :meth:`time_derivative`. While it is false, the last assembled matrix and its
+        factorisation remain valid.
         """
         return self._moved
 
     @property
     def needs_remesh(self) -> bool:
-        """Whether the domain's motion has stretched or squeezed any cell by a factor over 1.6.
+        """Whether the domain's motion has stretched or compressed a cell by a factor over 1.6.
 
-        Lengths count in every direction, against the cell's first ones. What the metric has done
-        does not count, nor does growth that the whole domain shares. Your own changes to the
-        coordinates count from the next :meth:`move` or :meth:`step` on.
+        The factor is relative to the input mesh, in any direction. Adaptation to the metric and
+        uniform growth of the domain are excluded. Changes that you make to the coordinates are
+        included after the next :meth:`move` or :meth:`step`.
         """
         return self._needs_remesh
 
     def time_derivative(
         self, v: Expr, u: Expr, old: Expr, older: Expr | None = None, *, weight: Expr | None = None
     ) -> Expr:
-        """The integrand of ``∫ ∂u/∂t v dx``, in a form that keeps integrals and constants.
+        """Return the integrand of ``∫ ∂u/∂t v dx`` in conservative ALE form.
 
-        It takes the place of ``(u - old)/dt * v``, and holds all that the mesh's motion adds. It is
-        backward Euler's; within ``at(0.5)``, Crank-Nicolson's; and with ``older``, BDF2's.
-        Nothing passes a side. Where a side moves through the field, add the flux
-        ``-u * dot(swept_velocity(), n) * v * ds``.
+        It replaces ``(u - old)/dt * v``, conserves the integral of ``u``, and preserves constants.
+        The scheme is backward Euler, or BDF2 if ``older`` is given. For Crank-Nicolson, solve
+        inside ``with mover.at(0.5)``.
+
+        No boundary flux is included. Where the boundary moves through the field, add
+        ``-u * dot(mover.swept_velocity(), n) * v * ds``.
 
         Args:
-            v: The test function, without a stabilising part such as SUPG's.
+            v: The test function, without a stabilisation term such as SUPG's.
             u: The unknown at the end of the step.
-            old: Its value at the start.
-            older: Its value a step before that.
-            weight: UFL of the coordinates, such as the radius in axisymmetry. The integrand is then
-                that of ``∫ weight ∂u/∂t v dx``, and the integral of ``weight * u`` is kept.
+            old: Its value at the start of the step.
+            older: Its value one step earlier.
+            weight: A UFL expression of the coordinates, such as the radius in axisymmetry. The
+                integrand is then that of ``∫ weight ∂u/∂t v dx``.
+
+        Returns:
+            A scalar UFL expression, whose coefficients are updated by every :meth:`step`.
+
+        Raises:
+            InputError: If the arguments differ in shape, ``v`` is stabilised, ``weight`` contains a
+                Function, or a time level is also carried by :meth:`step`.
+
+        Example:
+            >>> mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
+            >>> old, v = u.copy(), ufl.TestFunction(V)
+            >>> diffusion = ufl.dot(ufl.grad(u), ufl.grad(v))
+            >>> F = (mover.time_derivative(v, u, old) + diffusion) * ufl.dx
         """
         levels = [u, old] if older is None else [u, old, older]
         return self._coefficients.time_derivative(v, levels, weight, self._state.remapped)
 
     def swept_velocity(self, order: int = 1, *, weight: Expr | None = None) -> Expr:
-        """The mesh velocity within :meth:`time_derivative`, for fluxes through facets.
+        """Return the mesh velocity of :meth:`time_derivative`, for use in facet fluxes.
 
-        Its normal part is continuous. Use ``order=2`` with BDF2. With ``weight`` it stands for
-        the velocity times that weight.
+        Args:
+            order: 1, or 2 for BDF2.
+            weight: As in :meth:`time_derivative`. The result then includes this factor.
+
+        Returns:
+            A vector UFL expression with a continuous normal component, which satisfies the discrete
+            geometric conservation law.
+
+        Raises:
+            InputError: If ``order`` or ``weight`` is invalid.
         """
         checks.choice("order", order, [1, 2])
         return self._coefficients.swept_velocity(order, weight)
 
     @contextmanager
     def at(self, fraction: float) -> Iterator[None]:
-        """Within a ``with`` block, the mesh is where it was after ``fraction`` of the last step."""
+        """Place the mesh at an intermediate time of the last step, inside a ``with`` block.
+
+        Use it for Crank-Nicolson and for Runge-Kutta stages. Followed submeshes move too, but
+        followed functions are not re-interpolated.
+
+        Args:
+            fraction: From 0, the start of the step, to 1, its end.
+
+        Returns:
+            A context manager, which restores the mesh on exit.
+
+        Raises:
+            InputError: If ``fraction`` is outside that range.
+        """
         fraction = checks.number("fraction", fraction, least=0, most=1)
         path, constant = self._state.path, self._coefficients.fraction
         nodes, last_fraction = self._mesh.coordinates(), constant.value.copy()
@@ -427,31 +519,51 @@ class MeshMover:
             self._is_within_step, constant.value = was_within, last_fraction
 
     def quality(self) -> Quality:
-        """Measure the mesh as it is now, under the metric as it is now."""
+        """Measure the current mesh in the current metric, relative to the reference mesh.
+
+        Returns:
+            The equidistribution, alignment and geometric measures, as a :class:`Quality`.
+
+        Raises:
+            InputError: If the metric's field is invalid, or the mesh is tangled.
+        """
         return self._quality(self._present()[1])
 
     @logged("error_estimate")
     def error_estimate(self) -> float:
-        """Return the modelled interpolation error of the metric's field, in the metric's norm.
+        """Estimate the interpolation error of the metric's field on the current mesh.
 
-        That of one field is in its own units. In an intersection, each field is divided by its
-        range. The cost is a fraction of a time step's.
+        Returns:
+            The error in the metric's norm and the field's units. In an intersection of metrics,
+            each field is divided by its range.
+
+        Raises:
+            InputError: If the mover has a prescribed metric or none, and so no error model.
         """
         indicators = self._method.metric.required_model().indicators(self._present()[1])
         return float(global_norm(self._mesh.comm, indicators))
 
     def error_indicators(self) -> dolfinx.fem.Function:
-        """Return the modelled error on each cell, as a new DG0 Function.
+        """Estimate the interpolation error of the metric's field on each cell.
 
-        The root of the sum of their squares is :meth:`error_estimate`.
+        Returns:
+            A new DG0 Function. The Euclidean norm of its values is :meth:`error_estimate`.
+
+        Raises:
+            InputError: If the mover has a prescribed metric or none, and so no error model.
         """
         indicators = self._method.metric.required_model().indicators(self._present()[1])
         return cell_function(self._mesh, indicators, "error_indicators")
 
     def compression(self) -> Reals:
-        """The paper's q_K and Π on each owned cell, of shape ``(cells, 2)``.
+        """Compute the compression measures q_K and Π of Wang, Huang and Wei.
 
-        After a stall of the published schedule, they are those of its last accepted ξ mesh.
+        Returns:
+            An array of shape ``(owned cells, 2)``. After a stall of the published schedule, it
+            refers to the last accepted ξ mesh.
+
+        Raises:
+            InputError: If the metric's field is invalid, or the mesh is tangled.
         """
         state, frame = self._present()
         energy, xi = self._method.schedule.energy, state.stalled_at
@@ -460,31 +572,47 @@ class MeshMover:
         return self._mesh.by_cell(simplices).mean(axis=1)
 
     def metric_tensors(self) -> Reals:
-        """The metric at the mesh's geometry nodes, of shape ``(nodes, d, d)``.
+        """Evaluate the metric at the geometry nodes of the current mesh.
 
-        It is relative to the reference cells: a multiple of I asks for their shape. A field's
-        metric is stated in the coordinates in which the mean of those cells is round.
+        Returns:
+            An array of shape ``(nodes, d, d)``, relative to the reference cells: a multiple of the
+            identity requests their shape. A field's metric is expressed in the coordinates in which
+            the mean reference cell is isotropic.
+
+        Raises:
+            InputError: If the metric's field is invalid, or the mesh is tangled.
         """
         return self._mesh.at_nodes(self._method.metric.tensors(self._present()[1]))
 
     def get_state(self) -> dict[str, Any]:
-        """What a restart needs: numbers, and arrays with a row for each of this rank's nodes."""
-        self._check_not_within_step()
+        """Export the state of the mover, for a restart with :meth:`set_state`.
+
+        Returns:
+            A dict of numbers, and of arrays with a row for each geometry node of this rank. It can
+            be saved with ``numpy.savez``.
+
+        Raises:
+            InputError: If called inside ``with mover.at(...)``.
+        """
+        self._check_not_within_step("get_state")
         state = self._present()[0]
         state.domain.deformer.forget_factors()
         return state.stored()
 
     def set_state(self, state: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
-        """Go on from :meth:`get_state`, with a mover that was made on the same first mesh.
+        """Restore the mesh and the mover from the result of :meth:`get_state`.
 
-        The mesh moves there, in the shape that the domain had. :attr:`velocity` is valid again
+        This mover must have the same input mesh as the exporting one. :attr:`velocity` is valid
         after the next step. :attr:`moved` is true now and after the next call.
 
         Args:
-            state: This rank's own. Or, for any number of ranks, a list of the states of some of
-                the earlier ranks, such that each of those is in some rank's list.
+            state: The state of this rank. If the partition has changed, pass a list of states on
+                each rank, such that every saved state is in some rank's list.
+
+        Raises:
+            InputError: If the state is incomplete, or belongs to another mesh or domain.
         """
-        self._check_ready()
+        self._check_ready("set_state")
         restored = self._state.restored(state)
         self._method.prepare(restored.domain)
         with SavedValues(self._followers.formulas):
@@ -492,7 +620,11 @@ class MeshMover:
         restored.domain.deformer.forget_factors()
 
     def close(self) -> None:
-        """Free the solver. The mesh stays as it is, and can no longer be moved by this mover."""
+        """Destroy the PETSc objects of the mover, which can then no longer move the mesh.
+
+        The end of a ``with`` block does the same. A mover that is never closed is freed once it is
+        unreferenced and another mover is created.
+        """
         self._is_closed = True
         self._method.schedule.problem.close()
         self._state.domain.deformer.close()
@@ -505,14 +637,16 @@ class MeshMover:
             self.close()
         self._is_closed = True
 
-    def _check_ready(self) -> None:
+    def _check_ready(self, method: str) -> None:
         if self._is_closed:
-            raise InputError("The mover is closed: make a new MeshMover, or close this one later.")
-        self._check_not_within_step()
+            raise InputError("The mover is closed: create a new MeshMover, or close it later.")
+        self._check_not_within_step(method)
 
-    def _check_not_within_step(self) -> None:
+    def _check_not_within_step(self, method: str) -> None:
         if self._is_within_step:
-            raise InputError("This cannot be called inside `with mover.at(...)`: leave the block.")
+            raise InputError(
+                f"{method}() cannot be called inside `with mover.at(...)`: leave the block."
+            )
 
     def _transfer(self, carry: Any, conserve: bool | str) -> Transfer:
         boundary = self._state.domain.constraints.original
@@ -534,7 +668,7 @@ class MeshMover:
         return state, method.frame(nodes)
 
     def _with_past(self, state: State) -> State:
-        """Before the first step, take over the last one of the mesh that ``carry`` has read."""
+        """Before the first step, inherit the last step of the mesh that ``carry`` has read."""
         step, comm = LAST_STEPS.get(self.mesh), self._mesh.comm
         if state.path.dt or step is None or step.origin is None:
             return state
@@ -542,17 +676,17 @@ class MeshMover:
             return state
         state = replace(state, prediction=replace(state.prediction, drift=step.drift))
         if step.dt and step.is_continued_by(comm, self._coefficients.earlier_levels):
-            path = Path(step.end, step.start, step.start, step.dt, landing=2)
+            path = Path(step.end, step.start, step.start, step.dt, steps_to_stop=2)
             return replace(state, path=path, at_start=step.at_start)
         return state
 
     def _with_loss(self, state: State, frame: Frame) -> State:
-        """Add what the last step has lost, if the scheme is plain ALE with Euler's method."""
+        """Add the last step's conservation error, for non-conservative ALE with Euler."""
         is_exempt = self._is_high_order or self._coefficients.orders or state.domain.shape
         if is_exempt or not global_any(self._mesh.comm, self._has_lent_velocity):
             return state
         step = self._mesh.at_vertices(state.path.continued.steps[0])
-        fixed = state.domain.constraints.first.nodes
+        fixed = state.domain.constraints.input_frame.nodes
         loss = lost_integral.observed(state.loss, self._method.metric, frame, step, fixed)
         return replace(state, loss=loss)
 
@@ -574,7 +708,7 @@ class MeshMover:
         moved = global_any(self._mesh.comm, is_stale or self._coefficients.would_change(state.path))
         needs_remesh = state.domain.distortion(nodes) > GREATEST_DISTORTION
         try:
-            self._coefficients.write(state.path)  # a followed formula may hold the velocity
+            self._coefficients.write(state.path)  # a followed formula may contain the velocity
             self._followers.interpolate(nodes, up_to_date)
         except BaseException:
             self._coefficients.write(last.path)

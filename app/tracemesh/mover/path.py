@@ -1,4 +1,4 @@
-"""The path of the mesh in time: its last two steps, its velocity, and its place within a step."""
+"""The trajectory of the mesh: its last two steps, its velocity, and its position within a step."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ import numpy as np
 from tracemesh.arrays import Reals
 
 #: A mesh that stops goes back this fraction of its last step, which is negligible, and then forward
-#: again. A matrix that holds a difference of coordinates is then right for all later steps.
-RECOIL = 1e-9
+#: again. A matrix that contains a difference of coordinates is then right for all later steps.
+BACKSTEP = 1e-9
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Path:
     Attributes:
         end, start, earlier_start: The nodes at the last three time levels.
         dt, earlier_dt: The lengths of the two steps; 0 for one that was not taken.
-        landing: How many steps it still takes to stop.
+        steps_to_stop: How many steps it still takes to stop.
         is_interrupted: Whether a move or the user has moved the mesh since the last step.
     """
 
@@ -28,12 +28,12 @@ class Path:
     earlier_start: Reals
     dt: float = 0.0
     earlier_dt: float = 0.0
-    landing: int = 0
+    steps_to_stop: int = 0
     is_interrupted: bool = False
 
     @property
     def continued(self) -> "Path":
-        """The path that the next step continues. After an interruption, it starts from rest."""
+        """The path that the next step continues. After an interruption, its velocity is zero."""
         return Path(self.end, self.end, self.end) if self.is_interrupted else self
 
     @functools.cached_property
@@ -51,7 +51,7 @@ class Path:
 
     def velocity(self, order: int) -> Reals:
         """The velocity at the end, by the backward difference formula of this order."""
-        if self.is_interrupted or not (self.landing and self.dt):
+        if self.is_interrupted or not (self.steps_to_stop and self.dt):
             return np.zeros_like(self.end)
         velocity = self.steps[0] / self.dt
         if order == 2 and self.earlier_dt:
@@ -64,14 +64,17 @@ class Path:
         return self.end - (1 - fraction) * self.continued.steps[0]
 
     def stopping(self) -> Reals:
-        """Where the next step ends, if the mesh is to stay."""
-        return [self.end, self.start, self.at(1 - RECOIL)][self.continued.landing]
+        """Where the next step ends, if the mesh is to stop."""
+        remaining = self.continued.steps_to_stop
+        if remaining == 2:
+            return self.at(1 - BACKSTEP)
+        return self.start if remaining == 1 else self.end
 
     def after_step(self, end: Reals, dt: float, *, is_stopping: bool) -> "Path":
         """The path with one more step."""
         last = self.continued
-        landing = max(last.landing - 1, 0) if is_stopping else 2
-        return Path(end, last.end, last.start, dt, last.dt, landing)
+        steps_to_stop = max(last.steps_to_stop - 1, 0) if is_stopping else 2
+        return Path(end, last.end, last.start, dt, last.dt, steps_to_stop)
 
     def interrupted(self, end: Reals, last: Reals, earlier: Reals) -> "Path":
         """The path of a mesh that was put at ``end``, where its steps have these values.

@@ -1,4 +1,4 @@
-"""What the time steps remember from one epoch to the next, and how large a motion is."""
+"""The predicted motion between two epochs, and the norm of a mesh displacement."""
 
 from dataclasses import dataclass, replace
 
@@ -8,68 +8,76 @@ from tracemesh.arrays import Reals
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_sum
 
-#: The drift takes in this share of each miss. All of it would pass the target's jitter on.
+#: The drift is corrected by this fraction of each prediction error, which filters the target's
+#: noise.
 DRIFT_GAIN = 0.5
-#: The limit on the share is halved at each overshoot, and grows by this in each step. At 1.3 a mesh
-#: that its own motion excites never calms down.
+#: The limit on the relaxation factor is halved at each overshoot, and grows by this factor in each
+#: step. At 1.3 a self-excited oscillation of the mesh never decays.
 RECOVERY = 1.1
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """The prediction that the steps between two epochs go by. Arrays have a row for each vertex.
+    """The predicted motion of the mesh until the next epoch. Arrays have a row for each vertex.
 
     Attributes:
-        gap: The way from the vertices to their target, as it is expected to be now.
+        to_target: The expected displacement from the vertices to their target.
         drift: The target's velocity.
         velocity: That of the vertices, until the next epoch.
         values, rates: The nodal values of the metric's fields at the last epoch, and their rates.
         elapsed, remaining: The time since that epoch, and until the next.
-        share_limit: The greatest share of the gap that a step may close, lest the mesh swing.
+        factor_limit: An upper bound on the relaxation factor, which damps oscillations.
     """
 
-    gap: Reals
+    to_target: Reals
     drift: Reals
     velocity: Reals
     values: Reals
     rates: Reals
     elapsed: float = 0.0
     remaining: float = 0.0
-    share_limit: float = 1.0
+    factor_limit: float = 1.0
 
     @classmethod
     def unknown(cls, x: Reals) -> "Prediction":
-        """That of a mesh with these vertices and no past."""
+        """Return the prediction for a mesh without history."""
         zero, no_fields = np.zeros_like(x), np.zeros((len(x), 0))
         return cls(zero, zero, zero, no_fields, no_fields)
 
-    def corrected(self, gap: Reals, values: Reals) -> "Prediction":
-        """The prediction after an epoch that has found this gap, with these values."""
+    def corrected(self, to_target: Reals, values: Reals) -> "Prediction":
+        """Return the prediction after an epoch with this result and these field values."""
         if not self.elapsed:
-            return replace(self.at_rest(values), gap=gap, drift=self.drift)
-        drift = self.drift + DRIFT_GAIN * (gap - self.gap) / self.elapsed
+            return replace(self.stationary(values), to_target=to_target, drift=self.drift)
+        drift = self.drift + DRIFT_GAIN * (to_target - self.to_target) / self.elapsed
         rates = (values - self.values) / self.elapsed
-        return Prediction(gap, drift, self.velocity, values, rates, share_limit=self.share_limit)
-
-    def toward(self, way: Reals, duration: float) -> "Prediction":
-        """The same, with vertices that go this way in this time."""
-        return replace(self, velocity=way / duration, remaining=duration)
-
-    def at_rest(self, values: Reals) -> "Prediction":
-        """The same gap, where nothing moves and the fields keep these values."""
-        zero = np.zeros_like(self.gap)
         return Prediction(
-            self.gap, zero, zero, values, np.zeros_like(values), share_limit=self.share_limit
+            to_target, drift, self.velocity, values, rates, factor_limit=self.factor_limit
+        )
+
+    def toward(self, displacement: Reals, duration: float) -> "Prediction":
+        """Return the prediction in which the vertices make this displacement in this time."""
+        return replace(self, velocity=displacement / duration, remaining=duration)
+
+    def stationary(self, values: Reals) -> "Prediction":
+        """Return the prediction in which nothing moves, and the fields keep these values."""
+        zero = np.zeros_like(self.to_target)
+        return Prediction(
+            self.to_target,
+            zero,
+            zero,
+            values,
+            np.zeros_like(values),
+            factor_limit=self.factor_limit,
         )
 
     def after(self, dt: float, steps: Reals) -> "Prediction":
-        """The same a time step later, in which the vertices made these steps."""
+        """Return the prediction one time step later, after these displacements."""
         return replace(
             self,
-            gap=self.gap + dt * self.drift - steps,
+            to_target=self.to_target + dt * self.drift - steps,
             elapsed=self.elapsed + dt,
             remaining=self.remaining - dt,
-            share_limit=min(RECOVERY * self.share_limit, 1.0),
+            factor_limit=min(RECOVERY * self.factor_limit, 1.0),
         )
 
 

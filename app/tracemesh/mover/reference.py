@@ -6,8 +6,9 @@ energy is minimised over ξ with the input mesh's grading ignored. The minimiser
 flow would have had to start from, and with it as the reference the input mesh is stationary.
 
 A mesh counts as adapted if the metric explains most of its grading. A remesher's cells are then
-nearly uniform when measured in the metric. A moved mesh's need not be, since its topology holds it
-back, but its minimiser is. A mesh that was graded for other reasons stays its own reference.
+nearly uniform when measured in the metric. A moved mesh's need not be, since its topology
+constrains it, but its minimiser is. A mesh that was graded for other reasons stays its own
+reference.
 """
 
 from contextlib import closing
@@ -28,14 +29,15 @@ from tracemesh.metrics.relative import RelativeMetric
 from tracemesh.parallel import global_sum
 from tracemesh.petsc import logged
 
-#: Up to this variance, lengths differ by about a tenth: that is the grain of an unstructured mesh.
+#: Up to this variance, lengths differ by about a tenth: that is the irregularity of an unstructured
+#: mesh.
 UNIFORM = 0.05
 #: The metric must explain this fraction of the variance. By chance it explains up to a third. After
-#: a few levels of ``refine`` it explains less than half too, and the flow does better to go on from
+#: a few levels of ``refine`` it explains less than half too, and the flow does better to start from
 #: the input mesh.
 EXPLAINED = 0.5
-#: Newton's method with the stand-in tangent, which changes too much for multigrid levels to be
-#: reused. What its tolerance leaves is well below the distance at which a mesh sets off.
+#: Newton's method with the approximate tangent, which changes too much for multigrid levels to be
+#: reused. Its tolerance is well below the distance to the target at which a mesh starts to move.
 NEWTON = {
     **KRYLOV,
     **CONJUGATE_GRADIENTS,

@@ -1,4 +1,4 @@
-"""What a move did, and how good the mesh is."""
+"""The outcome of a move, and the quality measures of a mesh."""
 
 from dataclasses import dataclass, field
 
@@ -12,16 +12,16 @@ from tracemesh.parallel import global_sum
 
 @dataclass(frozen=True)
 class Quality:
-    """The paper's mesh measures, as root mean squares over the cells.
+    """The mesh quality measures of Wang, Huang and Wei, relative to the reference mesh.
 
-    Each is 1 for a perfect mesh. None is ever less.
+    Each is a root mean square over the cells, and has the minimum 1.
 
     Attributes:
-        q_eq: Equidistribution: a cell's volume in the metric over that of its reference cell, with
-            a mean of 1 over the cells.
-        q_ali: Alignment: how far a cell, seen in the metric, is from its reference shape.
-        q_geo: The same without the metric: how far the cell has been stretched.
-        cells: The three measures on each cell that this rank owns, of shape ``(cells, 3)``.
+        q_eq: Equidistribution: a cell's volume in the metric over that of its reference cell,
+            normalised to a mean of 1.
+        q_ali: Alignment: the deviation of a cell, measured in the metric, from its reference shape.
+        q_geo: The same deviation without the metric, which measures stretching.
+        cells: The three measures on each owned cell, of shape ``(cells, 3)``.
     """
 
     q_eq: float
@@ -44,29 +44,29 @@ def measure(energy: Energy, frame: Frame, metric: Reals) -> Quality:
 class Report:
     """The outcome of :meth:`MeshMover.move`, the same on every rank.
 
-    Whatever it says, the mesh is valid.
+    The mesh is valid even if the iteration has not converged.
 
     Attributes:
-        converged: Whether the mesh has settled.
-        stalled: Whether the schedule could not go on.
-        reason: Why it stopped, in words.
-        epochs: How many times the metric was built and the energy lowered.
-        iterations: Accepted nonlinear steps in all.
-        tangents: How often the tangent was assembled for them.
-        secant_updates: How many of them corrected it by a secant pair instead.
-        energy: For each epoch, its frozen energy at its end.
-        energy_steps: For each epoch, that energy before and after it, or after each step of the
+        converged: Whether the iteration has converged.
+        stalled: Whether it stopped because no further step was possible.
+        reason: Why it stopped, and why the mesh was not moved if that is the case.
+        gain: The predicted interpolation error of the metric's field before the move, divided by
+            that after it. The error of your scheme may differ. None if the metric has no error
+            model.
+        epochs: The number of outer iterations, each of which evaluates the metric.
+        iterations: The total number of accepted nonlinear steps.
+        tangents: The number of assemblies of the tangent matrix.
+        secant_updates: The number of steps that used a secant update instead.
+        energy: The energy at the end of each epoch.
+        energy_steps: For each epoch, the energy before and after it, or after each step of the
             published schedule.
-        min_volume: For each epoch, the least cell volume after it.
-        change: For each epoch, the root-mean-square strain that the metric still asked for.
+        min_volume: The minimum cell volume after each epoch.
+        change: For each epoch, the root-mean-square strain that the metric still required.
         details: For each epoch of the published schedule: ``rejections``, ``last_step``, and the
-            ``fraction`` of the shift that the inverse map took.
-        q_eq: The equidistribution of the final mesh, as in :class:`Quality`.
-        q_ali: Its alignment.
-        q_geo: Its stretching.
-        gain: The modelled error of the metric's field, before over after. It is a prediction for
-            the field's interpolation, which your own scheme may not meet. None for a metric that
-            has no error model.
+            ``fraction`` of the shift that was applied.
+        q_eq: The equidistribution measure of the final mesh, as in :class:`Quality`.
+        q_ali: The alignment measure.
+        q_geo: The geometric measure.
     """
 
     converged: bool = False

@@ -9,7 +9,7 @@ from tracemesh.native import library
 
 
 def patch_gradients(*, cells: Indices, x: Reals, nodal: Reals) -> Reals:
-    """The integral of a P1 field's gradient over the given cells round each node.
+    """The integral of a P1 field's gradient over the given cells around each node.
 
     Returns:
         An array of shape ``(nodes, components * d)``, with the derivative running fastest.

@@ -1,4 +1,7 @@
-"""Pictures of your own mesh, in serial or under MPI, in a window or to a file."""
+"""Plots of a DOLFINx mesh, in serial or under MPI.
+
+Every function is collective, and rank 0 draws. A 3D mesh is cut in half.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,8 +1,4 @@
-"""Pictures of a DOLFINx mesh. Every function is collective, and rank 0 draws.
-
-With ``file`` (``.png`` or ``.jpg``) no display is needed; without, a window opens, or in a
-notebook the picture appears inline. A 3D mesh is cut in half.
-"""
+"""The public plotting functions."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -50,12 +46,39 @@ def _panel(mesh: dolfinx.mesh.Mesh, field: Source | None, title: str = "") -> Pa
 
 
 def plot_mesh(mesh: dolfinx.mesh.Mesh, field: Source | None = None, *, file: File = None) -> None:
-    """The mesh, coloured by the size of a Function, a UFL expression or a callable."""
+    """Plot a mesh, optionally coloured by a field.
+
+    Args:
+        mesh: The mesh, which may be tangled.
+        field: A Function, a UFL expression or a callable of ``x``. For a vector or tensor field,
+            its magnitude is shown.
+        file: A ``.png`` or ``.jpg`` file to write, which needs no display. By default the plot is
+            shown in a window, or inline in a notebook.
+
+    Raises:
+        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+            display is missing.
+
+    Example:
+        >>> from tracemesh import plotting
+        >>> plotting.plot_mesh(mesh, u, file="mesh.png")
+    """
     _show(mesh, [_panel(mesh, field)], file)
 
 
 def plot_before_after(mover: MeshMover, field: Source | None = None, *, file: File = None) -> None:
-    """The mesh that the mover was made on, beside the mesh as it is now with a field."""
+    """Plot the input mesh of a mover beside its current mesh.
+
+    Args:
+        mover: The mover.
+        field: A field to colour the current mesh by, as in :func:`plot_mesh`.
+        file: A ``.png`` or ``.jpg`` file to write, which needs no display. By default the plot is
+            shown in a window, or inline in a notebook.
+
+    Raises:
+        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+            display is missing.
+    """
     before = gather(mover.mesh, {}, {})
     before.points[:, : Nodes(mover.mesh).dim] = gather_nodes(
         mover.mesh, mover.reference_coordinates
@@ -64,23 +87,43 @@ def plot_before_after(mover: MeshMover, field: Source | None = None, *, file: Fi
 
 
 def plot_quality(mover: MeshMover, *, file: File = None) -> None:
-    """Each cell's Q_eq, Q_ali and Q_geo."""
+    """Plot the quality measures Q_eq, Q_ali and Q_geo of each cell.
+
+    Args:
+        mover: The mover, whose :meth:`~tracemesh.MeshMover.quality` is shown.
+        file: A ``.png`` or ``.jpg`` file to write, which needs no display. By default the plot is
+            shown in a window, or inline in a notebook.
+
+    Raises:
+        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+            display is missing.
+    """
     measures = dict(zip(["Q_eq", "Q_ali", "Q_geo"], mover.quality().cells.T, strict=True))
     whole = gather(mover.mesh, {}, measures)
     _show(mover.mesh, [Panel(whole, "", name) for name in measures], file)
 
 
 def plot_metric(mover: MeshMover, *, count: int = 300, file: File = None) -> None:
-    """The cell shapes that the metric asks for, as about ``count`` ellipses over the mesh.
+    """Plot the target cell shapes of a mover's metric, as ellipses over the mesh.
 
-    All are scaled by one factor. In 3D they are three rings of an ellipsoid, near the cut.
-    Intervals are coloured by the length instead.
+    All are scaled by one factor. In 3D, each is three rings of an ellipsoid near the cut. Intervals
+    are coloured by their target length instead.
+
+    Args:
+        mover: The mover.
+        count: The approximate number of ellipses.
+        file: A ``.png`` or ``.jpg`` file to write, which needs no display. By default the plot is
+            shown in a window, or inline in a notebook.
+
+    Raises:
+        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+            display is missing.
     """
     checks.number("count", count, least=1, whole=True)
     mesh, d = mover.mesh, Nodes(mover.mesh).dim
     whole, tensors = gather(mesh, {}, {}), gather_nodes(mesh, physical_metric(mover))
     if d == 1:  # a length is all that it can ask for
-        lengths = {"length asked for": mover.metric_tensors()[:, 0, 0] ** -0.5}
+        lengths = {"target length": mover.metric_tensors()[:, 0, 0] ** -0.5}
         return _show(mesh, [Panel(gather(mesh, lengths, {}), field=next(iter(lengths)))], file)
     lines = None
     if len(tensors):

@@ -10,12 +10,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from tracemesh.plotting.canvas import finish, plotter
-from tracemesh.plotting.grids import SUBDIVISIONS, drawable, is_curved, surface_and_edges
+from tracemesh.plotting.grids import drawable, is_curved, surface_and_edges
 
 #: Pixels along a panel's longer side, and the greatest width of a picture.
 SIDE, WIDTH = 900, 1800
 #: The default colour scale is light, so that the edges show on it.
-COLOURS = ("#7fb2e0", "#f7f7f5", "#f4a27c")
+COLOURS = ("#9cc6ec", "#fafaf7", "#f9bb98")
+#: Edges have their full width on cells of this many pixels, and are thinner on smaller ones.
+FULL_WIDTH_PIXELS = 14
 #: The view of a surface and the cut behind it: across a corner, and slightly from above.
 OBLIQUE = Rotation.from_euler("zx", [-210, -75], degrees=True).as_matrix()
 
@@ -71,6 +73,20 @@ def _crop(canvas: Any, view: tuple[float, float, float, float]) -> None:
             actor.GetMapper().AddClippingPlane(pyvista.generate_plane(sign * unit, place * unit))
 
 
+def _edge_colours(grid: Any, size: tuple[int, int], panel: Panel, *, plane: bool) -> np.ndarray:
+    """RGBA at each point. A line is a pixel wide, so a thinner one is drawn as more transparent."""
+    measure, dim = ("Area", 2) if plane else ("Volume", 3)
+    sizes = grid.linear_copy().compute_cell_sizes(length=False, area=plane, volume=not plane)
+    sizes.point_data.clear()
+    widths = abs(sizes.ctp(pass_cell_data=False)[measure]) ** (1 / dim)
+    extent = np.ptp(_view(panel), axis=1) if plane else np.ptp(grid.points, axis=0)
+    pixels = widths * max(size) / extent.max()
+    # The middle nodes of curved cells belong to no straight cell.
+    pixels = np.where(pixels > 0, pixels, np.median(pixels[pixels > 0]) if pixels.any() else 0)
+    opacities = np.clip(pixels / FULL_WIDTH_PIXELS, 0.2, 0.85)
+    return np.column_stack([np.full((len(pixels), 3), 25), 255 * opacities]).astype(np.uint8)
+
+
 def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
     import pyvista
     from matplotlib.colors import LinearSegmentedColormap
@@ -80,6 +96,8 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
         axis = np.argmin(np.ptp(grid.points, axis=0)[::-1].round(9) / grid.length)
         normal = np.eye(3)[2 - axis if panel.surface is None else 1]
         grid = grid.extract_cells((grid.cell_centers().points - grid.center) @ normal < 0)
+        grid = grid.copy(deep=False)
+    grid.point_data["tracemesh:edges"] = _edge_colours(grid, size, panel, plane=plane)
     surface, edges = surface_and_edges(grid, plane=plane, curved=is_curved(panel.grid))
     bar = {
         "title": f"{panel.field}{' ' * index}",  # panels with one title would share one bar
@@ -94,25 +112,26 @@ def _draw(canvas: Any, panel: Panel, size: tuple[int, int], index: int) -> None:
         "position_y": 4 / size[1],
     }
     filling = {"color": "white"} if panel.field is None else {"scalars": panel.field}
-    canvas.add_mesh(
+    faces = canvas.add_mesh(
         surface,
         cmap=LinearSegmentedColormap.from_list("", panel.colours),
         clim=panel.limits,
         lighting=not plane,
-        ambient=0.35,
+        ambient=0.5,
+        diffuse=0.55,
         scalar_bar_args=bar,
         **filling,
     )
     if panel.edges:
-        count = edges.n_cells / (2 ** (SUBDIVISIONS + 1) if is_curved(panel.grid) else 1)
-        cells_a_pixel = count / (size[0] * size[1])
-        opacity = float(np.clip(0.1 / cells_a_pixel**0.5, 0.15, 0.8))
-        canvas.add_mesh(edges, color="black", opacity=opacity, line_width=1, lighting=False)
+        # Faces are drawn slightly further back, or they would hide parts of their own edges.
+        faces.mapper.SetResolveCoincidentTopologyToPolygonOffset()
+        faces.mapper.SetRelativeCoincidentTopologyPolygonOffsetParameters(1.5, 1.5)
+        canvas.add_mesh(edges, scalars="tracemesh:edges", rgba=True, line_width=1, lighting=False)
     if panel.lines is not None:
         pairs = np.stack([panel.lines[:, :-1], panel.lines[:, 1:]], axis=2).reshape(-1, 3)
         canvas.add_mesh(pyvista.line_segments_from_points(pairs), color="crimson", line_width=2)
     if panel.surface is not None and panel.surface.n_points:
-        canvas.add_mesh(panel.surface, color="gold", smooth_shading=True, ambient=0.25)
+        canvas.add_mesh(panel.surface, color="#f2d16b", smooth_shading=True, ambient=0.25)
     if panel.view is not None:
         _crop(canvas, panel.view)
     canvas.add_text(panel.title, position="upper_edge", font_size=11, color="black")

@@ -1,4 +1,4 @@
-"""Finds MMG and runs it, on one rank. As a separate program, it cannot take the run down."""
+"""Finds MMG and runs it, on one rank. As a separate program, it cannot crash the run."""
 
 import copy
 import ctypes
@@ -29,16 +29,16 @@ BUILDS = ("_O3", "", "_O3d", "_Os", "_debug")
 #: The greatest ratio in length of neighbouring edges. MMG's own 1.3 spends many cells on grading.
 GRADATION = 2.0
 #: MMG's own defaults, which hold for a mesh of unit size: the angle at which facets make a ridge,
-#: and how far a curved side may be off its surface.
+#: and the Hausdorff distance of a curved boundary from its surface.
 KINK, DEPARTURE = 45, 0.01
-#: Where cells must be saved, it may be as far off as the coarsest smooth sides are.
+#: The Hausdorff distance when cells must be saved: that of the coarsest smooth boundaries.
 LOOSE_DEPARTURE = 0.05
-#: MMG has hung after so many seconds, and so many more for each cell, old or new. Thin
+#: MMG's time limit in seconds, and its increase for each cell, old or new. Thin
 #: tetrahedra, which are its slowest work, take a fifth of that.
-PATIENCE, PATIENCE_A_CELL = 20.0, 5e-3
+TIME_LIMIT, TIME_LIMIT_PER_CELL = 20.0, 5e-3
 #: The megabytes that MMG may take. By default it reserves half the machine's, which takes longer
 #: than remeshing a small mesh. MMG and the gathered meshes together need about this much.
-MEMORY, MEMORY_A_CELL = 100, 3e-3
+MEMORY, MEMORY_PER_CELL = 100, 3e-3
 #: The files in which the two versions of Linux's control groups give a container's memory.
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 #: What a batch system or a closed terminal sends.
@@ -62,7 +62,7 @@ def find(dim: int) -> str:
 
 
 def _megabytes(cells: float) -> int:
-    return round(MEMORY + MEMORY_A_CELL * cells)
+    return round(MEMORY + MEMORY_PER_CELL * cells)
 
 
 def _available_megabytes() -> float:
@@ -76,7 +76,7 @@ def _available_megabytes() -> float:
 
 
 def check_memory(old_cells: int, new_cells: float) -> None:
-    """Refuse a new mesh that this machine cannot hold."""
+    """Refuse a new mesh that this machine has too little memory for."""
     needed, available = _megabytes(old_cells + new_cells), _available_megabytes()
     if needed > available:
         raise InputError(
@@ -140,12 +140,13 @@ def run(
 ) -> meshio.Mesh:
     """The mesh whose edges have unit length in a metric. It should have about so many cells.
 
-    MMG rounds the cells at corners and grades from there, so it gets a thin domain unstretched.
+    MMG makes isotropic cells at corners and grades from there, so it gets a thin domain
+    unstretched.
     """
     mesh, stretching = copy.copy(mesh), np.linalg.inv(unstretching)
     mesh.points, metric = mesh.points @ unstretching, stretching @ metric @ stretching
     count = cells + len(mesh.cells[-1])
-    limit = PATIENCE + PATIENCE_A_CELL * count
+    limit = TIME_LIMIT + TIME_LIMIT_PER_CELL * count
     words = [find(metric.shape[1]), "-in", "old.mesh", "-sol", "old.sol", "-out", "new.meshb"]
     words += ["-m", str(_megabytes(count)), "-hgrad", str(GRADATION)]
     words += ["-opnbdy"]  # keep tagged facets within a region too
@@ -153,7 +154,8 @@ def run(
     words += ["-nosizreq", "-hgradreq", "-1"]
     if is_loose:
         words.append("-nofem")  # so that an inner edge may join two boundary vertices
-    # The mesh lists its corners and ridges, and the metric holds its curves. These are backstops.
+    # The mesh lists its corners and ridges, and the metric resolves its curves. These are
+    # fallbacks.
     departure = (LOOSE_DEPARTURE if is_loose else DEPARTURE) * np.ptp(mesh.points, axis=0).max()
     words += ["-ar", str(KINK), "-hausd", str(departure)]
     with _cleanup_before_signals(), tempfile.TemporaryDirectory(prefix="tracemesh-") as name:
@@ -184,6 +186,6 @@ def run(
 def failure(trouble: str) -> SolveError:
     """The error for anything that MMG has done wrong."""
     return SolveError(
-        f"MMG {trouble}. The mesh and the mover are as they were: go on with them, remesh "
-        "earlier, ask for another number of cells, or bound the metric with limited()."
+        f"MMG {trouble}. The mesh and the mover are unchanged: continue with them, remesh "
+        "earlier, request another number of cells, or bound the metric with limited()."
     )

@@ -1,4 +1,4 @@
-"""From a distributed mesh to MMG, and back. All is collective."""
+"""From a distributed mesh to MMG, and back. Every call is collective."""
 
 import math
 import weakref
@@ -15,7 +15,7 @@ from tracemesh import checks
 from tracemesh.arrays import Mask, Reals
 from tracemesh.errors import InputError
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
-from tracemesh.geometry.boundary.shapes import TrueShapes
+from tracemesh.geometry.boundary.shapes import ExactGeometry
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
@@ -30,15 +30,15 @@ from tracemesh.remeshing.sizes import Request
 from tracemesh.remeshing.whole import WholeMesh, listed
 from tracemesh.transfer import between
 
-#: MMG runs up to so many times, until the number of cells is within the promised fraction.
+#: MMG runs up to this many times, until the number of cells is within the promised fraction.
 RUNS, PROMISED = 10, 0.1
-#: On a regular mesh all edges split or merge at once, so the count can jump over its aim; and the
-#: sides may take too many cells. After so many runs, the lengths are therefore scattered by up to
-#: this share, and the sides are held less strictly.
+#: On a regular mesh all edges split or merge at once, so the count can jump over its target; and
+#: the boundary may need too many cells. After this many runs, the lengths are therefore perturbed
+#: by up to this fraction, and the boundary tolerance is relaxed.
 STRICT_RUNS, SCATTER = 3, 0.2
 #: A greater miss comes from fixed or curved boundaries, and says nothing of another size of mesh.
 USUAL_SURPLUS = (2 / 3, 3 / 2)
-#: A cell with this share of its neighbours' volume is nearly flat.
+#: A cell with this fraction of its neighbours' volume is nearly flat.
 SLIVER = 1e-6
 #: The request from which each mesh came, for as long as the mesh lasts.
 REQUESTS = weakref.WeakKeyDictionary[dolfinx.mesh.Mesh, Request]()
@@ -53,8 +53,8 @@ def _check_kind(mesh: UserMesh) -> None:
         )
     if mesh.grid.periodic:
         raise InputError(
-            "MMG cannot keep periodic sides alike: only move the mesh, or leave out periodic and "
-            "fix those sides."
+            "MMG cannot keep periodic boundaries matching: only move the mesh, or omit periodic "
+            "and fix those boundaries."
         )
 
 
@@ -133,7 +133,7 @@ def _checked(data: MeshData) -> Frame:
 
 
 def _on_surfaces(new: Frame, data: MeshData, surfaces: Mapping[int, Any], kept: Mask) -> Frame:
-    """Put the new mesh's vertices on the true shapes. Its real corners are among the kept ones."""
+    """Project the new vertices onto the exact geometry. All corners are among ``kept``."""
     settings = BoundarySettings(
         cell_tags=data.cell_tags,
         facet_tags=data.facet_tags,
@@ -162,7 +162,7 @@ def remesh(
 
     With ``error``, the metric must have an error model.
     """
-    mesh, grid, first_x = frame.mesh, frame.grid, boundary.first_x
+    mesh, grid, input_x = frame.mesh, frame.grid, boundary.input_x
     _check_kind(mesh)
     wanted = grid.cell_count
     if cells is not None:
@@ -170,16 +170,16 @@ def remesh(
     on_root(grid.comm, lambda: mmg.find(grid.dim))
 
     last = REQUESTS.get(mesh.dolfinx)
-    if last is None or global_any(grid.comm, last.x != first_x):
-        last = Request(grid.cell_count, None, Resolution.measure(mesh, first_x).isotropy, first_x)
-    # The last request is the aim, or MMG's misses would add up from one remesh to the next.
+    if last is None or global_any(grid.comm, last.x != input_x):
+        last = Request(grid.cell_count, None, Resolution.measure(mesh, input_x).isotropy, input_x)
+    # The last request is the aim, or MMG's deviations would accumulate from one remesh to the next.
     nearest = np.clip(last.cells, wanted * (1 - PROMISED / 2), wanted * (1 + PROMISED / 2))
     aim = round(nearest) if cells is None else wanted
     # A metric without an error model may state physical directions.
     unstretching = np.eye(grid.dim) if metric and not metric.model else last.unstretching
     tensors, lengths = metric.absolute(frame, unstretching) if metric else None, None
     if tensors is None:
-        lengths = sizes.first_lengths(frame, last)
+        lengths = sizes.input_lengths(frame, last)
         tensors = np.linalg.inv(lengths @ lengths)
     elif error is not None:
         assert metric and metric.model
@@ -187,7 +187,10 @@ def remesh(
         aim = round(sizes.cell_count(frame, tensors))
     on_root(grid.comm, lambda: mmg.check_memory(grid.cell_count, aim))
 
-    whole, floor = WholeMesh(frame, boundary, settings), sizes.of_curved_sides(frame, boundary, aim)
+    whole, floor = (
+        WholeMesh(frame, boundary, settings),
+        sizes.of_curved_boundaries(frame, boundary, aim),
+    )
     job = _Job(frame, boundary, whole, floor, unstretching, aim)
     if error is not None and lengths is None:
         contents, wanted = job.run(tensors)
@@ -196,10 +199,12 @@ def remesh(
         contents, surplus = job.run_to_count(tensors, np.clip(last.surplus, *USUAL_SURPLUS), wanted)
     data, kept = whole.spread(contents)
     new = _checked(data)
-    if holding := TrueShapes(mesh, settings.surfaces, settings.facet_tags).holding(frame, first_x):
+    if holding := ExactGeometry(mesh, settings.surfaces, settings.facet_tags).holding(
+        frame, input_x
+    ):
         new = _on_surfaces(new, data, holding, kept)
     if abs(new.grid.cell_count / wanted - 1) > PROMISED:
-        raise mmg.failure(f"came no nearer to {wanted} cells than {new.grid.cell_count}")
+        raise mmg.failure(f"came no closer to {wanted} cells than {new.grid.cell_count}")
 
     regions = boundary.regions, tags.of_cells(new.mesh, data.cell_tags)
     if lengths is not None:

@@ -1,4 +1,4 @@
-"""The sizes that a new mesh is to have, as metrics at the vertices. All is collective."""
+"""The sizes that a new mesh is to have, as metrics at the vertices. Every call is collective."""
 
 import functools
 import math
@@ -18,9 +18,9 @@ from tracemesh.metrics.model import ErrorModel
 from tracemesh.parallel import global_sum
 from tracemesh.remeshing.whole import edges_of
 
-#: Cells of no greater aspect than this were meant to be round.
+#: Cells up to this aspect ratio are taken to be isotropic.
 ROUND = 2.5
-#: An edge of a curved side may turn by so many radians. A circle then loses 0.5% of its area.
+#: An edge of a curved boundary may subtend this many radians. A circle then loses 0.5% of its area.
 TURN = 0.17
 #: MMG neither merges nor splits an edge whose length in the metric is between these.
 SHORTEST, LONGEST = 0.6, 1.4
@@ -32,20 +32,22 @@ SURPLUS = {2: 1.0, 3: 1.5}
 #: The error on MMG's cells over that on those regular ones, in two and three dimensions.
 IRREGULARITY = 1.2
 #: The cells that an error target may ask for. Fewer would not show where the field has changed, and
-#: no machine holds more.
+#: no machine can store more.
 CELLS = (50, 1e12)
 
 
 @dataclass(frozen=True)
 class Request:
-    """What MMG was asked for. It misses that a little, and always in the same way. So a remesh
-    builds on the last request: if it measured the last result, the misses would multiply.
+    """The sizes that were requested from MMG.
+
+    Its result has a small systematic bias. So each remesh starts from the last request: starting
+    from the last result would compound that bias.
 
     Attributes:
         cells: The number of cells.
         lengths: At each vertex, a tensor of the edges' lengths. None if they are to be measured.
         unstretching: The map to the coordinates that MMG worked in.
-        x: The vertices that came of it.
+        x: The vertices of the result.
         surplus: Their cells, over the number that :func:`cell_count` expected.
     """
 
@@ -66,17 +68,17 @@ def _round_if_mild(logarithms: Reals) -> Reals:
     return np.where(is_mild, logarithms.mean(axis=1, keepdims=True), logarithms)
 
 
-def first_lengths(frame: Frame, request: Request) -> Reals:
-    """The tensors of the first mesh's lengths of edges, each turned as its cells are now."""
-    grid, first_x, lengths = frame.grid, request.x, request.lengths
+def input_lengths(frame: Frame, request: Request) -> Reals:
+    """The input mesh's edge length tensors, each rotated as its cells have been."""
+    grid, input_x, lengths = frame.grid, request.x, request.lengths
     ones = np.ones(len(grid.cells))
     if lengths is None:
-        corners = first_x[grid.cells]
+        corners = input_x[grid.cells]
         arms = corners - corners.mean(axis=1, keepdims=True)
         squares = 2 * arms.transpose(0, 2, 1) @ arms  # of a regular cell, its edge's square times I
         logarithms = grid.patch_mean(_of_eigenvalues(squares, np.log), ones) / 2
         lengths = _of_eigenvalues(logarithms, lambda values: np.exp(_round_if_mild(values)))
-    left, _, right = np.linalg.svd(grid.patch_mean(grid.cell_gradient(first_x, frame.x), ones))
+    left, _, right = np.linalg.svd(grid.patch_mean(grid.cell_gradient(input_x, frame.x), ones))
     rotations = left @ right
     return rotations @ lengths @ rotations.transpose(0, 2, 1)
 
@@ -110,14 +112,14 @@ def scale_for_error(frame: Frame, metric: Reals, model: ErrorModel, error: float
     return math.exp(brentq(miss, least, greatest, xtol=1e-2))
 
 
-def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
-    """The coarsest metric that holds the shapes of curved sides and ridges. It is 0 elsewhere.
+def of_curved_boundaries(frame: Frame, boundary: Boundary, cells: int) -> Reals:
+    """The coarsest metric that resolves curved boundaries and ridges. It is 0 elsewhere.
 
-    An edge may stay as long as it is. It may grow only while it turns little, and while it is as
-    near to its curve as the edges of so many equal cells would be on a domain that is round.
+    An edge may stay as long as it is. It may grow only while it subtends a small angle, and while
+    it is as close to its curve as it would be in a uniform mesh of a ball with this many cells.
     """
     grid, d, x = frame.grid, frame.grid.dim, frame.x[: frame.grid.owned]
-    gap = grid.volume(frame.x) ** (1 / d) / cells ** (2 / d)
+    tolerance = grid.volume(frame.x) ** (1 / d) / cells ** (2 / d)
     metric = np.zeros((grid.owned, d, d))
     for stratum in boundary.freedom.strata:
         ids, width = stratum.entities.ids, stratum.entities.width
@@ -127,21 +129,21 @@ def of_curved_sides(frame: Frame, boundary: Boundary, cells: int) -> Reals:
         edges = entities.corners[:, None] - entities.corners[:, :, None]
         lengths = np.linalg.norm(edges, axis=3) + np.eye(width)
         curvatures = 2 * np.linalg.norm(bulges, axis=3) / lengths**2
-        wanted = np.maximum((curvatures / TURN) ** 2, curvatures / (8 * gap))  # as 1/length²
+        wanted = np.maximum((curvatures / TURN) ** 2, curvatures / (8 * tolerance))  # as 1/length²
         weights, along, across = np.minimum(wanted, lengths**-2), unit(edges), unit(bulges)
         tensors = np.einsum("nij,nija,nijb->niab", weights, along, along)
         tensors += np.einsum("nij,nija,nijb->niab", weights, across, across) / (width - 1)
         exchange, nodes = grid.send_nodes(ids)
-        shares = 1 / np.bincount(nodes)[nodes, None, None]
-        np.add.at(metric, nodes, shares * exchange.send(tensors.reshape(-1, d, d)))
+        fractions = 1 / np.bincount(nodes)[nodes, None, None]
+        np.add.at(metric, nodes, fractions * exchange.send(tensors.reshape(-1, d, d)))
     return grid.fill_ghosts(metric)
 
 
 def staying_vertices(frame: Frame, boundary: Boundary, metric: Reals) -> Mask:
     """A mask of the owned vertices of curved boundaries whose edges all suit the metric already.
 
-    MMG would slide them along curves of its own fitting, which wears the shape from one remesh to
-    the next.
+    MMG would slide them along curves of its own fitting, which degrades the shape from one remesh
+    to the next.
     """
     grid, x = frame.grid, frame.x[: frame.grid.owned]
     ends = edges_of(boundary.freedom.strata[0].entities.ids)

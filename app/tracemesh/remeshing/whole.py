@@ -26,9 +26,9 @@ from tracemesh.remeshing.mmg import failure
 
 #: Medit's reference of an entity that has no tag. The tags follow, in their order.
 UNTAGGED = 1
-#: A coarse curved side changes by a few percent as it is refined. More is a part that is lost.
+#: A coarse curved boundary changes by a few percent as it is refined. More means a lost part.
 GREATEST_CHANGE = 0.1
-#: MMG scales the mesh and scales it back, which moves a vertex by less than this share of its
+#: MMG scales the mesh and scales it back, which moves a vertex by less than this fraction of its
 #: coordinates, in a thin domain too.
 ROUND_OFF = 1e-10
 #: Facets that open by less than this angle, in radians, are the two faces of a crack.
@@ -57,21 +57,21 @@ def _sizes(mesh: meshio.Mesh, dim: int) -> Reals:
 
 
 def _check(old: meshio.Mesh, new: meshio.Mesh) -> None:
-    """Refuse a new mesh that has lost part of a region, a side or an edge."""
+    """Refuse a new mesh that has lost part of a region, a boundary or an edge."""
     d = old.points.shape[1]
     for before, after in ((_sizes(old, dim), _sizes(new, dim)) for dim in range(1, d + 1)):
         if len(after) != len(before) or np.any(abs(after - before) > GREATEST_CHANGE * before):
-            raise failure("has changed the size of a region, a side or an edge by over a tenth")
+            raise failure("has changed the size of a region, boundary or edge by over 10%")
     outer = outer_facets(new)
     if outer is None or len(common.unlisted(listed(new, d - 1)[0], outer.data)):
         raise failure("gave a mesh with a gap in it")
 
 
 def _ordered(points: Reals, cells: Indices, references: Indices) -> tuple[Indices, Indices]:
-    """The cells as MMG needs them: all one way round, and triangles in no order.
+    """The cells as MMG needs them: with equal orientation, and triangles in random order.
 
-    MMG2D does not check the shape of a side as it collapses edges. If it met them in their order
-    along a curve, it would merge them all into one chord.
+    MMG2D does not check the shape of the boundary as it collapses edges. If it met them in their
+    order along a curve, it would merge them all into one chord.
     """
     is_turned = np.linalg.det(np.diff(points[cells], axis=1)) < 0
     cells[is_turned, :2] = cells[is_turned, 1::-1]
@@ -117,7 +117,7 @@ class WholeMesh:
         }
         points, self._kept = to_root(comm, frame.x[: grid.owned]), to_root(comm, boundary.fixed)
         is_fixed = tags.fixed_nodes(mesh, settings.rule, settings.facet_tags)[: grid.owned]
-        # A corner ends a ridge, or is a point of a side that is on none, as the tip of a cone.
+        # A corner ends a ridge, or is a boundary point that is on none, as the tip of a cone.
         on_ridge = grid.mask_owned(strata[-1].entities.ids.ravel())
         is_corner = strata[-1].at_end | (strata[0].at_end & ~on_ridge)
         lists = {"Corners": to_root(comm, is_corner)}
@@ -134,16 +134,16 @@ class WholeMesh:
             references.append(np.append(numbers, np.full(len(untagged), UNTAGGED))[first])
             if dim == d - 2:
                 lists["Ridges"] = np.isin(np.arange(len(first)), places[len(tagged) :])
-        on_fixed_side = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
-        lists["RequiredEdges" if d == 2 else "RequiredTriangles"] = on_fixed_side
+        is_fixed_facet = to_root(comm, is_fixed)[blocks[-2]].all(axis=1)
+        lists["RequiredEdges" if d == 2 else "RequiredTriangles"] = is_fixed_facet
         if d == 3:
             lists["RequiredEdges"] = _crack_fronts(points, *blocks[:2])
-        fixed_edges = [edges_of(blocks[-2][on_fixed_side]), blocks[0][lists["RequiredEdges"]]]
+        fixed_edges = [edges_of(blocks[-2][is_fixed_facet]), blocks[0][lists["RequiredEdges"]]]
         self.fixed_edges = np.concatenate(fixed_edges)
         if global_any(comm, len(common.unlisted(edges_of(blocks[-2]), blocks[0]))):
             raise InputError(
                 "The mesh has tagged edges inside a region, which MMG cannot keep: tag facets "
-                "that hold them, or pin their vertices in place of the edges."
+                "that contain them, or pin their vertices in place of the edges."
             )
         blocks[-1], references[-1] = _ordered(points, blocks[-1], references[-1])
         named = list(zip(SIMPLICES[1:], blocks, strict=False))

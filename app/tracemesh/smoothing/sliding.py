@@ -3,7 +3,7 @@
 import numpy as np
 
 from tracemesh.arrays import Mask, Reals
-from tracemesh.flow.core.penalty import WALL_ERROR_GROWTH
+from tracemesh.flow.core.penalty import GEOMETRY_ERROR_GROWTH
 from tracemesh.geometry.boundary.constraints import Boundary, BoundarySettings
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.ghosts import Ghosts
@@ -38,7 +38,7 @@ class Sliding:
         self.boundary = boundary = Boundary(mesh, settings, np.eye(mesh.dim), periodicity)
         self.partners = periodicity.nodes if periodicity else None
         self.ghosts = Ghosts(mesh.nodes.index_map)
-        count = len(boundary.first_nodes)
+        count = len(boundary.input_nodes)
         self._vertices = mesh.at_vertices(np.arange(count))
 
         # A node between pinned vertices stays with them.
@@ -47,18 +47,22 @@ class Sliding:
         self._projectors = is_free[:, None, None] * np.eye(mesh.dim)
         self._projectors[self._vertices[boundary.nodes]] = boundary.physical
         self.constrained = ~is_free
-        curved = self._vertices[boundary.walls.nodes] if boundary.walls else np.empty(0, int)
+        curved = (
+            self._vertices[boundary.curved_boundary.nodes]
+            if boundary.curved_boundary
+            else np.empty(0, int)
+        )
         self._freedoms = np.einsum("naa->n", self._projectors).round()
         self._differences = np.zeros(count)
-        sizes = np.ptp(boundary.first_nodes[mesh.cell_nodes], axis=1).max(axis=1)
+        sizes = np.ptp(boundary.input_nodes[mesh.cell_nodes], axis=1).max(axis=1)
         np.maximum.at(self._differences, mesh.cell_nodes, DIFFERENCE * sizes[:, None])
         self.ghosts.update(self._differences, add=True)
         if curving := boundary.curving:
-            curved = np.append(curved, curving.on_walls)
+            curved = np.append(curved, curving.on_curved)
             self._freedoms[curving.sliding] = mesh.dim - curving.levels[curving.sliding]
             self.ghosts.update(self._freedoms, add=False)
-            flat = mesh.mark(np.setdiff1d(curving.sliding, curving.on_walls))
-            self._projectors[flat] = self._tangent_projectors(boundary.first_nodes, flat)
+            flat = mesh.mark(np.setdiff1d(curving.sliding, curving.on_curved))
+            self._projectors[flat] = self._tangent_projectors(boundary.input_nodes, flat)
         self.on_curves = mesh.mark(curved)
 
     def _tangent_projectors(self, nodes: Reals, chosen: Mask) -> Reals:
@@ -93,7 +97,7 @@ class Sliding:
 
     def keeps_curves(self, frame: Frame) -> bool:
         """Whether sliding has changed the curved boundaries no more than the mover allows."""
-        walls = self.boundary.walls
-        if walls and not walls.error_growth(frame.x) <= WALL_ERROR_GROWTH:
+        curved_boundary = self.boundary.curved_boundary
+        if curved_boundary and not curved_boundary.error_growth(frame.x) <= GEOMETRY_ERROR_GROWTH:
             return False
         return self.boundary.drift(frame) <= self._volume_tolerance

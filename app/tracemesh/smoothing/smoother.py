@@ -59,19 +59,20 @@ def smooth(
 ) -> SmoothingReport:
     """Untangle a mesh if any cell is inverted, and improve the shapes of its cells, in place.
 
-    The topology, the grading and the boundary layers are kept. The least scaled Jacobian of a valid
-    mesh does not fall. Boundaries and interfaces keep their shape as they do under
+    The topology, the grading and the boundary layers are preserved. The minimum scaled Jacobian of
+    a valid mesh does not decrease. Boundaries and interfaces keep their shape as they do under
     :class:`MeshMover`. Collective.
 
     Args:
         mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1 to 3. Or
-            what DOLFINx's Gmsh reader returns, whose tags are then honoured.
+            the ``MeshData`` from DOLFINx's Gmsh reader, whose tags are then used.
         boundary: ``"slide"``, ``"fixed"``, or a dict of these by facet tag (the rest slides).
         cell_tags: Interfaces between different tags keep their shape.
         facet_tags: Tagged interior facets keep their shape; where a tag changes, vertices stay.
         pinned: Vertices that stay: a predicate of ``x``, a facet tag, ``MeshTags``, a pair
             ``(MeshTags, tag)``, or a list of these.
-        periodic: Translations, such as ``[(1, 0)]``. The boundaries that one joins slide together.
+        periodic: Translations, such as ``[(1, 0)]``. The two boundaries that each joins slide
+            together.
         feature_angle: Facets that meet at this angle (degrees) or more form a corner or a ridge.
         volume_tolerance: The relative change that sliding on curved boundaries may cause in the
             volume of a region, or in the area of one such boundary.

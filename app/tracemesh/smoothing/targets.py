@@ -45,7 +45,7 @@ class Targets:
 
 
 def _vertex_means(mesh: UserMesh, values: Reals) -> Reals:
-    """The mean of the cells round each vertex, from a row for each cell."""
+    """The mean of the cells around each vertex, from a row for each cell."""
     sums = np.zeros((mesh.grid.size, 1 + values.shape[1]))
     np.add.at(sums, mesh.corners, np.insert(values, 0, 1, axis=1)[:, None])
     mesh.grid.add_ghosts(sums)

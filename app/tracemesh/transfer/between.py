@@ -25,7 +25,7 @@ from tracemesh.transfer.components import components, copy_constants
 
 #: Each rank offers about so many of its cells, for walks to begin in.
 SEEDS = 1000
-#: Two meshes of a curved domain differ by less than this share, in volume and in extent.
+#: Two meshes of a curved domain differ by less than this fraction, in volume and in extent.
 SAME_DOMAIN = 0.1
 #: Each cell's region, in the meshes that ``remesh`` has read or made. Two meshes lay a curved
 #: interface differently, so a jump stays on it only if each side is read within its own region.
@@ -58,8 +58,8 @@ def starts(old: Frame, new: Frame, old_regions: Indices, new_regions: Indices) -
         grid.comm,
         old.mesh.search(old.x, outside, SAME_DOMAIN) < 0,
         lambda: outside,
-        "The new mesh has {count} cells far outside the old one, one is at {where}: carry takes "
-        "two meshes of one domain, so call it before either domain moves on.",
+        "The new mesh has {count} cells far outside the old one, for example at {where}: carry "
+        "takes two meshes of one domain, so call it before either domain moves.",
     )
     return found.places()
 
@@ -91,7 +91,7 @@ def _check(functions: Any) -> None:
         raise InputError(f"{usage}, not a {type(functions).__name__}.")
     for new, old in functions.items():
         if wrong := [f for f in (new, old) if not isinstance(f, dolfinx.fem.Function)]:
-            raise InputError(f"{usage}, but it holds a {type(wrong[0]).__name__}.")
+            raise InputError(f"{usage}, but it contains a {type(wrong[0]).__name__}.")
         if new.ufl_element() != old.ufl_element() or new.dtype != old.dtype:
             raise InputError(
                 f"The new '{new.name}' has other elements or scalars than the old '{old.name}': "
@@ -99,12 +99,14 @@ def _check(functions: Any) -> None:
             )
         comms = (each.function_space.mesh.comm for each in (new, old))
         if MPI.Comm.Compare(*comms) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise InputError(f"'{new.name}' lives on other ranks than '{old.name}': use one comm.")
+            raise InputError(
+                f"'{new.name}' is on other ranks than '{old.name}': use one communicator."
+            )
 
 
 def _carry(old: Frame, new: Frame, functions: Mapping[Any, Any], conserve: bool | str) -> None:
     if conserve and abs(new.grid.volume(new.x) / old.grid.volume(old.x) - 1) > SAME_DOMAIN:
-        raise InputError("The meshes differ in volume by over a tenth: leave out conserve.")
+        raise InputError("The meshes differ in volume by over 10%: omit conserve.")
     regions = _regions(old, new)
     old = Frame(Locator(old.mesh.with_interfaces(regions[0], None)), old.nodes)
     transfer = Transfer(old.mesh, regions[0], list(functions.values()), conserve=conserve)
@@ -121,15 +123,24 @@ def _carry(old: Frame, new: Frame, functions: Mapping[Any, Any], conserve: bool 
 def carry(
     functions: Mapping[dolfinx.fem.Function, dolfinx.fem.Function], *, conserve: bool | str = False
 ) -> None:
-    """Give functions on one mesh the fields of functions on another, of the same domain.
+    """Transfer functions from one mesh to another mesh of the same domain.
 
     If they include the last two time levels of a BDF2 scheme in the ALE form, the new mesh's mover
-    continues that scheme. It is collective. If it raises, all functions are as they were.
+    continues that scheme. If an exception is raised, all functions are unchanged.
 
     Args:
-        functions: ``{new: old}``, where each pair has the same element.
-        conserve: Also keep the integral of each component. With ``"bounded"``, values stay within
-            their old bounds too.
+        functions: ``{new: old}``, where both functions of a pair have the same element.
+        conserve: Conserve the integral of each component. With ``"bounded"``, values also stay
+            within their old bounds.
+
+    Raises:
+        InputError: If the elements of a pair differ or are not supported, or the meshes have
+            different domains or communicators.
+
+    Example:
+        >>> other = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 25, 25)
+        >>> new = dolfinx.fem.Function(dolfinx.fem.functionspace(other, ("Lagrange", 1)))
+        >>> tracemesh.carry({new: u}, conserve=True)
     """
     _check(functions)
     by_meshes: dict[tuple[Any, Any], dict[Any, Any]] = {}

@@ -21,7 +21,7 @@ SUMMATION_ERROR = 1e-14
 
 
 class Stencil:
-    """The cells behind each cell's facets, as far as a locator walks. All is collective."""
+    """The cells behind each cell's facets, as far as a locator walks. Every call is collective."""
 
     def __init__(self, locator: Locator) -> None:
         grid, self._dim, self._parts = locator.grid, locator.grid.dim, locator.mesh.splitting.count

@@ -21,7 +21,7 @@ from tracemesh.transfer.tangled import interpolate_tangled
 
 
 class Transfer:
-    """Functions that are checked now, and carried once the mesh has moved. All is collective.
+    """Functions that are checked now, and carried after the mesh moves. Every call is collective.
 
     Args:
         mesh: Their mesh.

@@ -94,8 +94,8 @@ def _element(mesh: UserMesh, space: dolfinx.fem.FunctionSpace, name: str) -> Cel
     )
     if is_bubble or element.interpolation_nderivs:
         raise InputError(
-            f"{name} has {described.family_name} elements, whose dofs cannot be made from a "
-            "field's values: interpolate it into a DG space, and carry that."
+            f"{name} has {described.family_name} elements, which do not support interpolation: "
+            "interpolate it into a DG space, and carry that."
         )
     return PolynomialElement(mesh, space)
 
@@ -109,9 +109,11 @@ def components(mesh: UserMesh, function: Any, place: int) -> list[Component]:
         )
     name += f" ('{function.name}')"
     if function.function_space.mesh.ufl_domain() is not mesh.dolfinx.ufl_domain():
-        raise InputError(f"{name} lives on another mesh than the one moved: leave it out.")
+        raise InputError(
+            f"{name} is defined on another mesh than the one moved: remove it from carry."
+        )
     if function.x.array.dtype not in (np.float64, np.complex128):
-        raise InputError(f"{name} must hold values in double precision.")
+        raise InputError(f"{name} must have values in double precision.")
     parts = [False, True] if np.iscomplexobj(function.x.array) else [False]
     found, first = [], 0
     for space in _innermost(function.function_space):

@@ -22,11 +22,11 @@ from tracemesh.transfer.elements import PolynomialElement, point_volumes
 GENTLE = 10
 #: Rounds of spreading what the bounds have cut off. Each fills some dofs up, and two or three do.
 ROUNDS = 30
-#: A flow that keeps less than this share of its integral within the walls is blocked by them.
+#: A flow that keeps less than this fraction of its integral within the walls is blocked by them.
 BLOCKED = 1e-4
 #: The degree of the rule that integrates a formula. It is well above that of the usual elements.
 EXACTNESS = 10
-#: A defect of this share of the integral of the function's size is round-off.
+#: A defect of this fraction of the integral of the function's size is round-off.
 ROUND_OFF = 1e-15
 
 

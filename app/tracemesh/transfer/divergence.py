@@ -23,7 +23,8 @@ from tracemesh.transfer.components import Component, Pair
 from tracemesh.transfer.elements import PolynomialElement, QuadratureElement
 from tracemesh.transfer.meshes import Meshes
 
-#: In a closed domain the system is singular. This share of its diagonal is added, to factorise it.
+#: In a closed domain the system is singular. This fraction of its diagonal is added, to factorise
+#: it.
 SHIFT = 1e-12
 #: Solves with that factorisation. Each takes out most of what the shift has left.
 REFINEMENTS = 3
@@ -142,7 +143,7 @@ def solenoidal(
 ) -> Reals:
     """The dofs nearest ``field`` that have no divergence, and no flux where ``like`` has none."""
     openness = _openness(element, like)
-    # A periodic side passes all of the field, and both its partners then stay alike.
+    # A periodic boundary passes all of the field, and both its partners then stay alike.
     passed = np.where(_on_seam(element), 1, openness)
     nothing = np.zeros((len(field), len(sample_points(element))))
     return _with_divergence(element, part, new, passed * field, nothing, openness)
@@ -154,7 +155,7 @@ def _on_seam(element: PolynomialElement) -> Mask:
 
 
 def _openness(element: PolynomialElement, values: Reals) -> Reals:
-    """How freely each dof may change: 1 inside, and 0 on periodic sides, which must stay alike.
+    """How freely each dof may change: 1 inside, and 0 on periodic boundaries, which must match.
 
     Another flux through the boundary changes in proportion to its size, so a closed side stays so.
     """

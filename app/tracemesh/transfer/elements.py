@@ -200,7 +200,7 @@ CellElement = PolynomialElement | QuadratureElement
 
 
 def point_volumes(frame: Frame, points: Reals, shares: Reals) -> Reals:
-    """The volume of each quadrature point in each cell, from its share of the reference cell."""
+    """The volume of each quadrature point in each cell, from its fraction of the reference cell."""
     mesh = frame.mesh
     if mesh.cell.is_affine:
         return np.outer(frame.volumes, shares)

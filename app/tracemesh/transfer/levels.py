@@ -3,7 +3,7 @@
 An earlier time level keeps its nodal values as the mesh moves. It can be carried like any other
 function, if the new mesh is given a past too: the old mesh's last displacement, interpolated. But a
 program that carries only the present level must restart with Euler's method. Programs copy their
-levels from function to function, so a level is recognised by its values. All is collective.
+levels from function to function, so a level is recognised by its values. Every call is collective.
 """
 
 import itertools

@@ -11,10 +11,10 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import global_any, global_max, global_min
 from tracemesh.transfer.components import components
 
-#: A formula is that of several materials if one jump is this share of its range. A smooth one has
-#: small jumps everywhere, and moves no interface.
+#: A formula is that of several materials if one jump is this fraction of its range. A smooth one
+#: has small jumps everywhere, and moves no interface.
 STEEP = 0.5
-#: A jump below this share of the data's size is round-off.
+#: A jump below this fraction of the data's size is round-off.
 ROUND_OFF = 1e-10
 
 
@@ -54,7 +54,6 @@ def warn_of_jumps(
         parts = (mesh.by_simplex(part.read()[:, 0]) for part in components(mesh, function, 0))
         if any(_has_interface(mesh, part, loose, is_formula=are_formulas) for part in parts):
             warn(
-                f"The DG0 function '{function.name}' jumps across facets that the mover does not "
-                "hold, so the mesh will leave that interface: pass the materials to MeshMover as "
-                "cell_tags."
+                f"The DG0 function '{function.name}' jumps across facets that are free to move, "
+                "so that interface will be distorted: pass the materials to MeshMover as cell_tags."
             )

@@ -215,9 +215,9 @@ def project(
 def with_jumps(meshes: Meshes, pair: Pair, interpolant: Reals) -> Reals:
     """Add to an interpolant the jumps that its points have missed. Collective.
 
-    This serves the elements that share some dofs and yet may jump, such as those of H(div). Their
-    field is projected onto discontinuous polynomials, and interpolated from those. Dofs on the
-    boundary stay as they are, so that a closed or periodic boundary stays so.
+    This serves the elements that share some dofs and yet may jump, such as those of H(div).
+    Their field is projected onto discontinuous polynomials, and interpolated from those. Dofs on
+    the boundary stay as they are, so that a closed or periodic boundary stays so.
     """
     (source, target), old, new = pair, meshes.old, meshes.new
     element, mesh = target.element, new.mesh

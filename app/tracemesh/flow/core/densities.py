@@ -24,7 +24,16 @@ HIGHEST_GAMMA = 100
 
 @dataclass(frozen=True)
 class TraceLog:
-    """``tr(A)^p - κ ln det A`` with ``p = d gamma / 2``, of Wang, Huang and Wei."""
+    """The trace-log energy density of Wang, Huang and Wei, which is the default.
+
+    It is ``tr(A)^p - κ ln det A``, with ``p = d gamma / 2``.
+
+    Args:
+        gamma: The exponent, above 1.
+
+    Raises:
+        InputError: If ``gamma`` is out of range.
+    """
 
     gamma: float = 1.25
 
@@ -34,7 +43,15 @@ class TraceLog:
 
 @dataclass(frozen=True)
 class Huang:
-    """Huang's density; ``mu`` weighs alignment against equidistribution."""
+    """Huang's energy density, a weighted sum of an alignment and an equidistribution term.
+
+    Args:
+        gamma: The exponent, above 1.
+        mu: The weight of the alignment term, above 0 and at most 0.5.
+
+    Raises:
+        InputError: If an argument is out of range.
+    """
 
     gamma: float = 1.5
     mu: float = 1 / 3
@@ -46,7 +63,14 @@ class Huang:
 
 @dataclass(frozen=True)
 class KolasinskiHuang:
-    """``|A - θ I|^(2 gamma)``, of Kolasinski and Huang."""
+    """The energy density ``|A - θ I|^(2 gamma)`` of Kolasinski and Huang.
+
+    Args:
+        gamma: The exponent, at least 1.
+
+    Raises:
+        InputError: If ``gamma`` is out of range.
+    """
 
     gamma: float = 1.25
 
@@ -72,7 +96,7 @@ class _OwnFormula:
     function: Callable[..., Expr]
 
     def stated(self, A: Expr, theta: Expr) -> tuple[Expr, list[Any]]:
-        """The user's expression, and the Constants of the user's that it holds."""
+        """The user's expression, and the Constants that it contains."""
         parameters = inspect.signature(self.function).parameters.values()
         wants_theta = sum(p.default is p.empty for p in parameters) == 2
         try:
@@ -87,8 +111,8 @@ class _OwnFormula:
         foreign = [t for t in traverse_unique_terminals(T) if t not in own]
         if any(isinstance(t, FormArgument | GeometricQuantity) for t in foreign):
             raise InputError(
-                "The density may hold numbers and Constants, but no Function and no coordinates: "
-                "put what varies from place to place into the metric."
+                "The density may contain numbers and Constants, but no Function and no "
+                "coordinates: put any spatial variation into the metric."
             )
         constants = [t for t in foreign if isinstance(t, dolfinx.fem.Constant)]
         return T, sorted(constants, key=lambda constant: constant.count())

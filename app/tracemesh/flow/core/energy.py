@@ -20,11 +20,12 @@ from tracemesh.parallel import global_any, global_sum
 from tracemesh_forms import densities, functional
 from tracemesh_forms.metrics import inverse_and_volume, on_base
 
-#: A cell that is left with this share of its reference volume is flat, to round-off.
+#: A cell that is left with this fraction of its reference volume is flat, to round-off.
 FLAT = 1e-12
-#: However small a cell is, it counts about this share of a mean cell. With a tenth of it the mesh
-#: round an aerofoil needs twice the epochs, and with ten times as much, graded meshes gain less.
-LEAST_SHARE = 0.1
+#: Even the smallest cell has about this fraction of the weight of a mean cell. With a tenth of it
+#: the mesh around an aerofoil needs twice the epochs, and with ten times as much, graded meshes
+#: gain less.
+LEAST_WEIGHT = 0.1
 
 
 @functools.lru_cache(maxsize=64)  # a user's density may hold on to a mesh
@@ -46,7 +47,7 @@ def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: i
                 return 1
             return functional.relative_stiffness(density, A, p, zero)
 
-        if name == "stand_in":
+        if name == "approximate_tangent":
             return functional.convex_tangent(unknown, M_inverse, rho, p, u, v, stiffness)
         if name == "quality":
             return functional.quality(unknown, M_inverse, rho)
@@ -69,15 +70,15 @@ def _kernel(name: str, view: str, formula: Callable[..., Expr], count: int, d: i
 def _weights(grid: Grid, x: Reals, volumes: Reals) -> Reals:
     """Factors that stiffen the smallest cells. Collective.
 
-    In a plain integral, cells that are far smaller than the rest cost nothing to crush. Round a
-    small obstacle they would take up the whole motion of the far field. A cell's size is that of
-    its diameter, since a thin wall layer is no such obstacle, and should be free to widen.
+    In a plain integral, cells that are far smaller than the rest cost nothing to compress. Around a
+    small obstacle they would absorb the whole motion of the far field. A cell's size is that of its
+    diameter, since a thin boundary layer is no such obstacle, and should be free to widen.
     """
     corners = x.take(grid.cells, 0)
     arms = corners - corners.mean(axis=1, keepdims=True)
     sizes = np.einsum("cia,cia->c", arms, arms) ** (grid.dim / 2)
     total = global_sum(grid.comm, volumes.sum())
-    weights = 1 + LEAST_SHARE * total / grid.cell_count / sizes
+    weights = 1 + LEAST_WEIGHT * total / grid.cell_count / sizes
     return weights * total / global_sum(grid.comm, weights @ volumes)
 
 
@@ -88,9 +89,9 @@ class Energy:
     Every method is collective.
 
     Attributes:
-        boundary: The constraints on ξ, which are those of the first mesh.
+        boundary: The constraints on ξ, which are those of the input mesh.
         surfaces: Those on the physical mesh. They are the same until the domain moves.
-        reference, reference_x: The ξ of each node on the reference mesh, and its physical place.
+        reference, reference_x: The ξ of each node on the reference mesh, and its physical position.
         weights: Each cell's factor in the weighted energy. Their mean over the volume is 1.
         unstretching: The map of the physical mesh to the coordinates of the metric.
         base: The mesh that a constant metric asks for, if that is not the reference mesh.
@@ -106,7 +107,7 @@ class Energy:
         self._formula, self._parameters = unpack(density, grid.dim)
         self.gamma = self._parameters()[0]
         self.unstretching = boundary.unstretching
-        self.refer_to(boundary.first_x)
+        self.refer_to(boundary.input_x)
         self.domain_volume = global_sum(grid.comm, self.reference_volumes.sum())
         self.unit = self.domain_volume ** (2 / grid.dim)
         self.theta, self._view = 1.0, "xi"
@@ -120,7 +121,7 @@ class Energy:
         self.reference_x, self.reference = x, x @ self.boundary.unstretching
         self.reference_volumes = self.grid.volumes(self.reference)
         self.weights = np.ones_like(self.reference_volumes)
-        # Only a density that exerts no pressure at its target stays at rest under any weights.
+        # Only a density that exerts no pressure at its target stays stationary under any weights.
         if self._formula is densities.trace_log:
             self.weights = _weights(self.grid, self.reference, self.reference_volumes)
 
@@ -144,7 +145,7 @@ class Energy:
             self._data[:, -1] *= self.weights
 
     def freeze_reference(self) -> None:
-        """Fix the reference mesh and a constant metric, under which it is at rest. Weighted."""
+        """Fix the reference mesh and a constant metric, under which it is stationary. Weighted."""
         constant = np.tile(np.eye(self.grid.dim), (self.grid.size, 1, 1))
         self._freeze(self.reference, constant, None, True)
         self._data[:, -1] *= self.weights
@@ -201,8 +202,10 @@ class Energy:
         return self.grid.add_ghosts(gradient)[: self.grid.owned]
 
     def assemble(self, matrix: VertexMatrix, unknown: Reals, *, exact: bool) -> None:
-        """The constrained second derivative, or its SPD stand-in."""
-        matrix.assemble(self._kernel("tangent" if exact else "stand_in"), self._inputs(unknown))
+        """The constrained second derivative, or its SPD approximation."""
+        matrix.assemble(
+            self._kernel("tangent" if exact else "approximate_tangent"), self._inputs(unknown)
+        )
 
     def strain(self, shift: Reals) -> Reals:
         """Each cell's strain under a shift, scaled so that their norm is an edge's RMS stretch."""

@@ -14,11 +14,11 @@ class Epoch:
         frame: The mesh after it, which is always valid.
         energies: The frozen energy at the start, and after the solve or each BDF step.
         iterations: Accepted nonlinear steps.
-        strain: The root-mean-square strain that the metric still asked for. A time step does
+        strain: The root-mean-square strain that the metric still required. A time step does
             not measure it.
-        failure: Why the schedule cannot go on, or "".
+        failure: Why the schedule cannot continue, or "".
         details: Counts that only this schedule has.
-        fraction: How much of the shift the mesh took.
+        fraction: The fraction of the shift that was applied.
         stalled_at: The last accepted ξ, if the published schedule did not finish the epoch.
     """
 

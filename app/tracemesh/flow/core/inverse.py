@@ -9,18 +9,19 @@ from tracemesh.geometry.mesh.jacobians import ROUND_OFF
 from tracemesh.parallel import global_any
 from tracemesh.petsc import logged
 
-#: A cell must keep this share of the smaller of its old and its predicted volume. One that enters a
-#: thin front may rightly shrink far more than predicted: a tenth doubles the epochs on fine meshes.
+#: A cell must keep this fraction of the smaller of its old and its predicted volume. One that
+#: enters a thin front may rightly shrink far more than predicted: a tenth doubles the epochs on
+#: fine meshes.
 KEPT_VOLUME = 0.005
-#: A cell whose least Jacobian has fallen to this share of its mean may get no worse. Its simplices
-#: cannot show that: a quadrilateral can turn concave with both its triangles sound.
+#: A cell whose least Jacobian has fallen to this fraction of its mean may get no worse. Its
+#: simplices cannot show that: a quadrilateral can turn concave with both its triangles valid.
 LEAST_MARGIN = 0.05
-#: Where this fraction of the shift still fails, the trouble is local and halving will not cure it.
+#: Where this fraction of the shift still fails, the cause is local, and halving will not help.
 LOCAL_FRACTION = 0.25
-#: Holding some cells can put their neighbours at fault, so the held region grows by a layer at a
-#: time, up to so many. The shift comes back over as many layers, since an edge would shear them.
+#: Freezing some cells can invalidate their neighbours, so the frozen region grows by one layer at a
+#: time, up to this many. The shift is ramped up over as many layers, since a jump would shear them.
 LAYERS = 3
-#: Ten halvings. What is left after them is no move.
+#: Ten halvings, after which the motion is negligible.
 LEAST_FRACTION = 1e-3
 
 
@@ -28,7 +29,7 @@ def plain_map(energy: Energy, frame: Frame, xi: Reals) -> Frame:
     """Evaluate the map from ``xi`` to x at the reference vertices. Cells may invert. Collective."""
     grid, locator, boundary = energy.grid, frame.locator, energy.boundary
     vertices = energy.reference[: grid.owned]
-    if boundary.walls:
+    if boundary.curved_boundary:
         located = locator.locate_near(xi, vertices, locator.node_cells, lambda: boundary.inward)
     else:
         located = locator.locate(xi, vertices, locator.node_cells)
@@ -36,7 +37,7 @@ def plain_map(energy: Energy, frame: Frame, xi: Reals) -> Frame:
 
 
 def cells_at_fault(frame: Frame, moved: Frame, growth: Reals | float = 1.0) -> Mask:
-    """The cells that a move would crush or distort. Collective.
+    """The cells that a move would collapse or distort. Collective.
 
     A ξ cell that has grown by ``growth`` makes its physical cell shrink as much.
     """
@@ -48,7 +49,7 @@ def cells_at_fault(frame: Frame, moved: Frame, growth: Reals | float = 1.0) -> M
 
 
 def _attempt(energy: Energy, frame: Frame, shift: Reals) -> tuple[Frame, Mask]:
-    """The mapped frame, and a mask of the cells for whose sake it cannot be taken."""
+    """The mapped frame, and a mask of the cells that make it unacceptable."""
     xi = energy.reference + shift
     growth = energy.grid.volumes(xi) / energy.reference_volumes
     if global_any(energy.grid.comm, inverted := ~(growth > 0)):
@@ -62,9 +63,9 @@ def safe_map(energy: Energy, frame: Frame, shift: Reals, fraction: float) -> tup
     """The next frame and the fraction of ``shift`` that it took; 0 if none could be. Collective.
 
     Straight cells do not follow the map exactly, so a valid ξ mesh can give an inverted one.
-    The shift is then halved, and if that is not enough it fades to nothing round the cells at
-    fault, so that they do not hold up the whole mesh. Damping the physical move instead leaves
-    slivers, on which later epochs stall.
+    The shift is then halved, and if that is not enough it is faded out around the offending cells,
+    so that they do not block the whole mesh. Damping the physical move instead leaves slivers, on
+    which later epochs stall.
     """
     grid, least = energy.grid, fraction * LEAST_FRACTION
     while fraction > least:

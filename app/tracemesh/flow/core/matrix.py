@@ -71,8 +71,8 @@ def _patterns(grid: Grid, cells: Indices, ids: Indices) -> tuple[scipy.sparse.cs
 class VertexMatrix:
     """``Q K Q + s (I - Q)``, where Q projects each vertex onto its free directions.
 
-    No coordinates are rotated, so sides of any direction slide alike. The loop over the cells
-    adds straight into PETSc's storage; only entries with a ghost go through ``setValues``.
+    No coordinates are rotated, so boundaries of any orientation slide alike. The loop over the
+    cells adds straight into PETSc's storage; only entries with a ghost go through ``setValues``.
     """
 
     def __init__(self, grid: Grid, constraints: Projection) -> None:

@@ -14,15 +14,15 @@ from tracemesh.parallel import global_any, global_sum
 from tracemesh.petsc import options, use_mumps, weak
 
 Reason = PETSc.SNES.ConvergedReason
-#: Forces this much weaker than their scale drown in the energy's round-off.
-AT_REST = 1e-8
+#: Forces this much weaker than their scale are below the energy's round-off.
+NEGLIGIBLE_FORCE = 1e-8
 #: The values of ``pc_type`` that are direct solvers.
 DIRECT = ("lu", "cholesky")
 
 
 @dataclass(frozen=True)
 class Springs:
-    """The term ``Σ (u - anchor)ᵀ stiffness (u - anchor) / 2``, with a d×d tensor an owned node."""
+    """The term ``Σ (u - anchor)ᵀ stiffness (u - anchor) / 2``, with a d×d tensor per node."""
 
     stiffness: Reals
     anchor: Reals | float
@@ -41,7 +41,7 @@ class Solution:
         iterations: Accepted steps.
         reason: PETSc's.
         energies: The objective at the start and at the end.
-        reduction: The share of the residual that went away, which is 1 if none is left.
+        reduction: The fraction of the residual that was removed, which is 1 at convergence.
     """
 
     shift: Reals
@@ -69,14 +69,14 @@ class Problem:
     Every method is collective.
 
     Args:
-        defaults, given: PETSc options. The second are the user's, and win.
+        defaults, given: PETSc options. The second are the user's, and take precedence.
         prefix: That of the options.
         is_stage: Solve the equations of a BDF stage, with the exact tangent. Otherwise the line
-            search lowers the energy, the tangent is its positive stand-in, and a solve that has
-            taken all its steps has done what it was asked to.
+            search lowers the energy, the tangent is a positive definite approximation, and reaching
+            the iteration limit is not a failure.
 
     Attributes:
-        springs: A stage's time derivative, or the penalty on curved walls. Or None.
+        springs: A stage's time derivative, or the penalty on curved boundaries. Or None.
         row_scale: A stage's factor for each node's equations, or None.
         tangents: How many times the tangent has been assembled.
         secant_updates: How many steps have used a secant pair.
@@ -158,8 +158,8 @@ class Problem:
         # A single step from a shift of 0 stores no secant pair, so the reset can be skipped.
         is_single = iterations <= 1 and reason > 0 and guess is None
         self._has_secants = snes.getType() == "qn" and not is_single
-        is_at_rest = last_norm <= snes.getTolerances()[1]
-        reduction = 1.0 if is_at_rest else 1 - last_norm / (self._first_norm or np.inf)
+        is_stationary = last_norm <= snes.getTolerances()[1]
+        reduction = 1.0 if is_stationary else 1 - last_norm / (self._first_norm or np.inf)
         shift = self._at(self._shift).shift
         return Solution(shift, iterations, reason, [first_value, last_value], reduction)
 
@@ -173,7 +173,7 @@ class Problem:
     def _forget_secants(self) -> None:
         """PETSc's ``qn`` keeps its secant pairs from solve to solve, until it is reset.
 
-        The linear solver stands aside meanwhile, or its preconditioner would go too.
+        The linear solver is detached meanwhile, or its preconditioner would be destroyed too.
         """
         ksp = self.snes.getKSP()
         self.snes.setKSP(self._idle_ksp)

@@ -1,1 +1,1 @@
-"""Moves the inside of a mesh after its boundary, by Newton's method in the physical vertices."""
+"""Extends a boundary displacement to the interior, by Newton's method in the physical vertices."""

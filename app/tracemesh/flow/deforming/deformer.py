@@ -18,12 +18,12 @@ class Deformer:
     """Holds the solvers that deform the user's mesh and the base. Every method is collective.
 
     Args:
-        first: The reference mesh.
+        input_frame: The input mesh.
         constrained: The vertices that may be constrained.
     """
 
-    def __init__(self, first: Frame, constrained: Indices) -> None:
-        self._first, self._constrained = first, constrained
+    def __init__(self, input_frame: Frame, constrained: Indices) -> None:
+        self._input_frame, self._constrained = input_frame, constrained
         self._extensions: dict[str, Extension] = {}
 
     def close(self) -> None:
@@ -37,41 +37,43 @@ class Deformer:
             extension.newton.is_stale = True
 
     def extension(self, purpose: str, like: Reals) -> Extension:
-        """Return the solver for a purpose, which keeps the cells near to those of ``like``.
+        """Return the solver for a purpose, which keeps the cells close to those of ``like``.
 
         Each purpose has other constraints, and so a factorisation of its own.
         """
         if purpose not in self._extensions:
-            newton = ShapeNewton(self._first.grid, self._constrained)
-            self._extensions[purpose] = Extension(newton, self._first)
+            newton = ShapeNewton(self._input_frame.grid, self._constrained)
+            self._extensions[purpose] = Extension(newton, self._input_frame)
         self._extensions[purpose].newton.refer_to(like)
         return self._extensions[purpose]
 
     def straight(self, x: Reals) -> Frame:
         """Return the mesh of straight cells with these vertices, as a base has them."""
-        return self._first.moved(self._first.mesh.at_nodes(x))
+        return self._input_frame.moved(self._input_frame.mesh.at_nodes(x))
 
     def relax(
-        self, frame: Frame, sides: Boundary, tolerance: float, complete: Completion | None = None
+        self, frame: Frame, boundary: Boundary, tolerance: float, complete: Completion | None = None
     ) -> Extended:
-        """Bring the cells nearer to their reference shapes. Vertices slide where they may."""
-        return self.extension("relax", self._first.x).run(
+        """Bring the cells closer to their reference shapes. Vertices slide where they may."""
+        return self.extension("relax", self._input_frame.x).run(
             frame,
-            boundary=sides,
+            boundary=boundary,
             given=np.zeros(len(frame.x), bool),
             steps=np.zeros_like(frame.x),
-            complete=complete or (lambda at, x, _: at.moved(sides.snap(x[: at.grid.owned]))),
+            complete=complete or (lambda at, x, _: at.moved(boundary.snap(x[: at.grid.owned]))),
             tolerance=tolerance,
         )
 
-    def relax_base(self, x: Reals, sides: Boundary, tolerance: float = STEP_TOLERANCE) -> Extended:
-        """Relax a base. A vertex that cannot slide keeps its own place, and not the mesh's."""
-        mesh = self._first.mesh
+    def relax_base(
+        self, x: Reals, boundary: Boundary, tolerance: float = STEP_TOLERANCE
+    ) -> Extended:
+        """Relax a base. A vertex that cannot slide keeps its own position, and not the mesh's."""
+        mesh = self._input_frame.mesh
         stays: Mask = np.zeros((len(x), 1), bool)
-        stays[sides.nodes, 0] = ~sides.physical.any(axis=(1, 2))
+        stays[boundary.nodes, 0] = ~boundary.physical.any(axis=(1, 2))
 
         def complete(_: Frame, points: Reals, __: float) -> Frame:
-            snapped = mesh.at_vertices(sides.snap(points[: mesh.grid.owned]))
+            snapped = mesh.at_vertices(boundary.snap(points[: mesh.grid.owned]))
             return self.straight(np.where(stays, x, snapped))
 
-        return self.relax(self.straight(x), sides, tolerance, complete)
+        return self.relax(self.straight(x), boundary, tolerance, complete)

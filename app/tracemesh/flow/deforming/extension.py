@@ -1,4 +1,4 @@
-"""Takes given nodes to their places, with as many Newton steps as the inside needs to follow."""
+"""Applies prescribed displacements, in as many Newton steps as the interior needs to follow."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,47 +11,47 @@ from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.frame import Frame
 from tracemesh.parallel import global_any, global_max, global_min
 
-#: In one Newton step a cell keeps this share of its volume, and of its margin. Steps that come
-#: nearer the barrier leave cells that take many more to recover.
+#: In one Newton step a cell keeps this fraction of its volume, and of its margin. Steps that come
+#: closer to the barrier leave cells that take many more to recover.
 KEPT = 0.4
-#: A step is halved so often before it is given up.
+#: A step is halved up to this many times.
 HALVINGS = 12
-#: A cell that is left with this share of its first volume or margin is flat.
+#: A cell that is left with this fraction of its input volume or margin is flat.
 FLAT = 1e-5
 #: The Newton steps of one run.
 MOST_STEPS = 300
-#: A run ends when a step changes no cell's volume by more than this share. In a time step, what is
-#: left is taken up by the next.
-STEP_TOLERANCE, REST_TOLERANCE = 0.5, 0.01
+#: A run ends when a step changes no cell's volume by more than this fraction. In a time step, the
+#: next step removes the remainder.
+STEP_TOLERANCE, MOVE_TOLERANCE = 0.5, 0.01
 
 
 @dataclass(frozen=True)
 class Extended:
-    """The outcome.
+    """The result of an extension.
 
     Attributes:
         frame: The last valid mesh.
-        share: How much of their way the given nodes have come.
+        fraction: That of the prescribed displacement which has been applied.
         change: The greatest relative change of a cell's volume that the last step asked for.
         steps: The Newton steps.
     """
 
     frame: Frame
-    share: float
+    fraction: float
     change: float
     steps: int
 
 
 class Extension:
-    """Every method is collective.
+    """Extends a displacement to the interior. Every method is collective.
 
     Args:
-        newton: Its constraints are set anew for each run.
-        first: The first mesh.
+        newton: Its constraints are reset for each run.
+        input_frame: The input mesh.
     """
 
-    def __init__(self, newton: ShapeNewton, first: Frame) -> None:
-        self.newton, self._first = newton, first
+    def __init__(self, newton: ShapeNewton, input_frame: Frame) -> None:
+        self.newton, self._input_frame = newton, input_frame
 
     def run(
         self,
@@ -65,36 +65,38 @@ class Extension:
     ) -> Extended:
         """Move the ``given`` vertices by their ``steps``, and let the others slide or follow.
 
-        ``complete`` makes the next mesh from the last, its vertices, and the share of the way.
+        ``complete`` makes the next mesh from the last, its vertices, and the applied fraction.
         """
         newton, comm = self.newton, frame.grid.comm
         newton.constraints.projectors[:] = boundary.physical * ~given[boundary.nodes, None, None]
-        share = float(not global_any(comm, steps))
+        fraction = float(not global_any(comm, steps))
         for count in range(1, MOST_STEPS + 1):
-            direction = newton.step(frame.x, (1 - share) * steps)
+            direction = newton.step(frame.x, (1 - fraction) * steps)
             asked = frame.grid.volumes(frame.x + direction) / frame.volumes - 1
             change = global_max(comm, abs(asked))
-            energy = newton.value(frame.x) if share == 1 else np.inf
+            energy = newton.value(frame.x) if fraction == 1 else np.inf
             for length in 0.5 ** np.arange(HALVINGS):
-                reached = 1 - (1 - length) * (1 - share)
+                reached = 1 - (1 - length) * (1 - fraction)
                 moved = complete(frame, frame.x + length * direction, reached)
-                if self._is_sound(frame, moved) and (share < 1 or newton.value(moved.x) < energy):
+                if self._is_acceptable(frame, moved) and (
+                    fraction < 1 or newton.value(moved.x) < energy
+                ):
                     break
             else:
-                return Extended(frame, share, change, count)
-            frame, share = moved, reached
-            if share == 1 and change < tolerance:
+                return Extended(frame, fraction, change, count)
+            frame, fraction = moved, reached
+            if fraction == 1 and change < tolerance:
                 break
-        return Extended(frame, share, change, count)
+        return Extended(frame, fraction, change, count)
 
-    def _is_sound(self, frame: Frame, moved: Frame) -> bool:
-        def kept(now: Reals, before: Reals, first: Reals) -> Reals:
-            return np.nan_to_num(now - np.maximum(KEPT * before, FLAT * first), nan=-1)
+    def _is_acceptable(self, frame: Frame, moved: Frame) -> bool:
+        def kept(now: Reals, before: Reals, initial: Reals) -> Reals:
+            return np.nan_to_num(now - np.maximum(KEPT * before, FLAT * initial), nan=-1)
 
-        room = kept(moved.volumes, frame.volumes, self._first.volumes)
+        room = kept(moved.volumes, frame.volumes, self._input_frame.volumes)
         if global_min(frame.grid.comm, room) <= 0:
             return False
         if frame.mesh.cell.is_affine:
             return True
-        margins = (each.measures.margins for each in (moved, frame, self._first))
+        margins = (each.measures.margins for each in (moved, frame, self._input_frame))
         return global_min(frame.grid.comm, kept(*margins)) >= 0

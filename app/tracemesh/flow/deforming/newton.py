@@ -20,7 +20,7 @@ from tracemesh_forms.functional import dx
 
 PREFIX = "tracemeshshape_"
 #: The tangent changes little from step to step, so an old factorisation is a fine preconditioner.
-#: What a rough solve leaves, the next one takes. Past three iterations new factors cost less.
+#: The next solve corrects an inexact one. Past three iterations new factors cost less.
 SOLVER = {
     "ksp_type": "cg",
     "ksp_norm_type": "natural",
@@ -29,8 +29,8 @@ SOLVER = {
 }
 #: For a plane mesh on one rank, PETSc's own factors are applied several times faster.
 SMALL = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
-#: Factors no longer serve once a vertex's stiffness has changed by this factor. CG stops by a norm
-#: that the stiffest cells decide, and would leave the others where they are.
+#: The factorisation is renewed once a vertex's stiffness has changed by this factor. CG stops by a
+#: norm that the stiffest cells decide, and would leave the others where they are.
 STALE_STIFFNESS = 2.0
 
 
@@ -52,7 +52,7 @@ def _kernel(name: str, d: int) -> Kernel:
 
 
 class ShapeNewton:
-    """Every method is collective.
+    """Computes Newton steps for the shape energy. Every method is collective.
 
     Args:
         grid: The mesh.

@@ -10,15 +10,16 @@ from tracemesh.flow.core.problem import Problem, Springs
 
 #: Steps that are accepted after a rejection before the step grows again.
 STEPS_BEFORE_GROWTH = 4
-#: Shares of the extrapolated advance that are tried as a stage's guess, until one inverts no cell.
+#: Fractions of the extrapolated advance that are tried as a stage's guess, until one inverts no
+#: cell.
 EXTRAPOLATIONS = (1, 0.5, 0.25)
-#: A relative rise in the energy, or a share of the duration, that is round-off.
+#: A relative rise in the energy, or a fraction of the duration, that is round-off.
 ROUND_OFF = 1e-10
 
 
 @dataclass
 class Path:
-    """How far an integration came.
+    """The result of an integration.
 
     Attributes:
         shift: The last accepted state, at the owned nodes.
@@ -49,7 +50,7 @@ def integrate(
 
     The first step is BDF1. A stage that fails, or that raises the energy, is tried again with
     half the step; after a few successes the step may double. ``accepted`` sees each new state, and
-    may freeze the energy anew.
+    may freeze the energy again.
     """
     energy = problem.energy
     path = Path(start, greatest_step, [energy.value(problem.position(start))])
@@ -63,7 +64,7 @@ def integrate(
         problem.row_scale = step * mobility
         inertia = np.multiply.outer(lead / problem.row_scale, np.eye(energy.grid.dim))
         problem.springs = Springs(inertia, anchor)
-        guesses = (path.shift + share * ratio * advance for share in EXTRAPOLATIONS)
+        guesses = (path.shift + fraction * ratio * advance for fraction in EXTRAPOLATIONS)
         guess = next((g for g in guesses if energy.is_feasible(problem.position(g))), path.shift)
         stage = problem.solve(guess)
         shift, position, solved = stage.shift, problem.position(stage.shift), stage.reason > 0
@@ -71,7 +72,7 @@ def integrate(
         if not value <= path.energies[-1] + ROUND_OFF * abs(path.energies[-1]):
             path.rejections, wait = path.rejections + 1, STEPS_BEFORE_GROWTH
             if step <= least_step:
-                path.failure = "a stage failed at the least step"
+                path.failure = "a stage failed at least_step"
                 return path
             path.step = max(step / 2, least_step)
             last_step = np.inf if solved else last_step  # only BDF1 is sure to lower the energy

@@ -11,7 +11,7 @@ from tracemesh.flow.core.densities import Huang
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.epoch import Epoch
 from tracemesh.flow.core.inverse import plain_map, safe_map
-from tracemesh.flow.core.problem import AT_REST, Problem
+from tracemesh.flow.core.problem import NEGLIGIBLE_FORCE, Problem
 from tracemesh.flow.published import bdf
 from tracemesh.flow.published.schedule import PublishedSchedule
 from tracemesh.flow.published.secant import DirectSecant
@@ -43,14 +43,16 @@ class PublishedFlow:
         prefix: str,
         volume_tolerance: float,
     ) -> None:
-        if schedule.view == "x" and energy.boundary.walls:
-            raise InputError("The x-view cannot slide on curved sides: fix them, or use view='xi'.")
+        if schedule.view == "x" and energy.boundary.curved_boundary:
+            raise InputError("view='x' cannot slide on curved boundaries: fix them, or use 'xi'.")
         self.energy, self._schedule = energy, schedule
         self._volume_tolerance = volume_tolerance
         self.epochs = schedule.epochs
 
         d = energy.grid.dim
-        self._at_rest = AT_REST * energy.domain_volume ** (1 - 1 / d)  # the scale of a force
+        self._negligible_force = NEGLIGIBLE_FORCE * energy.domain_volume ** (
+            1 - 1 / d
+        )  # the scale of a force
         defaults = OPTIONS | {"snes_atol": STAGE_TOLERANCE * energy.domain_volume ** (1 / d)}
         if schedule.solver != "direct-secant":
             defaults["snes_type"] = schedule.solver
@@ -86,7 +88,7 @@ class PublishedFlow:
 
         failure = path.failure or ("" if fraction else "the inverse map inverts a cell")
         if energy.boundary.drift(moved) > self._volume_tolerance:
-            moved, failure = frame, "sliding on curved sides would pass volume_tolerance"
+            moved, failure = frame, "sliding on curved boundaries would exceed volume_tolerance"
         strain = self._remaining_strain(path, end, shift)
         details = {"rejections": path.rejections, "last_step": path.step, "fraction": fraction}
         return Epoch(
@@ -137,11 +139,13 @@ class PublishedFlow:
         return moved, 1.0
 
     def _remaining_strain(self, path: bdf.Path, end: Reals, shift: Reals) -> float:
-        """A slow flow moves little however far it has to go, so count the force that is left."""
+        """A slow flow moves little even far from its steady state, so allow for the residual."""
         energy, comm = self.energy, self.energy.grid.comm
         before, after = (
             global_norm(comm, energy.boundary.allowed_force(energy.gradient(position)).ravel())
             for position in (end - shift, end)
         )
-        progress = 1 - after / before if path.iterations else float(before <= self._at_rest)
+        progress = (
+            1 - after / before if path.iterations else float(before <= self._negligible_force)
+        )
         return global_norm(comm, energy.strain(shift)) / progress if progress > 0 else np.inf

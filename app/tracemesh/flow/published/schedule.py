@@ -7,22 +7,25 @@ from tracemesh import checks
 
 @dataclass(frozen=True, kw_only=True)
 class PublishedSchedule:
-    """The schedule of Wang, Huang and Wei. It is there to reproduce their paper.
+    """The BDF2 integration of the mesh flow by Wang, Huang and Wei, for reproducing their paper.
 
-    Its speed depends on the scale of the metric, the size of the domain and the cell count.
+    Its speed depends on the scale of the metric, the size of the domain and the number of cells.
 
     Args:
-        tau: The flow's time scale.
-        epochs: How many times the metric is built.
-        duration: Artificial time an epoch.
-        steps: BDF steps an epoch, when none is rejected.
-        least_step: A stage that fails at this step ends the run.
-        attempts: So does an epoch that needs more stages than this.
+        tau: The time scale of the flow.
+        epochs: The number of evaluations of the metric.
+        duration: The artificial time per epoch.
+        steps: The number of BDF steps per epoch, if none is rejected.
+        least_step: The minimum step. A failure at this step is a stall.
+        attempts: The maximum number of stages per epoch. Exceeding it is a stall.
         solver: ``"direct-secant"``, or PETSc's ``"qn"`` or ``"newtonls"``.
         balance: The balancing factors: ``"paper"``, or ``"huang"`` for ``det(M)^((gamma-1)/2)``,
-            with which the speed does not depend on the metric's scale. By default ``"huang"``
-            for Huang's density and in the x-view, as in the authors' code.
+            with which the speed does not depend on the metric's scale. By default ``"huang"`` for
+            Huang's density and in the x-view, as in the authors' code.
         view: ``"xi"``, or ``"x"`` to move the physical vertices directly.
+
+    Raises:
+        InputError: If an argument is out of range.
     """
 
     tau: float = 0.004

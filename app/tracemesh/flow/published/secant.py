@@ -11,7 +11,7 @@ from tracemesh.arrays import Reals
 from tracemesh.parallel import global_sum
 
 Reason = PETSc.SNES.ConvergedReason
-#: The line search halves a step so many times, and wants Armijo's usual share of the decrease.
+#: The line search halves a step so many times, and wants Armijo's usual fraction of the decrease.
 HALVINGS, SUFFICIENT_DECREASE = 8, 1e-4
 
 

@@ -1,1 +1,1 @@
-"""The default schedule: epochs of one solve each, straight for the flow's steady state."""
+"""The default schedule: one short solve per epoch, directly toward the flow's steady state."""

@@ -26,7 +26,8 @@ class Aitken:
     """Aitken's dynamic relaxation, as in partitioned fluid-structure coupling.
 
     The metric moves with the mesh, so the epochs are a fixed-point iteration that can oscillate.
-    The secant through the last two residuals gives the factor that would have left the least.
+    The secant through the last two residuals gives the factor that would have minimised the
+    residual.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -38,7 +39,8 @@ class Aitken:
         if self._last is not None:
             change = residual - self._last
             slope, square = global_sum(self._comm, [self._last @ change, change @ change])
-            # A residual that grows along itself is no overshoot: the mesh is still on its way.
+            # A residual that grows along itself is no overshoot: the mesh is still far from its
+            # target.
             secant = -self.length * slope / square if slope < 0 else 1.0
             self.length = min(max(secant, SHORTEST), 1.0)
         self._last = residual
@@ -51,7 +53,8 @@ def dynamic(energy: Energy) -> Relaxation:
 
     def relax(shift: Reals, is_retry: bool) -> tuple[float, float]:
         strains = energy.strain(shift)
-        # Cells count as in the energy, or the noise of thin wall cells would shorten every step.
+        # Cells count as in the energy, or the noise of boundary layer cells would shorten every
+        # step.
         scales = np.repeat(np.sqrt(energy.weights * energy.reference_volumes), energy.grid.dim**2)
         length = rule.length if is_retry else rule.step_length(scales * strains)
         return length, global_norm(energy.grid.comm, strains)

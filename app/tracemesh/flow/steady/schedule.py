@@ -9,7 +9,7 @@ from tracemesh.arrays import Reals
 from tracemesh.flow.core.energy import Energy
 from tracemesh.flow.core.epoch import Epoch
 from tracemesh.flow.core.inverse import cells_at_fault, safe_map
-from tracemesh.flow.core.penalty import WallPenalty
+from tracemesh.flow.core.penalty import SlidingPenalty
 from tracemesh.flow.steady.relaxation import Relaxation
 from tracemesh.flow.steady.solver import SteadyProblem
 from tracemesh.geometry.boundary.constraints import Boundary
@@ -22,12 +22,12 @@ CONTROL_PREFIX = "tracemeshcontrol_"
 
 
 class SteadySchedule:
-    """Goes straight for the flow's steady state. Every method is collective.
+    """Iterates directly toward the flow's steady state. Every method is collective.
 
     Attributes:
         energy: What it minimises.
         problem: Its SNES.
-        penalty: What bounds the sliding on curved boundaries. It alone outlasts an epoch.
+        penalty: What bounds the sliding on curved boundaries. Only this persists between epochs.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class SteadySchedule:
     ) -> None:
         self.energy = energy
         self.problem = SteadyProblem(energy, petsc_options, prefix)
-        self.penalty = WallPenalty(energy.boundary, volume_tolerance)
+        self.penalty = SlidingPenalty(energy.boundary, volume_tolerance)
         self._control: SteadyProblem | None = None
 
     def constrain(self, boundary: Boundary) -> None:
@@ -61,21 +61,21 @@ class SteadySchedule:
                 return Epoch(frame, solution.energies, iterations, np.inf, failure)
             shift = frame.grid.fill_ghosts(solution.shift)
             length, strain = relaxation(shift, attempt > 0)
-            # A short step must not pass for convergence, so what the solve has left counts too.
+            # A short step must not pass for convergence, so allow for the remaining residual.
             strain = strain / solution.reduction if solution.reduction > 0 else np.inf
             moved, fraction = safe_map(energy, frame, shift, length)
             if penalty.accept_or_tighten(frame, moved, attempt):
                 break
         else:
-            failure = "sliding on curved sides would pass volume_tolerance"
+            failure = "sliding on curved boundaries would exceed volume_tolerance"
             return Epoch(frame, solution.energies, iterations, strain, failure)
-        failure = "" if fraction else "any further move would flatten a cell"
+        failure = "" if fraction else "a cell would become degenerate"
         return Epoch(moved, solution.energies, iterations, strain, failure, fraction=fraction)
 
     def is_well_solved(self, frame: Frame, metric: Reals, epoch: Epoch) -> bool:
         """Whether the last epoch lowered the energy half as far as the default solver does.
 
-        A solver that the user has weakened takes short steps, which must not pass for rest.
+        A solver that the user has weakened takes short steps, which must not pass for convergence.
         """
         if epoch.strain == 0 or self.problem.is_default():
             return True

@@ -7,7 +7,7 @@ import numpy as np
 
 from tracemesh.errors import InputError
 from tracemesh.flow.core.energy import Energy
-from tracemesh.flow.core.problem import AT_REST, DIRECT, Problem
+from tracemesh.flow.core.problem import DIRECT, NEGLIGIBLE_FORCE, Problem
 from tracemesh.parallel import global_norm
 from tracemesh.petsc import chosen_options, only_reports, options
 
@@ -24,12 +24,12 @@ QUASI_NEWTON = {
 #: It takes a second step, with a secant update, if the first leaves over a quarter of the residual.
 SHORT_SOLVE = {"snes_max_it": 2, "snes_rtol": 0.25, "snes_stol": 0}
 #: One digit is enough in a linear solve. With less, time steps cannot skip epochs, and a fixed
-#: number of cycles would leave a mesh with thin wall layers far from its best.
+#: number of cycles would leave a mesh with thin boundary layers far from its optimum.
 KRYLOV = {"ksp_rtol": 0.1, "ksp_max_it": 200, "ksp_converged_maxits": True}
 CONJUGATE_GRADIENTS = {"ksp_type": "cg", "ksp_norm_type": "natural"}
-#: Near rest the tangent is that of the reference mesh under a constant metric, whatever the mesh
-#: has become. So the coarse levels are built once, from that, and only the smoother reads the
-#: tangent of the epoch. One SOR sweep is the cheapest smoother.
+#: Near the steady state the tangent is that of the reference mesh under a constant metric, whatever
+#: the mesh has become. So the coarse levels are built once, from that, and only the smoother reads
+#: the tangent of the epoch. One SOR sweep is the cheapest smoother.
 MULTIGRID = {
     "snes_lag_preconditioner": -2,
     "pc_type": "gamg",
@@ -54,7 +54,7 @@ def default_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class SteadyProblem(Problem):
-    """The minimisation of the frozen energy, from the positive stand-in for its tangent.
+    """The minimisation of the frozen energy, with a positive definite approximate tangent.
 
     Attributes:
         stiffness: That of each owned node on the reference mesh, once it is set up.
@@ -102,9 +102,9 @@ class SteadyProblem(Problem):
         volumes = grid.patch_sum(energy.reference_volumes) / grid.valence
         force = global_norm(grid.comm, stiffness * volumes[: grid.owned] ** (1 / grid.dim))
         if not np.isfinite(force):
-            raise InputError("The density has no finite value at A = I: scale it, or correct it.")
+            raise InputError("density is not finite at A = I: rescale or correct it.")
         if "snes_atol" not in self.settings and self.snes.getTolerances()[1] == self._first_atol:
-            self.snes.setTolerances(atol=AT_REST * force)
+            self.snes.setTolerances(atol=NEGLIGIBLE_FORCE * force)
         if "snes_lag_preconditioner" in self.settings:
             with options(self.settings, self.prefix):
                 self.snes.getKSP().setOperators(self.matrix.mat)

@@ -1,1 +1,1 @@
-"""Boundaries and interfaces: their features, their curved walls, and the constraints of both."""
+"""Boundaries and interfaces: their features, their curved parts, and the constraints of both."""

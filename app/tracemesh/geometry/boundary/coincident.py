@@ -8,16 +8,17 @@ from tracemesh.geometry.boundary.features import mix
 from tracemesh.geometry.grid import Grid
 from tracemesh.parallel import global_min
 
-#: Vertices this close, as a share of the domain's size, are in one place.
+#: Vertices this close, as a fraction of the domain's size, are in one place.
 COINCIDENT = 1e-12
 
 
 def coincident_nodes(grid: Grid, x: Reals) -> Mask:
-    """A mask of the owned boundary nodes that share their place with another. Collective."""
+    """A mask of the owned boundary nodes that share their position with another. Collective."""
     comm, d, nodes = grid.comm, grid.dim, np.flatnonzero(grid.outer[: grid.owned])
     box_size = COINCIDENT * grid.extent(x) * (d + 1)
     places, found = (x[nodes] - global_min(comm, x, 0)) / box_size, np.zeros(grid.owned, bool)
-    # A wall of a lattice may part two close points. Of d + 1 staggered lattices, one does not.
+    # A cell face of a lattice may separate two close points. Of d + 1 staggered lattices, one
+    # does not.
     for stagger in np.arange(d + 1) / (d + 1):
         boxes = np.floor(places + stagger).astype(np.int64)
         exchange = Exchange(comm, (mix(boxes).sum(axis=1) % np.uint64(comm.size)).astype(np.int64))

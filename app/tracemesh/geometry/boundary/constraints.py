@@ -9,11 +9,11 @@ from dolfinx.io.gmsh import MeshData
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.boundary.coincident import coincident_nodes
+from tracemesh.geometry.boundary.curved import CurvedBoundary, FacetsAtNodes
 from tracemesh.geometry.boundary.curving import Curving
 from tracemesh.geometry.boundary.freedom import Freedom, held_facets
 from tracemesh.geometry.boundary.projection import Projection
-from tracemesh.geometry.boundary.shapes import TrueShapes
-from tracemesh.geometry.boundary.walls import FacetsAtNodes, Walls
+from tracemesh.geometry.boundary.shapes import ExactGeometry
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh import tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
@@ -26,10 +26,11 @@ STRAIGHT_WAY = 1e-4
 NO_BEND = 1e-8
 #: Sweeps of averaging that carry the step inward to the nodes that may end outside the ξ mesh.
 INWARD_SWEEPS = 3
-#: A node that is off its surface by this share of the domain's size has been moved off it.
+#: A node that is off its surface by this fraction of the domain's size has been moved off it.
 OFF_SURFACE = 1e-8
-#: A node that was put on a wall lies on it to this share of the first facets' distance from it.
-ON_WALL = 0.02
+#: A node that was put on a curved boundary lies on it to this fraction of the first facets'
+#: distance from it.
+ON_CURVED = 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,11 +75,12 @@ class Boundary(Projection):
         curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
         loose: A mask of each simplex's inner facets that do not keep their shape.
         curving: What places the other nodes of curved cells, or None.
-        walls: The curved pieces on which vertices slide, or None. Only with them are there:
+        curved_boundary: The curved pieces on which vertices slide, or None. Only with them are
+            there:
         bending: For each owned node on a curved piece, a tensor of size up to 1 that is large
             in the directions in which sliding cuts corners. Elsewhere 0.
         guarded_bending: The same on the pieces whose error must not grow, and of size 1 however
-            gently they bend: a wall's error is judged against its own.
+            gently they bend: a curved boundary's error is judged against its own.
         inward: For each node near the boundary, a step of part of a cell inward.
     """
 
@@ -91,23 +93,23 @@ class Boundary(Projection):
         *,
         lenient: bool = False,
         original: "Boundary | None" = None,
-        walls_of: "Boundary | None" = None,
+        curved_of: "Boundary | None" = None,
     ) -> None:
         """With ``lenient``, vertices also slide at cracks and at weak corners: see ``Freedom``.
 
         With ``original``, these are the constraints of a moving domain, in the shape that it has
         now. What stayed on the original stays, and on its walls vertices slide only straight on.
-        With ``walls_of`` too, those walls are as they were there. Judged anew from cells that a
+        With ``curved_of`` too, those walls are as they were there. Judged anew from cells that a
         piston has flattened, a smooth wall would seem full of ridges.
         """
         grid = mesh.grid
         self.unstretching, facet_tags = unstretching, settings.facet_tags
-        self._mesh, self.first_nodes = mesh, mesh.coordinates()
-        self.first_x = x = mesh.at_vertices(self.first_nodes)
+        self._mesh, self.input_nodes = mesh, mesh.coordinates()
+        self.input_x = x = mesh.at_vertices(self.input_nodes)
         self.regions = tags.of_cells(mesh, settings.cell_tags)
         self._region_count = grid.comm.allreduce(self.regions.max(initial=0), max) + 1
         marks = tags.of_facets(mesh, facet_tags)
-        shapes = TrueShapes(mesh, None if original else settings.surfaces, facet_tags)
+        shapes = ExactGeometry(mesh, None if original else settings.surfaces, facet_tags)
         named_marks = tags.numbers_of(mesh, facet_tags, shapes.tags)
         facets, cells, sides = held_facets(
             mesh,
@@ -135,15 +137,19 @@ class Boundary(Projection):
             # A side that bends would otherwise gain and lose corners from step to step.
             weak_corners=not lenient and original is None,
         )
-        rulings, on_walls = None, np.zeros(grid.owned, bool)
-        self._all_walls: list[Walls] = []
-        if original and original.walls and walls_of:
-            freedom.take_over(walls_of.freedom, original.walls.touched)
-            if walls_of.walls:
-                self._all_walls.append(walls_of.walls.only_for(original.walls.touched))
-                on_walls[walls_of.walls.nodes] = original.walls.touched[walls_of.walls.nodes]
-        elif original and original.walls:
-            rulings = freedom.close_bends(original.walls.nodes, unstretching)
+        rulings, on_curved = None, np.zeros(grid.owned, bool)
+        self._all_curved: list[CurvedBoundary] = []
+        if original and original.curved_boundary and curved_of:
+            freedom.take_over(curved_of.freedom, original.curved_boundary.touched)
+            if curved_of.curved_boundary:
+                self._all_curved.append(
+                    curved_of.curved_boundary.only_for(original.curved_boundary.touched)
+                )
+                on_curved[curved_of.curved_boundary.nodes] = original.curved_boundary.touched[
+                    curved_of.curved_boundary.nodes
+                ]
+        elif original and original.curved_boundary:
+            rulings = freedom.close_bends(original.curved_boundary.nodes, unstretching)
         self.freedom: Freedom = freedom
         self.curved, self.is_held = freedom.curved, original is None
         self.fixed: Mask = freedom.constraints == grid.dim
@@ -156,21 +162,21 @@ class Boundary(Projection):
 
         self._facets = cells, sides
 
-        self.walls: Walls | None = None
+        self.curved_boundary: CurvedBoundary | None = None
         if curves := freedom.curves():
             at_nodes = FacetsAtNodes(grid, facets)
             if not settings.is_trusted:
                 shapes.check(x, freedom.constraints < grid.dim, at_nodes.lengths)
-            self.walls = Walls(grid, x, curves, shapes, at_nodes)
-            self._all_walls.append(self.walls)
+            self.curved_boundary = CurvedBoundary(grid, x, curves, shapes, at_nodes)
+            self._all_curved.append(self.curved_boundary)
             if rulings is not None:
-                self.walls.extend(rulings)
-            on_walls[self.walls.nodes] = True
-            self.bending, own_bending = self._bending(freedom, on_walls)
-            self.guarded_bending = own_bending * self.walls.guarded[:, None, None]
+                self.curved_boundary.extend(rulings)
+            on_curved[self.curved_boundary.nodes] = True
+            self.bending, own_bending = self._bending(freedom, on_curved)
+            self.guarded_bending = own_bending * self.curved_boundary.guarded[:, None, None]
             self.inward = self._inward() @ unstretching
         # The other constrained nodes stay on their first planes, lines or points.
-        self._straight = np.flatnonzero((freedom.constraints > 0) & ~on_walls)
+        self._straight = np.flatnonzero((freedom.constraints > 0) & ~on_curved)
         self._straight_projectors = freedom.physical[self._straight]
 
         self.curving: Curving | None = None
@@ -185,22 +191,22 @@ class Boundary(Projection):
                 periodic=periodicity.nodes if periodicity else None,
             )
 
-        # Vertices that begin off their true shape are put on it, which is no drift.
-        nodes = self.snap(x[: grid.owned].copy()) if shapes.tags else self.first_nodes
-        self._first_sizes = self._sizes(mesh.at_vertices(nodes), mesh.measure(nodes).volumes)
+        # Vertices that begin off their exact geometry are put on it, which is no drift.
+        nodes = self.snap(x[: grid.owned].copy()) if shapes.tags else self.input_nodes
+        self._input_sizes = self._sizes(mesh.at_vertices(nodes), mesh.measure(nodes).volumes)
 
     def held_nodes(self) -> Mask:
         """A mask of the constrained vertices, and of the held facets' other nodes. Collective."""
         mesh = self._mesh
-        vertices = mesh.at_vertices(np.arange(len(self.first_nodes)))[self.nodes]
+        vertices = mesh.at_vertices(np.arange(len(self.input_nodes)))[self.nodes]
         return mesh.mark(np.append(mesh.facet_nodes(*self._facets), vertices))
 
     def beside_dragged(self, x: Reals) -> Mask:
-        """The vertices of flat sides beside a corner or a ridge that has left them. Collective.
+        """The vertices of flat boundaries next to a corner or ridge that has left them. Collective.
 
         The side has a kink there, which sliding would wear away.
         """
-        grid, slid = self._grid, x - self.first_x
+        grid, slid = self._grid, x - self.input_x
         closed = np.zeros((grid.size, grid.dim, grid.dim))
         closed[self.nodes] = np.eye(grid.dim) - self.physical
         facets = grid.facet_nodes(*self._facets)
@@ -212,43 +218,44 @@ class Boundary(Projection):
         beside = grid.mark(facets[is_dragged & ~np.einsum("fii->fi", is_off)])
         return beside & (grid.fill_ghosts(self.curved) == 0)
 
-    def _bending(self, freedom: Freedom, on_walls: Mask) -> tuple[Reals, Reals]:
-        """The unstretched bending of the walls: over the sharpest bend, and over its own size."""
+    def _bending(self, freedom: Freedom, on_curved: Mask) -> tuple[Reals, Reals]:
+        """The unstretched curvature tensors, relative to the sharpest one and to their own size."""
         stretching, projectors = np.linalg.inv(self.unstretching), freedom.unstretched
         bending = projectors @ (stretching @ freedom.bending @ stretching) @ projectors
         sizes = np.einsum("naa->n", bending)[:, None, None]
-        sharpest = max(global_max(self._grid.comm, sizes[on_walls]), 1e-300)
+        sharpest = max(global_max(self._grid.comm, sizes[on_curved]), 1e-300)
         straight = STRAIGHT_WAY * projectors
-        overall = (bending / sharpest + straight) * on_walls[:, None, None]
+        overall = (bending / sharpest + straight) * on_curved[:, None, None]
         return overall, bending / (sizes + NO_BEND * sharpest) + straight
 
     def _inward(self) -> Reals:
-        grid, x = self._grid, self.first_x
+        grid, x = self._grid, self.input_x
         centres = grid.patch_mean(grid.cell_mean(x), grid.volumes(x))
         steps = np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None]
         spread = grid.smooth(steps, INWARD_SWEEPS, periodic=False)
         return spread[:, :-1] / np.maximum(spread[:, -1:], 1e-300)
 
     def _straight_places(self, points: Reals) -> Reals:
-        first = self.first_x[self._straight]
+        first = self.input_x[self._straight]
         shifts = np.einsum("nab,nb->na", self._straight_projectors, points[self._straight] - first)
         return first + shifts
 
-    def snap_to_walls(self, points: Reals) -> None:
+    def snap_to_curved(self, points: Reals) -> None:
         """Put the owned vertices that slide on curved pieces on those, in place. Collective."""
-        if not self._all_walls:
+        if not self._all_curved:
             return
         before = points[self._straight]
-        for walls in self._all_walls:
-            walls.snap(points)
-        # The nodes beside a wall are taken along, but must stay on their own planes and lines.
+        for curved_boundary in self._all_curved:
+            curved_boundary.snap(points)
+        # The nodes beside a curved boundary are taken along, but must stay on their own planes and
+        # lines.
         taken_along = points[self._straight] - before
         allowed = np.einsum("nab,nb->na", self._straight_projectors, taken_along)
         points[self._straight] = before + allowed
 
     def snap_vertices(self, points: Reals) -> Reals:
         """Put the owned vertices on their surfaces, in place, and return them. Collective."""
-        self.snap_to_walls(points)
+        self.snap_to_curved(points)
         points[self._straight] = self._straight_places(points)
         if self._grid.periodic:
             self._grid.periodic.align(points)
@@ -265,15 +272,17 @@ class Boundary(Projection):
     def off_surface(self, x: Reals, *, strictly: bool = False) -> Mask:
         """A mask of the owned nodes that have left their surfaces or partners. Collective.
 
-        Unless ``strictly``, a node may lie on a wall's first facets too.
+        Unless ``strictly``, a node may lie on a curved boundary's first facets too.
         """
         gaps = np.zeros(self._grid.owned)
         gaps[self._straight] = abs(self._straight_places(x) - x[self._straight]).max(axis=1)
-        for walls in self._all_walls:
-            offsets = np.linalg.norm(walls.places(x) - x[walls.nodes], axis=1)
-            slack = walls.tolerance * (ON_WALL if strictly else 1)
-            has_moved = (x != self.first_x)[walls.nodes].any(axis=1)
-            gaps[walls.nodes] = np.maximum(gaps[walls.nodes], has_moved * offsets - slack)
+        for curved_boundary in self._all_curved:
+            offsets = np.linalg.norm(curved_boundary.places(x) - x[curved_boundary.nodes], axis=1)
+            slack = curved_boundary.tolerance * (ON_CURVED if strictly else 1)
+            has_moved = (x != self.input_x)[curved_boundary.nodes].any(axis=1)
+            gaps[curved_boundary.nodes] = np.maximum(
+                gaps[curved_boundary.nodes], has_moved * offsets - slack
+            )
         if self._grid.periodic:
             self._grid.periodic.align(aligned := x[: self._grid.owned].copy())
             gaps = np.maximum(gaps, abs(aligned - x[: self._grid.owned]).max(axis=1))
@@ -284,12 +293,16 @@ class Boundary(Projection):
             self._grid.comm,
             np.bincount(self._mesh.by_cell(self.regions)[:, 0], volumes, self._region_count),
         )
-        return np.concatenate([regions, self.walls.areas(x)]) if self.walls else regions
+        return (
+            np.concatenate([regions, self.curved_boundary.areas(x)])
+            if self.curved_boundary
+            else regions
+        )
 
     def drift(self, frame: Frame) -> float:
         """The greatest relative change in a region's volume or a curved piece's area. Collective.
 
         The volumes alone would let a small hole in a large region lose its shape.
         """
-        change = abs(self._sizes(frame.x, frame.cell_volumes) - self._first_sizes)
-        return float(np.max(change / np.where(self._first_sizes > 0, self._first_sizes, 1)))
+        change = abs(self._sizes(frame.x, frame.cell_volumes) - self._input_sizes)
+        return float(np.max(change / np.where(self._input_sizes > 0, self._input_sizes, 1)))

@@ -8,17 +8,17 @@ from tracemesh.arrays import Indices, Mask, Reals
 from tracemesh.exchange import Exchange
 from tracemesh.geometry.boundary.features import ROUNDED_FLAT
 from tracemesh.geometry.boundary.freedom import Stratum
-from tracemesh.geometry.boundary.layers import WallLayers
-from tracemesh.geometry.boundary.shapes import TrueShapes
+from tracemesh.geometry.boundary.layers import BoundaryLayers
+from tracemesh.geometry.boundary.shapes import ExactGeometry
 from tracemesh.geometry.boundary.surface import PatchSurface
 from tracemesh.geometry.mesh.bulges import Bulges
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
 
-#: A wall node takes along the nodes within this share of its facet's size. That covers the thin
-#: layers, and leaves the edges of ordinary cells straight.
+#: A curved boundary node takes along the nodes within this fraction of its facet's size. That
+#: covers the thin layers, and leaves the edges of ordinary cells straight.
 REACH = 0.2
-#: Newton steps onto a true shape, from a point of the first mesh's curved facets.
+#: Newton steps onto the exact geometry, from a point of the input mesh's curved facets.
 SHAPE_STEPS = 3
 
 
@@ -46,21 +46,21 @@ def _ridge_edges(
 class Curving:
     """From the vertices to all geometry nodes, for geometry of degree 2 or more. Collective.
 
-    Each cell keeps its bulges. The nodes on boundaries and interfaces are then put on the first
-    mesh's own curved facets, or on the true shapes, and take the thin layers beside them along.
+    Each cell keeps its bulges. The nodes on boundaries and interfaces are then put on the input
+    mesh's own curved facets, or on the exact geometry, and take the thin layers beside them along.
 
     Args:
         mesh: At its first coordinates.
         strata: The facets that keep their shape, and in 3D their ridges.
         cells, sides: Each of those facets' cell on the grid, and its side of that.
         free: A mask of the vertices that may move.
-        shapes: The true shapes.
+        shapes: The exact geometry.
         periodic: The partners among the geometry nodes.
 
     Attributes:
         levels: For each owned node that slides, 1 on a facet and 2 on a ridge. Else 0.
         sliding: The owned nodes, other than vertices, that slide on a facet or a ridge.
-        on_walls: Those among them whose facet or ridge is curved.
+        on_curved: Those among them whose facet or ridge is curved.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class Curving:
         cells: Indices,
         sides: Indices,
         free: Mask,
-        shapes: TrueShapes,
+        shapes: ExactGeometry,
         periodic: Partners | None,
     ) -> None:
         self._mesh, self._shapes, self._periodic = mesh, shapes, periodic
@@ -90,9 +90,9 @@ class Curving:
             self._assign(strata, cells, sides)
         self.levels[~self._movable[:owned]] = 0
         self.sliding = np.flatnonzero(self.levels)
-        self.on_walls = np.flatnonzero(self._on_curved_piece(strata))
-        reach = REACH * self._lengths[self.on_walls]
-        self._layers = WallLayers(mesh.comm, self._first[:owned], self.on_walls, reach)
+        self.on_curved = np.flatnonzero(self._on_curved_piece(strata))
+        reach = REACH * self._lengths[self.on_curved]
+        self._layers = BoundaryLayers(mesh.comm, self._first[:owned], self.on_curved, reach)
 
     def _assign(self, strata: list[Stratum], cells: Indices, sides: Indices) -> None:
         mesh, facets = self._mesh, strata[0].entities
@@ -152,7 +152,7 @@ class Curving:
         nodes = vector.array.reshape(self._first.shape)
         nodes[:] = mesh.from_cells(self._bulges.nodes(x[mesh.corners]))
         points = nodes[:owned]
-        gaps = self.project(points, self.on_walls) - points[self.on_walls]
+        gaps = self.project(points, self.on_curved) - points[self.on_curved]
         points += self._layers.spread(gaps)
         points[self.sliding] = self.project(points, self.sliding)
         nodes[~self._movable] = self._first[~self._movable]

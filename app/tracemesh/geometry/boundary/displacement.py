@@ -15,9 +15,9 @@ from tracemesh.geometry.mesh import formulas, tags
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.parallel import collective_errors, global_max, refuse
 
-#: Two displacements of a node agree if they differ by less than this share of the greatest.
+#: Two displacements of a node agree if they differ by less than this fraction of the greatest.
 AGREEING = 1e-6
-#: So many compiled expressions are kept.
+#: This many compiled expressions are kept.
 KEPT = 16
 
 
@@ -71,15 +71,16 @@ class DisplacementReader:
                 mesh.comm,
                 given & side & (abs(own - steps).max(axis=1) > AGREEING * size),
                 mesh.coordinates,
-                f"displacement[{tag}] differs from another side's where they meet, at {{where}}: "
-                "make them agree there, or leave out a side that only slides along itself.",
+                f"displacement[{tag}] differs from another boundary's where they meet, at "
+                f"{{where}}: make them agree there, or omit a boundary that only moves "
+                "tangentially.",
             )
             steps[side], given = own[side], given | side
         fields = [(field, self._sides[tag]) for tag, field in displacement.items()]
         return Displacement(given, steps, _callables(fields))
 
     def at_points(self, displacement: Displacement, frame: Frame, points: Reals) -> Reals:
-        """Its steps at points on the displaced sides, one for each given vertex."""
+        """Its steps at points on the displaced boundaries, one for each given vertex."""
         grid, at_vertices = frame.grid, self._mesh.at_vertices
         given, own_steps = at_vertices(displacement.given), at_vertices(displacement.steps)
         located = frame.locator.locate(frame.x, points[: grid.owned], frame.locator.node_cells)
@@ -107,7 +108,8 @@ class DisplacementReader:
             mesh.comm,
             ~np.isfinite(steps).all(axis=1),
             mesh.coordinates,
-            "The displacement is NaN or infinite, for one at {where}: make it finite on the sides.",
+            "The displacement is NaN or infinite, for example at {where}: make it finite on the "
+            "boundary.",
         )
         return steps
 
@@ -141,8 +143,8 @@ class DisplacementReader:
         if field not in self._expressions:
             if any(d is not mesh.dolfinx.ufl_domain() for d in ufl.domain.extract_domains(field)):
                 raise InputError(
-                    "The displacement lives on another mesh: interpolate it into a Function on the "
-                    "mesh that moves. Only its values on the sides count."
+                    "The displacement is defined on another mesh: interpolate it into a Function "
+                    "on the mesh that moves. Only its values on the boundary are used."
                 )
             is_vector = width in (mesh.dim, mesh.nodes.ufl_dim)
             if not is_vector or ufl.algorithms.extract_arguments(field):

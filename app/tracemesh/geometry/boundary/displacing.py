@@ -6,7 +6,7 @@ from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.boundary.constraints import Boundary
 from tracemesh.geometry.boundary.curving import REACH
 from tracemesh.geometry.boundary.displacement import Displacement
-from tracemesh.geometry.boundary.layers import WallLayers
+from tracemesh.geometry.boundary.layers import BoundaryLayers
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.ghosts import ghost_sum
 from tracemesh.geometry.mesh.bulges import Bulges
@@ -34,19 +34,19 @@ class Displacing:
             widths = np.linalg.norm(np.ptp(cells, axis=1), axis=1)
             # A mean over the cells at each node, which no partition changes.
             at_vertices = mesh.grid.patch_mean(mesh.by_simplex(widths), start.volumes)
-            self._on_walls = np.flatnonzero(displacement.given[:owned])
-            reach = REACH * mesh.at_nodes(at_vertices)[self._on_walls]
-            self._layers = WallLayers(mesh.comm, start.nodes[:owned], self._on_walls, reach)
+            self._on_curved = np.flatnonzero(displacement.given[:owned])
+            reach = REACH * mesh.at_nodes(at_vertices)[self._on_curved]
+            self._layers = BoundaryLayers(mesh.comm, start.nodes[:owned], self._on_curved, reach)
             self._is_held = held
 
     def __call__(self, frame: Frame, x: Reals, share: float) -> Frame:
-        """The mesh with these vertices, once the given nodes have come a share of their way."""
+        """The mesh with these vertices, once the given nodes have come a fraction of their way."""
         start, mesh, grid = self._start, frame.mesh, frame.grid
         given = self._displacement.given[:, None]
         places = start.nodes + share * self._displacement.steps
         if self._sides:
             points = np.where(mesh.at_vertices(given), start.x, x)[: grid.owned]
-            self._sides.snap_to_walls(points)
+            self._sides.snap_to_curved(points)
             x = grid.fill_ghosts(points)
         x = np.where(mesh.at_vertices(given), mesh.at_vertices(places), x)
         if grid.periodic:
@@ -54,8 +54,9 @@ class Displacing:
             x = grid.fill_ghosts(x[: grid.owned])
         if mesh.cell.degree == 1:
             return frame.moved(x)
-        # Inner edges can keep their curvature, as layers on a wall want, or deform with the cells
-        # round them, as cells that shear do. The way that leaves the better worst cell is taken.
+        # Inner edges can keep their curvature, as layers on a curved boundary want, or deform with
+        # the cells around them, as cells that shear do. The way that leaves the better worst cell
+        # is taken.
         bent = mesh.from_cells(self._bulges.nodes(x[mesh.corners]))
         slopes = mesh.at_nodes(grid.patch_mean(grid.cell_gradient(start.x, x), start.volumes))
         offsets = np.einsum("nab,nb->na", slopes, start.nodes - mesh.at_nodes(start.x))
@@ -66,7 +67,7 @@ class Displacing:
     def _in_place(self, nodes: Reals, x: Reals, places: Reals) -> Reals:
         """With the given nodes put in their places, and the layers beside them taken along."""
         mesh, taken_along = self._start.mesh, np.zeros_like(nodes)
-        taken_along[: mesh.nodes.owned] = self._layers.spread((places - nodes)[self._on_walls])
+        taken_along[: mesh.nodes.owned] = self._layers.spread((places - nodes)[self._on_curved])
         nodes = nodes + ghost_sum(mesh.nodes.index_map, taken_along) * ~self._is_held[:, None]
         nodes[mesh.at_vertices(np.arange(len(nodes)))] = x
         return np.where(self._displacement.given[:, None], places, nodes)

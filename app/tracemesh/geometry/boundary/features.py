@@ -27,7 +27,7 @@ class Entities:
         ids: Global node numbers, a row for each simplex.
         corners: Their coordinates.
         labels: Equal where two simplices have the same tags and regions beside them.
-        named: The number, from 1, of the true shape that a simplex lies on, or 0.
+        named: The number, from 1, of the exact geometry that a simplex lies on, or 0.
         patches: Their curved shapes, if the mesh's geometry has a degree above 1.
     """
 
@@ -196,15 +196,15 @@ def split(grid: Grid, entities: Entities, feature_angle: float) -> Pieces:
 
 
 def split_facets(grid: Grid, facets: Entities, feature_angle: float) -> Pieces:
-    """As :func:`split`, with each flat side a piece of its own. Collective.
+    """As :func:`split`, with each flat boundary a piece of its own. Collective.
 
-    So a flat side slides freely beside a fillet, and a shallow corner between two stays.
+    So a flat boundary slides freely beside a fillet, and a shallow corner between two stays.
     """
     pieces = split(grid, facets, feature_angle)
     if not global_any(grid.comm, len(pieces.bent)):
         return pieces
-    # Two triangles of a curved surface may well lie in one plane. A flat side has a node inside.
-    # A curved facet is no part of one, even if its corners are in the plane.
+    # Two triangles of a curved surface may well lie in one plane. A flat boundary has a node
+    # inside. A curved facet is no part of one, even if its corners are in the plane.
     chords = replace(facets, patches=None, labels=facets.labels + facets.bulging(ROUNDED_FLAT))
     planes = split(grid, chords, min(ROUNDED_FLAT, feature_angle))
     inside = ~grid.read_owned(grid.mask_owned(planes.rim.ids.ravel()), facets.ids)

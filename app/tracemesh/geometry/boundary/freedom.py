@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tracemesh.arrays import Indices, Mask, Reals
+from tracemesh.geometry.boundary.curved import Curves
 from tracemesh.geometry.boundary.features import (
     ROUNDED_FLAT,
     Entities,
@@ -16,12 +17,11 @@ from tracemesh.geometry.boundary.features import (
     unit,
 )
 from tracemesh.geometry.boundary.patches import Patches
-from tracemesh.geometry.boundary.walls import Curves
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
 
-#: A surface is straight one way if it bends less than this share of the other way, in squares.
+#: A surface is straight one way if it bends less than this fraction of the other way, in squares.
 #: The facets of an unstructured cylinder tilt a little along its axis too.
 RULED = 0.2
 #: Sweeps of averaging, which take that tilt out of the direction in which it is straight.
@@ -44,8 +44,8 @@ def held_facets(
         mesh: The mesh, at its first coordinates.
         regions: Each cell's.
         marks: The tag number of each facet of each cell, or 0.
-        named_marks: The tag numbers that have a true shape.
-        joined: A label for each facet of each cell that says which periodic sides it is on.
+        named_marks: The tag numbers that have an exact geometry.
+        joined: A label for each facet of each cell that says which periodic boundaries it is on.
 
     Returns:
         The facets, and for each its cell and its side of that.
@@ -171,7 +171,7 @@ class Freedom:
         self.physical[self.constraints == d] = self.unstretched[self.constraints == d] = 0
 
     def _unlike_partners(self, partners: Partners) -> Mask:
-        """The nodes that cannot slide together, as when a tag ends on one periodic side alone."""
+        """The nodes that cannot slide together, as when a tag ends on only one of a pair."""
         open_ways = self.physical * (self.constraints < self._grid.dim)[:, None, None]
         gaps = abs(partners.copy_to_followers(open_ways.copy()) - open_ways).max(axis=(1, 2))
         return partners.sum((gaps > ROUNDED_FLAT).astype(float)) > 0
@@ -199,7 +199,7 @@ class Freedom:
         return pieces.rim
 
     def curves(self) -> list[Curves]:
-        """The pieces of facets, and of ridges, on which a node would slide round a bend."""
+        """The pieces of facets, and of ridges, on which a node would slide around a bend."""
         found = (self._curves(each, count) for count, each in enumerate(self.strata, 1))
         return [curves for curves in found if curves.count]
 

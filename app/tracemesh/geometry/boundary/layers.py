@@ -1,4 +1,4 @@
-"""Takes the thin layers on a wall along when the wall's nodes are put back on their surface."""
+"""Moves the thin layers at a curved boundary along when its nodes are projected onto it."""
 
 from mpi4py import MPI
 
@@ -9,26 +9,27 @@ from scipy.spatial import KDTree
 from tracemesh.arrays import Indices, Reals
 from tracemesh.exchange import to_boxes
 
-#: A node near a wall goes with at most so many of the wall's nodes: the corners of a few facets.
+#: A node near a curved boundary follows at most this many of its nodes: the
+#: corners of a few facets.
 NEAREST = 8
 
 
-class WallLayers:
-    """Passes a small move of a wall's nodes on to the nodes just beside it. All is collective.
+class BoundaryLayers:
+    """Extends a small displacement of a curved boundary to nearby nodes. Every call is collective.
 
     Thin wall cells can be thinner than the gap between a facet and its surface. They would turn
-    over if the wall were put back on its surface and the layers above it stayed.
+    over if the curved boundary were put back on its surface and the layers above it stayed.
 
     Args:
         comm: The ranks.
         points: The first coordinates of the owned nodes.
-        on_wall: Those among them whose moves are passed on.
+        on_curved: Those among them whose moves are passed on.
         lengths: How far each of these reaches.
     """
 
-    def __init__(self, comm: MPI.Comm, points: Reals, on_wall: Indices, lengths: Reals) -> None:
-        self._exchange, self._rows = to_boxes(comm, points[on_wall], lengths, points)
-        places = self._exchange.send(points[on_wall][self._rows])
+    def __init__(self, comm: MPI.Comm, points: Reals, on_curved: Indices, lengths: Reals) -> None:
+        self._exchange, self._rows = to_boxes(comm, points[on_curved], lengths, points)
+        places = self._exchange.send(points[on_curved][self._rows])
         reach = self._exchange.send(lengths[self._rows])
 
         distances, near = KDTree(places).query(
@@ -36,11 +37,12 @@ class WallLayers:
         )
         rows, columns = np.nonzero(np.isfinite(distances))
         distances, near = distances[rows, columns], near[rows, columns]
-        # Shepard's weights: all of the move at the wall, and none a facet's length from it.
+        # Shepard's weights: all of the move at the curved boundary, and none a facet's length from
+        # it.
         closeness = np.maximum(reach[near] / np.maximum(distances, 1e-12 * reach[near]) - 1, 0) ** 2
         weights = closeness / (1 + np.bincount(rows, closeness, len(points)))[rows]
         self._matrix = scipy.sparse.csr_array((weights, (rows, near)), (len(points), len(places)))
 
     def spread(self, moves: Reals) -> Reals:
-        """The move of each owned node, from those of the wall's."""
+        """The move of each owned node, from those of the curved boundary's."""
         return self._matrix @ self._exchange.send(np.nan_to_num(moves)[self._rows])

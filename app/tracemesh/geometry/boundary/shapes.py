@@ -1,4 +1,4 @@
-"""The true shapes of sides, as the zero sets of the user's formulas."""
+"""The exact geometry of boundaries, as the zero sets of the user's formulas."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,7 +19,7 @@ from tracemesh.parallel import collective_errors, global_any, refuse
 
 #: A first vertex may lie so many facet lengths off its shape, as after a polygon was refined.
 GREATEST_OFFSET = 0.25
-#: A vertex that has moved is still on its shape, within this share of its cells' width.
+#: A vertex that has moved is still on its shape, within this fraction of its cells' width.
 STILL_ON = 0.01
 #: The step of the central differences, and the accuracy of a projection, in facet lengths.
 DIFFERENCE, ACCURACY = 1e-4, 1e-10
@@ -64,15 +64,15 @@ def _from_callable(grid: Grid, tag: int, formula: Callable[[Reals], Reals]) -> L
             if values.dtype.kind not in "fiu" or values.shape != (len(points),):
                 raise InputError(
                     f"surfaces[{tag}] must take x of shape (3, n) and return n real numbers that "
-                    f"are zero on the side, but it gave {values.dtype} of shape {values.shape}."
+                    f"are zero on the boundary, but it gave {values.dtype} of shape {values.shape}."
                 )
         return values
 
     return level
 
 
-class TrueShapes:
-    """The sides that ``surfaces`` names. All is collective."""
+class ExactGeometry:
+    """The boundaries that ``surfaces`` names. Every call is collective."""
 
     def __init__(self, mesh: UserMesh, surfaces: Any, facet_tags: tags.MeshTags | None) -> None:
         self._grid = grid = mesh.grid
@@ -117,13 +117,13 @@ class TrueShapes:
                 ~(changes_sign & (abs(distances) <= GREATEST_OFFSET * reach)),
                 points.copy,
                 f"surfaces[{tag}] is not zero, or does not change sign, at {{count}} vertices of "
-                f"facet tag {tag}, for one at {{where}}: check the tag and the formula.",
+                f"facet tag {tag}, for example at {{where}}: check the tag and the formula.",
             )
 
-    def holding(self, frame: Frame, first_x: Reals) -> dict[int, Any]:
+    def holding(self, frame: Frame, input_x: Reals) -> dict[int, Any]:
         """The formulas of the sides that no displacement has taken off their shapes, by tag."""
         grid, found = self._grid, {}
-        has_moved = (frame.x != first_x).any(axis=1)[: grid.owned]
+        has_moved = (frame.x != input_x).any(axis=1)[: grid.owned]
         widths = (frame.patches / grid.valence) ** (1 / grid.dim)
         for tag, level, on_side in self._sides:
             nodes = np.flatnonzero(on_side & has_moved)

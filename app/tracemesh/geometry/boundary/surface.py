@@ -20,7 +20,8 @@ from tracemesh.parallel import global_any, global_max
 CANDIDATES = 16
 #: Rounds that find the foot of a point on a patch. Each gains the square of the facets' angle.
 REFINEMENTS = 2
-#: On curved facets, the search is repeated so often, or until it misses by this share of a facet.
+#: On curved facets, the search is repeated so often, or until it misses by this fraction of a
+#: facet.
 SEARCHES, NEAR = 4, 1e-7
 
 
@@ -205,7 +206,7 @@ class PatchSurface(Surface):
             sought[rows] += missed
             if not len(rows):
                 break
-        # On a flat side, what is still missed can be made up exactly.
+        # On a flat boundary, what is still missed can be made up exactly.
         corners, offsets = self._near[simplices], self._near_bulges[simplices]
         heights = abs(offsets - along_simplices(corners, offsets)).max(axis=(1, 2))
         is_flat = heights <= FLAT * np.ptp(corners, axis=1).max(axis=1)

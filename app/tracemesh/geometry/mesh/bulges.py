@@ -1,7 +1,8 @@
 """Where the nodes between the vertices of curved cells go when the vertices move.
 
-A straight cell stays straight. A curved edge keeps its curvature, so the layers on a curved wall
-keep bending with it. The nodes inside a face or a cell are blended from those on its sides.
+A straight cell stays straight. A curved edge keeps its curvature, so the layers on a curved
+boundary keep bending with it. The nodes inside a face or a cell are blended from those on its
+sides.
 """
 
 import functools
@@ -66,7 +67,7 @@ class Bulges:
         self._across = on_edges - self._along * self._tangents
 
         #: For each face, then the cell: its inner nodes, its other nodes, its edges, the blend,
-        #: and what the blend left over on the first mesh.
+        #: and what the blend left over on the input mesh.
         self._interiors: list[tuple[Indices, Indices, Indices, Reals, Reals]] = []
         for dim in range(2, len(topology)):
             for index, kind in enumerate(basix.cell.subentity_types(cell.type)[dim]):

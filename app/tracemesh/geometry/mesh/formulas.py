@@ -45,7 +45,7 @@ def on_mesh(mesh: dolfinx.mesh.Mesh, source: Any, name: str) -> Any:
         source = ufl.as_vector(_entries(source))
     if any(ufl.algorithms.extract_type(source, k) for k in (GeometricFacetQuantity, Restricted)):
         raise InputError(
-            f"{name} holds a quantity of facets, such as their normal, which has no one value at a "
+            f"{name} contains a facet quantity, such as the normal, which has no unique value at a "
             "vertex: project it into a continuous Function, and pass that."
         )
     if ufl.domain.extract_domains(source) or source.ufl_free_indices:

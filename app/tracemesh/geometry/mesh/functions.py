@@ -1,4 +1,4 @@
-"""Maps fields between the user's function spaces and the grid's arrays. All is collective."""
+"""Maps fields between the user's function spaces and the grid's arrays, collectively."""
 
 import copy
 from collections.abc import Iterable

@@ -19,10 +19,10 @@ from tracemesh.geometry.mesh.reference import ReferenceCell, slopes_at
 
 #: Determinants at a time, so that the work stays in the cache.
 BATCH = 65_536
-#: Each subdivision brings the coefficients four times closer. What is open after so many has a
+#: Each subdivision brings the coefficients four times closer. What is open after this many has a
 #: determinant that all but vanishes, and counts as invalid.
 SUBDIVISIONS = 4
-#: A determinant this far below zero, as a share of its mean, is zero: a corner of 180 degrees.
+#: A determinant this far below zero, as a fraction of its mean, is zero: a corner of 180 degrees.
 ROUND_OFF = 1e-9
 #: The children of a simplex. Each vertex is the midpoint of two of its parent's.
 _CHILDREN = {

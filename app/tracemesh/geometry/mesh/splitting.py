@@ -19,7 +19,8 @@ from tracemesh.geometry.mesh.reference import ReferenceCell
 from tracemesh.native.volumes import signed_volumes
 from tracemesh.parallel import global_sum
 
-#: A simplex with less than this share of the mean of its cell's is poor: another split is sought.
+#: A simplex with less than this fraction of the mean of its cell's is poor: another split is
+#: sought.
 POOR = 0.2
 #: Directions by which vertices are ranked if their numbers give poor tetrahedra. In thin, warped
 #: layers the top and the bottom of a cell must be cut alike. No lattice is aligned with these.

@@ -98,7 +98,7 @@ def pinned_nodes(
         with collective_errors(mesh.comm):
             mask = np.asarray(pinned(mesh.nodes.points().T.copy()))
             if mask.shape != (len(mesh.coordinates()),):
-                raise InputError("The pinned predicate must return one truth value a point.")
+                raise InputError("The pinned predicate must return one boolean per point.")
         return mesh.grid.mark(np.flatnonzero(mesh.at_vertices(mask)))
     if isinstance(pinned, list | tuple | set):
         masks = [pinned_nodes(mesh, pin, facet_tags) for pin in pinned]

@@ -21,7 +21,7 @@ from tracemesh.native import library
 from tracemesh.native.volumes import signed_volumes
 from tracemesh.parallel import global_min
 
-#: The tree search takes in points that are this share of the domain's size outside a cell's box.
+#: The tree search takes in points that are this fraction of the domain's size outside a cell's box.
 SEARCH_PADDING = 1e-3
 #: A cell with no more margin than this is flat somewhere, and any move could turn it over there.
 FLAT_CORNER = 1e-6
@@ -86,7 +86,7 @@ class UserMesh:
         self.check(nodes)
 
     def with_interfaces(self, regions: Indices, periodicity: Periodicity | None) -> "UserMesh":
-        """The same mesh, on a grid that knows each simplex's region, and the periodic sides."""
+        """The same mesh, on a grid that knows each simplex's region, and the periodicity."""
         turns = regions % MATERIALS
         kinds = np.unique(np.concatenate(self.comm.allgather(np.unique(turns))))
         materials = [turns == kind for kind in kinds] if len(kinds) > 1 else []

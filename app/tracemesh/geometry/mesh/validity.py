@@ -14,7 +14,7 @@ from tracemesh.geometry.mesh import versions
 from tracemesh.geometry.mesh.reference import lagrange
 from tracemesh.parallel import global_any, refuse
 
-#: A cell whose volume is this share of that of a cube on its longest edge is flat, to round-off.
+#: A cell whose volume is this fraction of that of a cube on its longest edge is flat, to round-off.
 DEGENERATE = 1e-14
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 #: Proving a hexahedron of this degree valid takes 729 coefficients already.
@@ -121,7 +121,7 @@ def check_finite(comm: MPI.Comm, owned: Reals) -> None:
         comm,
         ~np.isfinite(owned).all(axis=1),
         lambda: owned,
-        "The mesh has {count} vertices that are not finite, one is {where}: correct them.",
+        "The mesh has {count} vertices that are not finite, for example {where}: correct them.",
     )
 
 
@@ -147,7 +147,7 @@ def check_cells(grid: Grid, x: Reals, *, orientation: Reals, inverted: Mask, cou
         grid.comm,
         by_cell(_degenerate(grid, x, volumes)),
         centres,
-        "The mesh is degenerate: {count} cells have no volume, one is at {where}. "
+        "The mesh is degenerate: {count} cells have no volume, for example at {where}. "
         "Merge duplicate vertices, or repair it with tracemesh.smooth(mesh) or `tracemesh smooth`.",
     )
     refuse(

@@ -11,15 +11,25 @@ from tracemesh_forms.cells import chord
 
 
 def cell_width(mesh: dolfinx.mesh.Mesh, direction: Expr | Sequence[float | Expr]) -> Expr:
-    """A cell's width along a vector, as UFL. Use it in place of ``CellDiameter``.
+    """Return the width of each cell along a direction, for penalties and stabilisation.
 
-    It is the length of the longest segment in the cell that is parallel to the vector. Along a
-    facet's normal that is never more than the cell's height over the facet. It follows the mesh as
-    that moves.
+    Use it in place of ``CellDiameter``, which is far too large on anisotropic cells. It is the
+    length of the longest segment in the cell that is parallel to the direction. Along a facet
+    normal, that never exceeds the cell's height over the facet.
 
     Args:
-        mesh: Of any kind of cell that can be moved.
-        direction: Such as ``FacetNormal(mesh)``, a wind, or ``(1, 0)``. Its length does not count.
+        mesh: Any mesh that :class:`MeshMover` accepts.
+        direction: A vector of any length, such as ``FacetNormal(mesh)``, a velocity, or ``(1, 0)``.
+
+    Returns:
+        A scalar UFL expression, which remains valid as the mesh moves.
+
+    Raises:
+        InputError: If ``direction`` is not a vector of the mesh's dimension.
+
+    Example:
+        >>> h = tracemesh.cell_width(mesh, ufl.FacetNormal(mesh))
+        >>> penalty = 20 / h * u * ufl.TestFunction(V) * ufl.ds
     """
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"cell_width takes a DOLFINx mesh first, not a {type(mesh).__name__}.")

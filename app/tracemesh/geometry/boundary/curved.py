@@ -8,8 +8,8 @@ import numpy as np
 from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.geometry.boundary import surface
 from tracemesh.geometry.boundary.features import ROUNDED_FLAT, Entities, area_normals, unit
-from tracemesh.geometry.boundary.layers import WallLayers
-from tracemesh.geometry.boundary.shapes import GREATEST_OFFSET, TrueShapes
+from tracemesh.geometry.boundary.layers import BoundaryLayers
+from tracemesh.geometry.boundary.shapes import GREATEST_OFFSET, ExactGeometry
 from tracemesh.geometry.grid import Grid
 from tracemesh.parallel import global_any, global_max, global_sum
 
@@ -45,10 +45,10 @@ class Curves:
 
 
 class _CurvedEntities:
-    """Curved facets, or curved ridges, with the smooth surface through them. All is collective.
+    """Curved facets or ridges, with the smooth surface through them. Every call is collective.
 
     Attributes:
-        guarded: The pieces whose error must not grow: those of flat facets and no true shape.
+        guarded: The pieces whose error must not grow: those of flat facets and no exact geometry.
         guarded_nodes: Their owned nodes, those of their rims included.
         sag: How far the first simplices lie off the surface, at most.
     """
@@ -75,7 +75,7 @@ class _CurvedEntities:
         self.guarded_nodes = self._asked[
             self._exchange.send(np.repeat(self._watched, entities.width))
         ]
-        self._first_errors = self._errors(x)
+        self._input_errors = self._errors(x)
 
     def _by_piece(self, values: Array) -> Reals:
         sums = np.zeros((self.curves.count, *values.shape[1:]))
@@ -101,11 +101,11 @@ class _CurvedEntities:
 
     def error_growth(self, x: Reals) -> float:
         """The greatest relative growth of a guarded piece's error."""
-        growth = self._errors(x) / np.maximum(self._first_errors, 1e-300) - 1
+        growth = self._errors(x) / np.maximum(self._input_errors, 1e-300) - 1
         return float(np.max(np.nan_to_num(growth, nan=np.inf), initial=0))
 
-    def gaps(self, x: Reals, shapes: TrueShapes) -> Reals:
-        """At each node, the mean step from the simplices round it to the surface."""
+    def gaps(self, x: Reals, shapes: ExactGeometry) -> Reals:
+        """At each node, the mean step from the simplices around it to the surface."""
         grid, entities, corners = self._grid, self.curves.entities, self._corners(x)
         centres, sizes = corners.mean(axis=1), _sizes(corners)
         fitted = self._surface.project(centres, self.curves.pieces) - centres
@@ -148,7 +148,7 @@ class FacetsAtNodes:
         self.lengths = np.bincount(self._nodes, lengths, grid.owned) / np.maximum(counts, 1)
 
     def barred(self, nodes: Indices) -> Reals:
-        """The projector onto the mean normal of those facets that have no true shape, or 0."""
+        """The projector onto the mean normal of those facets that have no exact geometry, or 0."""
         moments = np.zeros((self._owned, *self._normals.shape[1:] * 2))
         np.add.at(moments, self._nodes, self._normals[:, :, None] * self._normals[:, None, :])
         sizes, axes = np.linalg.eigh(moments[nodes])
@@ -156,8 +156,8 @@ class FacetsAtNodes:
         return normals[:, :, None] * normals[:, None, :]
 
 
-class Walls:
-    """All curved pieces on which vertices slide. All is collective.
+class CurvedBoundary:
+    """All curved pieces on which vertices slide. Every call is collective.
 
     Attributes:
         nodes: The owned nodes that slide on them.
@@ -167,11 +167,16 @@ class Walls:
     """
 
     def __init__(
-        self, grid: Grid, x: Reals, curves: list[Curves], shapes: TrueShapes, facets: FacetsAtNodes
+        self,
+        grid: Grid,
+        x: Reals,
+        curves: list[Curves],
+        shapes: ExactGeometry,
+        facets: FacetsAtNodes,
     ) -> None:
         self._shapes, self._curved = shapes, [_CurvedEntities(grid, x, each) for each in curves]
         self._facets = self._curved[0] if curves[0].entities.width == grid.dim else None
-        self.has_true_shapes = bool(shapes.tags)
+        self.has_exact_geometry = bool(shapes.tags)
         self.nodes = np.concatenate([each.nodes for each in curves])
         self._lengths, self._barred = facets.lengths[self.nodes], facets.barred(self.nodes)
         self._rulings = np.zeros((len(self.nodes), grid.dim))
@@ -183,7 +188,7 @@ class Walls:
             self.guarded[entities.guarded_nodes] = True
         offsets = np.linalg.norm(self.places(x) - x[self.nodes], axis=1)
         reach = np.fmax(self._lengths, offsets / GREATEST_OFFSET)
-        self._layers = WallLayers(grid.comm, x[: grid.owned], self.nodes, reach)
+        self._layers = BoundaryLayers(grid.comm, x[: grid.owned], self.nodes, reach)
         offset = global_max(grid.comm, offsets)
         self.tolerance = 2 * (max(entities.sag for entities in self._curved) + max(offset, 0))
 
@@ -192,7 +197,7 @@ class Walls:
         self._rulings = rulings[self.nodes]
         self._is_extended = global_any(self._comm, self._rulings)
 
-    def only_for(self, kept: Mask) -> "Walls":
+    def only_for(self, kept: Mask) -> "CurvedBoundary":
         """The same surfaces, which hold none but these owned nodes."""
         part = copy.copy(self)
         part._is_kept = kept[self.nodes]
@@ -228,5 +233,5 @@ class Walls:
         return self._facets.areas(x) if self._facets else np.empty(0)
 
     def gaps(self, x: Reals) -> Reals:
-        """At each node, the mean step from the curved facets round it to their surface, or 0."""
+        """At each node, the mean step from the curved facets around it to their surface, or 0."""
         return self._facets.gaps(x, self._shapes) if self._facets else np.zeros_like(x)

@@ -1,4 +1,4 @@
-"""The epochs of a move, and when they end."""
+"""The epochs of a move, and its convergence tests."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from tracemesh.mover.initial import Formulas
 from tracemesh.mover.report import Report
 from tracemesh.parallel import global_min
 
-#: The error has stopped falling if so many epochs have not lowered it by this share. That is tested
+#: The error has stagnated if this many epochs have not reduced it by this fraction. That is tested
 #: only after twice as many, since the error may rise at first.
 WINDOW, LEAST_DECREASE = 10, 0.01
 
@@ -31,7 +31,7 @@ class Request:
 
 
 class _Move:
-    """A move under way: its latest mesh, its report, and any modelled errors."""
+    """A move in progress: its latest mesh, its report, and any modelled errors."""
 
     def __init__(
         self, frame: Frame, problem: Problem, metric: RelativeMetric, request: Request
@@ -42,7 +42,7 @@ class _Move:
         self.history = History(metric.model, self.frame, request.initial) if metric.model else None
 
     def record(self, epoch: Epoch, *, with_gain: bool) -> None:
-        """Go on to an epoch's mesh, and report on it. Collective."""
+        """Advance to an epoch's mesh, and update the report. Collective."""
         self.frame, report = self._request.initial.on(epoch.frame), self.report
         report.epochs += 1
         report.iterations += epoch.iterations
@@ -59,22 +59,22 @@ class _Move:
                 report.gain = self.history.gains()[-1]
         report.stalled = bool(epoch.failure)
         report.converged = not report.stalled and bool(epoch.strain <= self._request.tolerance)
-        report.reason = f"not settled (the metric asks for a strain of {epoch.strain:.2g} more)"
+        report.reason = f"not converged (the residual strain is {epoch.strain:.2g})"
         if report.stalled or report.converged:
             report.reason = f"stalled ({epoch.failure})" if report.stalled else "converged"
 
-    def has_levelled_off(self) -> bool:
-        """Whether the error has stopped falling, though slivers may keep the strain up."""
+    def has_stagnated(self) -> bool:
+        """Whether the error has stagnated, though slivers may keep the strain above tolerance."""
         if not (self.history and self.report.epochs >= 2 * WINDOW and self._request.tolerance > 0):
             return False
         gains = self.history.gains()
         return (1 - LEAST_DECREASE) * max(gains) <= max(1, *gains[:-WINDOW])
 
 
-def settle(
+def converge(
     frame: Frame, schedule: SteadySchedule, metric: RelativeMetric, request: Request
 ) -> tuple[Frame, Report]:
-    """Run epochs until they converge, and return the mesh to end on. Collective.
+    """Run epochs until they converge, and return the final mesh. Collective.
 
     That is the last one, unless the metric has an error model: see :meth:`History.choose`.
     """
@@ -85,10 +85,10 @@ def settle(
         start, tensors = move.frame, metric.tensors(move.frame)
         epoch = schedule.epoch(start, tensors, relaxation)
         move.record(epoch, with_gain=request.progress is not None)
-        if not (report.stalled or report.converged) and move.has_levelled_off():
-            report.converged, report.reason = True, "converged (the error has stopped falling)"
+        if not (report.stalled or report.converged) and move.has_stagnated():
+            report.converged, report.reason = True, "converged (the predicted error has stagnated)"
         if report.converged and not schedule.is_well_solved(start, tensors, epoch):
-            report.converged, report.reason = False, "not settled (the chosen solver is too weak)"
+            report.converged, report.reason = False, "not converged (the chosen solver is too weak)"
         if request.progress:
             request.progress(report)
         if report.stalled or report.converged:
@@ -96,12 +96,18 @@ def settle(
 
     frame = move.frame
     if move.history:
-        walls = schedule.energy.surfaces.walls
-        is_at_rest = report.converged and epoch.strain <= request.tolerance
-        frame, report.gain, objection = move.history.choose(walls, is_at_rest=is_at_rest)
+        curved_boundary = schedule.energy.surfaces.curved_boundary
+        is_stationary = report.converged and epoch.strain <= request.tolerance
+        frame, report.gain, objection = move.history.choose(
+            curved_boundary, is_stationary=is_stationary
+        )
         if objection:
             outcome = "converged" if report.converged else report.reason
-            result = "only displaced" if frame.differs_from(frame.given) else "nothing moved"
+            result = (
+                "the mesh was only displaced"
+                if frame.differs_from(frame.start)
+                else "the mesh was not moved"
+            )
             report.reason = f"{outcome} ({result}: {objection})"
     return frame, report
 
