@@ -1,7 +1,7 @@
-# # Three dimensions, and fields that come along
+# # Three dimensions, and transferring a function
 #
-# Tetrahedra need nothing new. Here the metric comes from a `Function`, which `carry` moves onto
-# the new mesh with its integral kept. A function that is not carried keeps its dof values.
+# Tetrahedra need no other calls. Here the metric comes from a `Function`, which `carry` transfers
+# to the new mesh, conserving its integral. A function that is not carried keeps its nodal values.
 
 import sys
 

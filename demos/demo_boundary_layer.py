@@ -1,8 +1,8 @@
 # # Solve, adapt, and solve again
 #
 # $-\epsilon^2 \Delta u + u = f$, with the solution $u = e^{-x/\epsilon} + e^{-y/\epsilon}$, has
-# layers along two walls. The mesh adapts to the computed solution, which is all that one knows
-# in practice. The exact one only measures the error.
+# layers along two boundaries. The mesh adapts to the computed solution, and the exact one only
+# measures the error.
 
 import sys
 
@@ -34,8 +34,8 @@ problem = dolfinx.fem.petsc.LinearProblem(
 )
 squared_error = dolfinx.fem.form((solution - exact) ** 2 * ufl.dx(degree=8))
 
-# The topology stays, so the space, the forms and the solver are made once. So is the mover: its
-# metric reads `solution` anew at every `move()`.
+# The topology does not change, so the space, the forms and the solver are created once. So is the
+# mover, whose metric reads the current `solution` in every `move()`.
 
 mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(solution))
 errors = []

@@ -1,7 +1,7 @@
 # # Burgers' equation: a Runge-Kutta method on a moving mesh
 #
 # $u_t + u (u_x + u_y) = \Delta u / Re$ has a travelling front. Each stage of SDIRK2 is solved on
-# the mesh as it is at that stage's time, which keeps the method of second order.
+# the mesh as it is at that stage's time, which preserves the method's second order.
 # `tracemesh run burgers` solves the same problem, with output and checkpoints.
 
 import sys
@@ -29,7 +29,7 @@ exact_values = dolfinx.fem.Expression(exact, V.element.interpolation_points)
 mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
 mover.move(initial={u: exact})
 
-# A stage is a backward Euler step of length $\gamma\,\Delta t$ from `known`. That is no time
+# A stage is a backward Euler step of length $\gamma\,\Delta t$ from `known`. That is not a time
 # level of the mesh, so a Runge-Kutta method takes `mover.velocity` and not `mover.time_derivative`.
 
 v, relative = ufl.TestFunction(V), ufl.as_vector([u, u]) - mover.velocity
@@ -55,7 +55,7 @@ for _ in range(steps):
         known.x.array[:] += (1 - gamma) / gamma * (u.x.array - known.x.array)
 
 
-# No solution on the uniform mesh can be much nearer to the exact one than its interpolant is.
+# No solution on the uniform mesh can be much closer to the exact one than its interpolant is.
 
 
 def error() -> float:

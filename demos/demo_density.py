@@ -1,8 +1,8 @@
 # # A density of your own
 #
-# The mover lowers $\int \sqrt{\det M}\, T(A)\, dx$, where $A = \nabla\xi\, M^{-1} \nabla\xi^T$ is
-# the identity on a cell that fits the metric. Any UFL function $T$ that is least there will do:
-# its residual and tangent come from `ufl.derivative`.
+# The mover minimises $\int \sqrt{\det M}\, T(A)\, dx$, where $A = \nabla\xi\, M^{-1} \nabla\xi^T$
+# is the identity on a cell that fits the metric. Any UFL function $T$ with its minimum there is
+# valid: its residual and tangent come from `ufl.derivative`.
 
 import sys
 

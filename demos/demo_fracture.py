@@ -1,7 +1,7 @@
 # # Phase-field fracture, with a history that is carried
 #
 # A notched plate is torn out of its plane. The damage $d$ is that of the AT2 model. It is driven by
-# the history $H$: the greatest elastic energy density that each place has seen. A mesh that does
+# the history $H$: the greatest elastic energy density so far at each point. A mesh that does
 # not resolve the width of the crack makes the plate too strong.
 
 import sys
@@ -34,7 +34,7 @@ def tear(n: int, moving: bool) -> float:
     w, v, (x, y) = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(mesh)
     dx = ufl.dx(degree=1)
 
-    # The notch is a formula, so it stays where it is on any mesh.
+    # The notch is a formula, so it is the same on any mesh.
     beyond_tip = ufl.max_value(x - 0.4, 0)
     notch = 100 / width * ufl.exp(-(beyond_tip**2 + (y - 0.5) ** 2) * (2 / width) ** 2)
     pull = dolfinx.fem.Constant(mesh, 0.0)
@@ -65,7 +65,7 @@ def tear(n: int, moving: bool) -> float:
     energy = dolfinx.fem.Expression(ufl.grad(u) ** 2 / 2, Q.element.interpolation_points)
     now, work = dolfinx.fem.Function(Q), dolfinx.fem.form(stiffness * ufl.grad(u) ** 2 * dx)
 
-    # Before any load, the mesh gathers at the notch.
+    # Before any load, the mesh adapts to the notch.
     d.x.array[:] = damage.solve().x.array
     if moving:
         mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(d))
@@ -77,7 +77,7 @@ def tear(n: int, moving: bool) -> float:
     for step, pull.value in enumerate(np.arange(0.6, 3, 0.05)):
         size = comm.allreduce(dolfinx.fem.assemble_scalar(crack))
         if moving and step % 4 == 3:
-            # Interpolation would wear the damage down, but with `conserve` none of it is lost.
+            # Interpolation would lower the damage, but `conserve` restores its integral.
             mover.move(carry=[d, H], conserve="bounded")
         least = d.x.array.copy()
         for _ in range(4):

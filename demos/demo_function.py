@@ -1,6 +1,6 @@
 # # Adapt a mesh to a function
 #
-# The vertices of a square gather along a steep front. Like every demo, this one runs the same
+# The vertices of a square concentrate along a steep front. Like every demo, this one runs the same
 # under `mpirun`, takes its size as an argument, and draws into the current folder:
 #
 #     python demo_function.py 40
@@ -20,7 +20,7 @@ crossed = dolfinx.mesh.DiagonalType.crossed
 mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, n, n, diagonal=crossed)
 
 
-# A metric says what size and shape the cells should have. `HessianMetric` lowers the error of
+# A metric says what size and shape the cells should have. `HessianMetric` minimises the error of
 # linear interpolation. It takes a `Function`, a UFL expression or, as here, a callable.
 
 

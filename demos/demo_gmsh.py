@@ -1,6 +1,6 @@
 # # A Gmsh mesh with a hole and two materials
 #
-# `plate.msh`, made from `plate.geo`, has a hole and a round inclusion. Both circles keep their
+# `plate.msh`, made from `plate.geo`, has a hole and a circular inclusion. Both circles keep their
 # shape, so the tags still mean what they did. The argument is the mesh file.
 
 import sys
@@ -18,7 +18,7 @@ import tracemesh
 import tracemesh.plotting
 
 # With the `gmsh` package, `dolfinx.io.gmsh.read_from_msh` gives the mesh and its tags in a line.
-# meshio does without it. Rank 0 hands over all cells, and DOLFINx spreads them.
+# meshio does not need that package. Rank 0 passes all cells, and DOLFINx distributes them.
 
 comm = MPI.COMM_WORLD
 file = meshio.gmsh.read(sys.argv[1] if sys.argv[1:] else Path(__file__).with_name("plate.msh"))
@@ -43,9 +43,9 @@ LEFT, HOLE, INCLUSION = 1, 2, 2  # two facet tags, and a cell tag
 area = dolfinx.fem.form(1 * ufl.dx(mesh, subdomain_data=cell_tags)(INCLUSION))
 before = comm.allreduce(dolfinx.fem.assemble_scalar(area))
 
-# The front crosses the hole and the inclusion. The left side is held, as for an inflow profile.
-# The hole's exact geometry is given, so vertices slide freely on it. The inclusion is known only by
-# its facets, so vertices slide on it only as far as those stay as close to a smooth curve.
+# The front crosses the hole and the inclusion. The left boundary is fixed, as for an inflow
+# profile. The hole's exact geometry is given, so vertices slide freely on it. The inclusion is
+# known only by its facets, so vertices slide on it only while the geometric error does not grow.
 
 
 def front(x: np.ndarray) -> np.ndarray:

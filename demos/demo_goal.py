@@ -1,8 +1,9 @@
 # # Adapting to a goal: the drag on a cylinder
 #
 # Steady flow past a cylinder at Re = 20 (DFG 2D-1), on second-order triangles from Gmsh. The drag
-# needs fine cells not where the flow bends, but where its error reaches the drag. The adjoint
-# solution says where that is. The argument is the number of cells along the cylinder's radius.
+# needs fine cells where the flow's error influences it, which need not be where that error is
+# large. The adjoint solution says where that is. The argument is the number of cells along the
+# cylinder's radius.
 
 import sys
 
@@ -67,8 +68,8 @@ def inflow(x):
     return np.array([1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[0]])
 
 
-# The mover takes the mesh with its tags, as Gmsh gave them. `ErrorMetric` wants numbers whose
-# squares add up, so it is given the roots of the cells' shares in the drag's error.
+# The mover takes the mesh with its tags, as Gmsh gave them. `ErrorMetric` sums the squares of its
+# indicators, so it gets the square roots of the cells' contributions to the drag's error.
 
 indicators = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
 mover = tracemesh.MeshMover(data, tracemesh.ErrorMetric(indicators))

@@ -61,7 +61,7 @@ mover, levels, advance = set_up(dolfinx.mesh.create_unit_square(comm, 24, 24), 0
 for _ in range(3):
     mover, levels, advance = set_up(mover.remesh(error=target).mesh, 0)
 
-# The loop. Both time levels are carried, so BDF2 goes on at second order.
+# The loop. Both time levels are carried, so BDF2 remains second-order accurate.
 
 history, fresh = [], mover.error_estimate()
 for step in range(1, steps + 1):

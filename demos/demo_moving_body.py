@@ -1,6 +1,6 @@
 # # A body that moves through a fluid
 #
-# A cylinder of radius 1/4 moves from the middle of a round vessel of radius 1 toward its wall,
+# A cylinder of radius 1/4 moves from the middle of a circular vessel of radius 1 toward its wall,
 # through an ideal fluid. The fluid's kinetic energy gives the added mass, which rises as the gap
 # closes, and is known as a series. The argument is the number of cells around the cylinder.
 
@@ -36,8 +36,8 @@ data = dolfinx.io.gmsh.model_to_mesh(gmsh.model, comm, 0, gdim=2)
 gmsh.finalize()
 mesh, mover = data.mesh, tracemesh.MeshMover(data)
 
-# The fluid cannot pass the body, whose velocity the mesh has there. The potential is known only up
-# to a constant, which a tiny term in the matrix takes out.
+# The body is impermeable, and its velocity is that of the mesh. The potential is known only up
+# to a constant, which a tiny term in the matrix removes.
 
 V = dolfinx.fem.functionspace(mesh, ("Lagrange", 2))
 potential, u, v = dolfinx.fem.Function(V, name="φ"), ufl.TrialFunction(V), ufl.TestFunction(V)

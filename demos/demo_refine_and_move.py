@@ -1,8 +1,8 @@
 # # Refine, move, or both
 #
-# Refinement wins at points, and movement at fronts. A loop that does both need not know which it
-# has. It solves Poisson's equation for three known solutions, each on about as many cells, and
-# marks cells by the mover's own `error_indicators()`. The argument is the root of half that number.
+# Refinement is better at singular points, and moving at fronts. This loop combines both. It solves
+# Poisson's equation for three known solutions, each on about as many cells, and marks cells by the
+# mover's own `error_indicators()`. The argument is the square root of half that number.
 
 import sys
 

@@ -59,7 +59,7 @@ def integral(form: dolfinx.fem.Form) -> float:
 
 
 # The flux through the surface is the residual of Laplace's equation there. Each vertex rises by its
-# flux over its width, so the volume is kept exactly.
+# flux over its width, so the volume is conserved exactly.
 
 flux = dolfinx.fem.form(ufl.dot(ufl.grad(potential), ufl.grad(v)) * ufl.dx)
 widths = assemble(

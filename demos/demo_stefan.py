@@ -3,7 +3,7 @@
 # A hot wire melts a cold solid around it. Heat diffuses in both phases, the front between them is
 # at $T = 0$, and it advances by the heat that arrives there, over the latent heat $L$. The solid
 # conducts poorly, so a thin layer runs ahead of the front. A displacement moves the front, and a
-# metric gathers the cells in that layer.
+# metric concentrates the cells in that layer.
 
 import sys
 
@@ -79,10 +79,10 @@ def melt(adapts: bool) -> tuple[float, float]:
         petsc_options_prefix="stefan_",
         petsc_options={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
     )
-    # The heat that arrives at the front is what the equation leaves over at its dofs.
+    # The heat that arrives at the front is the residual of the equation at its dofs.
     arriving = dolfinx.fem.form(-heat_equation(T, on_front))
 
-    # The front stays round, so one number moves it: the rate at which its r² grows.
+    # The front stays circular, so one number moves it: the rate at which its r² grows.
     radius, growth = first_radius, (2 * RATE) ** 2
     for t, dt in zip(times[1:], np.diff(times), strict=True):
         older.x.array[:], old.x.array[:] = old.x.array, T.x.array

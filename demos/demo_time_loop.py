@@ -34,8 +34,8 @@ def simulate(moving: bool) -> float:
     new, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     rate = (new - old) / dt * v
 
-    # `initial` interpolates the data anew as the mesh gathers around them. Later the dofs ride with
-    # the vertices, and the mover's time derivative accounts for that.
+    # `initial` re-interpolates the data as the mesh adapts. Later the function keeps its nodal
+    # values, and the mover's time derivative accounts for that.
     if moving:
         mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))  # moving
         mover.move(initial={u: exact}, conserve=True)  # moving
@@ -50,7 +50,7 @@ def simulate(moving: bool) -> float:
         old.x.array[:] = u.x.array
         if moving:
             mover.step(dt)  # moving
-        # The midpoint rule wants the mesh of half a step ago. Backward Euler would not.
+        # The midpoint rule needs the mesh at the middle of the step. Backward Euler would not.
         with mover.at(0.5) if moving else nullcontext():  # moving
             problem.solve()
         t.value += dt

@@ -1,7 +1,7 @@
-# # A body that turns and turns
+# # A rotating body, with remeshing
 #
-# An ellipse turns three times in a box, which no one mesh can follow. So the mesh moves until its
-# cells are too distorted, and MMG then makes a new one. Heat flows out from a source at the
+# An ellipse turns three times in a box, which no single mesh can follow. So the mesh moves until
+# its cells are too distorted, and MMG then makes a new one. Heat flows out from a source at the
 # ellipse's centre, and the temperature is known: it is $-\ln r$ at all times. The argument is the
 # number of facets around the ellipse.
 
@@ -94,7 +94,8 @@ for _ in range(steps):
         tracemesh.carry({u: last}, conserve=True)
         changes.append(abs(integral(u * ufl.dx) / integral(last * ufl.dx) - 1))
 
-# The error does not grow from turn to turn, no heat is lost in a remesh, and the ellipse is whole.
+# The error does not grow from turn to turn, no heat is lost in a remesh, and the ellipse keeps its
+# shape.
 
 growth = max(errors) / np.mean(errors[:3])
 before, after = (
