@@ -93,7 +93,7 @@ def compare() -> None:
 
 
 def scale() -> None:
-    """Print the times of tangled meshes, and of some with ten times the cells."""
+    """Print the best of two times for tangled meshes, and for some with ten times the cells."""
     entries = []
     for case in SCALED:
         dim = 2 if case.part is poor.plate else 3
@@ -101,7 +101,7 @@ def scale() -> None:
         for each in (case, replace(case, size=case.size / 10 ** (1 / dim))):
             with each.model(SEED):
                 counts.append(len(gmsh.model.mesh.getElements(dim)[1][0]))
-            quality, time = ours(each)
+            quality, time = min((ours(each) for _ in range(2)), key=lambda run: run[1])
             assert quality > 0
             times.append(time)
         ratio = 10 * (times[1] / times[0]) / (counts[1] / counts[0])
