@@ -21,7 +21,7 @@ from harm.meshes import MESHES, Layout
 #: How the mover gets the field: as a formula, or as the solution of Poisson's equation.
 FORMS = {"formula": 1, "P1": 1, "P2": 2}
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-#: A input mesh resolves a field if its error is below this fraction of the field's own variation.
+#: An input mesh resolves a field if its error is below this fraction of the field's own variation.
 RESOLVED = 0.05
 #: The exact field is interpolated at this degree, by dimension, for loads and errors.
 EXACT_DEGREE = {1: 6, 2: 6, 3: 4}
@@ -170,9 +170,9 @@ def summary(outcomes: list[Outcome]) -> dict[str, float]:
         "pairs": len(outcomes),
         "least gain": min(gains.values()),
         "inverted": sum(outcome.least_jacobian <= 0 for outcome in outcomes),
-        "not settled": sum(not outcome.report.converged for outcome in outcomes),
-        "left as they were": sum("nothing moved" in o.report.reason for o in outcomes),
+        "not converged": sum(not outcome.report.converged for outcome in outcomes),
+        "not moved": sum("was not moved" in o.report.reason for o in outcomes),
         "least thin gain over uniform": min(thin, default=np.nan),
         "resolved pairs": len(misjudged),
-        "share of those predicted within 2": np.mean(np.array(misjudged) < 1),
+        "fraction of those predicted within 2": np.mean(np.array(misjudged) < 1),
     }

@@ -88,7 +88,7 @@ def test_a_rotation_passes_a_curved_slip_wall_and_stops_at_a_no_slip_one(folder)
         (["mesh.file={}/ring.msh", "boundaries.wall=slip"], "It has: rim"),
         (["mesh.file={}/none.msh"], "none.msh"),
         (["remesh.cells=100"], "remesh.every is not set"),
-        (["remesh.every=5", "remesh.cells=100", "remesh.error=0.1"], "remesh.cells or"),
+        (["remesh.every=5", "remesh.cells=100", "remesh.error=0.1"], "remesh.cells both"),
         (["petsc.flow_pc_type=best"], "petsc.flow_"),
         (["petsc.phase_fieldsplit_mu_pc_type=best"], "petsc.phase_"),
     ],

@@ -91,7 +91,7 @@ def test_failed_stages_are_retried_with_shorter_steps():
 
 
 @pytest.mark.parametrize(
-    "limit, words", [({"least_step": 0.01}, "least step"), ({"attempts": 3}, "3 attempts")]
+    "limit, words", [({"least_step": 0.01}, "least_step"), ({"attempts": 3}, "3 attempts")]
 )
 def test_a_stall_is_reported_and_leaves_a_valid_mesh(limit, words):
     mesh, report = run(options={"snes_max_it": 1}, **limit)

@@ -123,7 +123,7 @@ def test_what_holds_one_partner_holds_the_other():
 @pytest.mark.parametrize(
     "periodic, words",
     [
-        ([(0.5, 0)], "no side"),
+        ([(0.5, 0)], "no boundary"),
         ([(0, 1)], "vertices differ"),
         ([(0, 0)], "not all zero"),
         ([(1, 0, 1)], "2 numbers"),

@@ -135,7 +135,7 @@ def test_adapting_to_a_field_in_the_file(folder, capsys, more, share):
 def test_a_surface_is_found_without_tags_and_kept(folder, capsys):
     source, out = write_ring(folder / "ring.msh"), folder / "out.vtu"
     assert adapt(source, out, "--surface", "hypot(x, y) - 0.9") == 2 and not out.exists()
-    assert "No side of the mesh" in COMM.bcast(capsys.readouterr().err)
+    assert "No boundary of the mesh" in COMM.bcast(capsys.readouterr().err)
     assert adapt(source, out, *RING_SIDES) == 0
     first, last = (each.points.reshape(7, 40, 3)[::3] for each in (ring(), meshfile.read(out)))
     np.testing.assert_allclose(*(np.linalg.norm(p, axis=2) for p in (first, last)), atol=1e-12)

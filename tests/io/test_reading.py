@@ -196,7 +196,7 @@ def test_cell_data_that_are_taken_as_tags_are_named_and_can_be_freed(folder, cap
     assert abs(adapted(source, "--as-field", "depth").points - points)[on_levels, 1].max() > 0.05
     assert "tags" not in said(capsys)
     for more, words in [
-        (["--as-tag", "age"], "whole numbers"),
+        (["--as-tag", "age"], "integers"),
         (["--as-field", "b"], "depth, age"),
     ]:
         assert (

@@ -101,7 +101,7 @@ def test_dolfinx_loads_a_file_with_a_loose_node_and_a_beam(folder, capsys):
     text = f"*Node\n500, -1., -1.\n{MESH}{beam}*Nset, nset=Floor, generate\n1, {N + 1}\n"
     source = written(folder / "a.inp", text)
     assert loaded(source) == {"ungrouped": (128, 1), "Floor": (N, 1)}
-    assert "no parts of cells: Strut" in capsys.readouterr().out
+    assert "not part of any cell: Strut" in capsys.readouterr().out
     assert adapt(source, "out.xdmf") == 0
     seen = by_dolfinx(folder / "out.xdmf")
     assert seen.cells == 128 and list(seen.groups.values()) == [(128, 1), (N, 1)]
@@ -110,7 +110,7 @@ def test_dolfinx_loads_a_file_with_a_loose_node_and_a_beam(folder, capsys):
 def test_a_spring_keeps_its_ends(folder, capsys):
     springs = '*Element, type=SpringA, elset=Across\n1, "A".21, A.50\n'
     assert loaded(written(folder / "a.inp", cae(springs))) == {"Set-1": (128, 1)}
-    assert "no parts of cells: Across" in COMM.bcast(capsys.readouterr().out)
+    assert "not part of any cell: Across" in COMM.bcast(capsys.readouterr().out)
     moved = abs(meshfile.read(folder / "out.msh").points[:, :2] - POINTS).max(axis=1)
     assert not moved[[20, 49]].any() and moved[[22, 47]].all()
 
@@ -123,7 +123,7 @@ def test_a_region_for_output_is_no_material_unless_the_user_says_so(folder, caps
     assert loaded(source) == {"Set-1": (128, 1)}
     assert meshfile.read(folder / "out.msh").points[NODES[1], 1].mean() < 0.7 / N
     assert loaded(source, "--as-tag", "Probe") == {"": (16, 1 / 8), "ungrouped": (112, 7 / 8)}
-    assert "Set-1 gives way to the tags Probe" in capsys.readouterr().out
+    assert "Set-1 is overridden by the tags Probe" in capsys.readouterr().out
 
 
 @serial

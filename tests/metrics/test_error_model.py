@@ -142,7 +142,11 @@ def test_where_no_mesh_is_better_nothing_moves():
     u, first = function(mesh, ("P", 2), front), mesh.geometry.x.copy()
     values, mover = u.x.array.copy(), MeshMover(mesh, HessianMetric(smooth, rounded=False))
     report = mover.move(carry=[u], conserve=True)
-    assert report.converged and "no mesh was better" in report.reason and report.gain == 1
+    assert (
+        report.converged
+        and "interpolation error does not decrease" in report.reason
+        and report.gain == 1
+    )
     assert np.array_equal(mesh.geometry.x, first) and np.array_equal(u.x.array, values)
     assert not mover.moved and report.q_geo == pytest.approx(1)
 
@@ -154,7 +158,7 @@ def test_a_solver_that_gains_nothing_is_still_not_converged(options, tolerance):
     metric = HessianMetric(function(mesh, ("P", 1), front))
     mover = MeshMover(mesh, metric, petsc_options=options | {"snes_linesearch_type": "basic"})
     report = mover.move(max_epochs=14, tolerance=tolerance)
-    assert not report.converged and "nothing moved" in report.reason and not mover.moved
+    assert not report.converged and "was not moved" in report.reason and not mover.moved
 
 
 @pytest.mark.parametrize(
@@ -168,7 +172,9 @@ def test_a_solver_that_gains_nothing_is_still_not_converged(options, tolerance):
 )
 def test_a_mesh_that_would_interpolate_better_but_solve_worse_is_not_taken(pair):
     outcome = run(pair, COMM)
-    assert outcome.gain == pytest.approx(1) and "not solve better" in outcome.report.reason
+    assert (
+        outcome.gain == pytest.approx(1) and "solution does not decrease" in outcome.report.reason
+    )
 
 
 def test_the_check_by_a_solve_runs_on_ranks_without_cells():

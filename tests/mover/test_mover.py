@@ -162,7 +162,7 @@ def test_report():
     seen = []
     mover = MeshMover(square(24), HessianMetric(front))
     short = mover.move(max_epochs=1)
-    assert not short.converged and "not settled" in short.reason
+    assert not short.converged and "not converged" in short.reason
     assert short.secant_updates == 1 and short.iterations == 2
     report = mover.move(progress=lambda so_far: seen.append(so_far.epochs))
     assert report.converged and seen == list(range(1, report.epochs + 1))

@@ -78,7 +78,7 @@ def test_long_euler_steps_of_a_spreading_gaussian_are_not_harmed(adapt, recwarn)
 
 @pytest.mark.long
 def test_the_plain_form_warns_once_where_it_does_harm():
-    with pytest.warns(UserWarning, match="time_derivative.*shorter steps") as caught:
+    with pytest.warns(UserWarning, match="time_derivative.*shorter time steps") as caught:
         assert gain(replace(GAUSSIAN, is_plain=True), 30) < 0.5
     assert [each.filename.endswith("schemes.py") for each in caught] == [True]
 

@@ -122,7 +122,7 @@ def test_any_mesh_meets_a_huge_target():
     [
         (None, {"error": 1}, "no error model"),
         (PrescribedMetric(1), {"error": 1}, "no error model"),
-        (HessianMetric(front), {"error": 1, "cells": 100}, "cells or error"),
+        (HessianMetric(front), {"error": 1, "cells": 100}, "cells and error"),
         (HessianMetric(front), {"error": 0}, "error must be"),
         (HessianMetric(front), {"error": np.nan}, "error must be"),
         (HessianMetric(front), {"error": 1e-14}, "GB of memory"),

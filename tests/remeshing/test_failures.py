@@ -155,7 +155,7 @@ def shift(mesh):
         (tangle, "tangled"),
         (flatten, "nearly flat"),
         (pierce, "gap"),
-        (untag, "size of a region, a side"),
+        (untag, "size of a region, boundary"),
         (shift, "moved a corner"),
     ],
 )
@@ -170,8 +170,8 @@ def test_a_poor_mesh(monkeypatch, damage, words):
 
 @pytest.mark.parametrize(
     "cells, kind, words",
-    [(1, SolveError, "no nearer to 1 cells")]
-    + [(bad, InputError, "cells must be a whole number") for bad in (0, 2.5, "many", True)],
+    [(1, SolveError, "no closer to 1 cells")]
+    + [(bad, InputError, "cells must be an integer") for bad in (0, 2.5, "many", True)],
 )
 def test_a_number_of_cells_that_cannot_be(cells, kind, words):
     assert refuses(kind, words, cells)

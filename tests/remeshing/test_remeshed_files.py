@@ -108,9 +108,9 @@ def test_a_cell_in_two_groups_and_a_tagged_point(folder):
 @pytest.mark.parametrize(
     "words, reason",
     [
-        (["--cells", "100"], "add --remesh"),
+        (["--cells", "100"], "needs --remesh"),
         (["--remesh", "--cells", "0"], "cells must be"),
-        (["--remesh", "--ignore-tags"], "leave out --ignore-tags"),
+        (["--remesh", "--ignore-tags"], "omit --ignore-tags"),
     ],
 )
 def test_what_is_refused_writes_nothing(folder, capsys, words, reason):
@@ -125,5 +125,5 @@ def test_an_error_target_sets_the_number_of_cells(folder, capsys):
     row = COMM.bcast([line for line in capsys.readouterr().out.splitlines() if "L2 error" in line])
     assert float(row[0].split()[-1]) == pytest.approx(2e-3, rel=0.3)
     words = ["adapt", str(source), "-o", str(folder / "b.msh"), "--function", FRONT, "--error", "1"]
-    assert refused(capsys, main(words), "add --remesh")
+    assert refused(capsys, main(words), "needs --remesh")
     assert refused(capsys, main([*words, "--remesh", "--cells", "9"]), "not allowed with")

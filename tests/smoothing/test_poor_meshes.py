@@ -109,7 +109,7 @@ def test_the_commands_measure_and_repair_a_tangled_file(folder, capsys):
         marks = (each.get_cell_data("gmsh:physical", kind) for each in (given, result))
         assert np.array_equal(*marks)
     assert main(["quality", str(out)]) == 0
-    assert figures(capsys)["least angle"] == printed["least angle"][1:]
+    assert figures(capsys)["minimum angle"] == printed["minimum angle"][1:]
 
 
 def test_a_file_that_cannot_be_untangled_gives_no_output(folder, capsys):

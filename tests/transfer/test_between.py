@@ -93,7 +93,7 @@ def test_bad_input_is_refused_and_changes_nothing():
     )
     cases = [
         ([good, old], False, "dict of Functions"),
-        ({good: 2 * old}, False, "holds a Product"),
+        ({good: 2 * old}, False, "contains a Product"),
         ({good: function(old.function_space.mesh, ("P", 2), front)}, False, "other elements"),
         ({good: old, wide: old}, False, "far outside"),
         ({good: old, half: old}, True, "differ in volume"),

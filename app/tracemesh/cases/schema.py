@@ -17,7 +17,7 @@ from tracemesh.io import text as encodings
 
 MAX_BYTES = 1_000_000
 _BEFORE_COMMENT = re.compile(rb"""(?:"(?:\\.|[^"\\])*"|'[^']*'|[^#])*""")
-_WORDS = {int: "a whole number", float: "a number", str: "text in quotes"}
+_WORDS = {int: "an integer", float: "a number", str: "text in quotes"}
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -41,7 +41,9 @@ def main(words: Sequence[str] | None = None) -> int:
         words: The command-line arguments, without the program name. Defaults to ``sys.argv[1:]``.
 
     Returns:
-        The exit status: 0 on success, 2 for invalid input, and 1 if a solver failed or stalled.
+        The exit status: 0 on success, 2 for invalid input, 1 if a solver failed or stalled, and 128
+            plus the number of a signal that stopped the run. An unexpected exception gives 1, and
+            under MPI aborts all ranks.
 
     Raises:
         SystemExit: After printing ``--help`` or ``--version``.

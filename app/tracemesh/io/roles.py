@@ -76,7 +76,9 @@ class Roles:
                 listed = f"its fields are {known}" if known else "it has none, so use --function"
                 raise InputError(f"has no field {name!r}: {listed}")
             if name in as_tags and (name in as_fields or not _is_whole(data[name])):
-                raise InputError(f"cannot have {name!r} as tags: they are integers, not a field")
+                raise InputError(
+                    f"cannot have {name!r} as tags: tags must be integers, and not also a field"
+                )
 
         tags = [k for k, v in cell_data.items() if k in as_tags or _is_cell_tag(k, v)]
         labels = [name for name in common.extras(contents).labels if name not in as_tags]

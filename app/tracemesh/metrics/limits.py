@@ -10,7 +10,7 @@ from tracemesh_forms.metrics import not_flatter
 
 #: Up to this limit, eigenvalues in closed form are accurate enough, and several times faster.
 MILD_ANISOTROPY = 1e3
-#: Bounding the density changes its mean, on which the bounds depend. This many iterations converge.
+#: Bounding the density changes its mean, on which the bounds depend. This many iterations suffice.
 ROUNDS = 30
 
 

@@ -31,7 +31,7 @@ class PrescribedMetric(SmoothedMetric):
     """A metric given directly as a scalar or tensor field.
 
     ``M = 1/h²`` requests edges of length ``h``, up to a global factor and relative to the reference
-    mesh. It has no error model, so the mesh is always moved.
+    mesh. It has no error model, so a move is never rejected.
 
     Args:
         field: A positive scalar ``m``, for ``M = m I``, or a symmetric positive definite tensor. It

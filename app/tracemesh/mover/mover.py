@@ -48,8 +48,8 @@ class MeshMover:
     """Adapts a mesh to a metric by moving its vertices in place.
 
     The topology is unchanged, so function spaces, forms, tags and the partition stay valid. The
-    input mesh becomes the reference mesh: the metric acts on top of its grading, and vertices slide
-    on its boundary. Use one mover for each mesh.
+    input mesh becomes the reference mesh: target sizes are relative to its cells, and vertices
+    slide on its boundary. Use one mover for each mesh.
 
     Args:
         mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of degree 1
@@ -67,8 +67,8 @@ class MeshMover:
         pinned: Vertices to fix: a predicate of ``x``, a facet tag, ``MeshTags``, a pair
             ``(MeshTags, tag)``, or a list of these.
         surfaces: The exact geometry of curved boundaries, by facet tag: a callable or a UFL
-            expression of ``x`` that is zero on that boundary. Vertices slide freely on these. On
-            other curved boundaries they slide only while the geometric error does not grow.
+            expression of ``x`` that changes sign on that boundary. Vertices slide freely on these.
+            On other curved boundaries they slide only while the geometric error does not grow.
         periodic: Translations, such as ``[(1, 0)]``. The two boundaries that a translation joins
             slide together.
         feature_angle: Facets that meet at this angle (degrees) or more form a corner or a ridge.
@@ -194,9 +194,12 @@ class MeshMover:
                 2 and higher also stay within their old bounds, as the others always do.
             initial: ``{u: formula}``, to adapt to initial data. ``u`` is interpolated from the
                 callable or UFL expression on every intermediate mesh.
-            tolerance: The iteration has converged when the root-mean-square strain that the metric
-                still requires is below this. Ignored without a metric, as are the next two.
-            max_epochs: The maximum number of epochs (outer iterations).
+            tolerance: The iteration has converged when the root-mean-square strain to the target
+                mesh is below this. This and the next two arguments are ignored if there is nothing
+                to adapt to, that is, without a metric or ``reference="uniform"``.
+            max_epochs: The maximum number of epochs (outer iterations). A
+                :class:`PublishedSchedule` runs its own number instead, and accepts its last mesh
+                regardless of the error.
             progress: Called on every rank after each epoch, with the report so far.
             displacement: A displacement of the boundary to apply first, as in :meth:`step`.
 
@@ -205,9 +208,9 @@ class MeshMover:
             converge is reported there, and raises no exception.
 
         Raises:
-            InputError: If an argument or the metric's field is invalid, or no valid mesh can follow
-                the displacement.
-            SolveError: If PETSc raises an error.
+            InputError: If an argument, a PETSc option or the metric's field is invalid, or no valid
+                mesh can follow the displacement.
+            SolveError: If PETSc fails for another reason.
 
         Example:
             >>> mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
@@ -266,10 +269,10 @@ class MeshMover:
             mover's solver failed. The displacement is applied in either case.
 
         Raises:
-            InputError: If no valid mesh can follow the displacement, if ``carry`` is combined with
+            InputError: For the same reasons as in :meth:`move`, if ``carry`` is combined with
                 ``displacement``, or if a carried function was also passed to
                 :meth:`time_derivative`.
-            SolveError: If PETSc raises an error.
+            SolveError: If PETSc fails for another reason.
 
         Example:
             >>> mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
@@ -341,7 +344,9 @@ class MeshMover:
 
         Raises:
             InputError: If MMG is not installed, the mesh is periodic or not of straight triangles
-                or tetrahedra, or the new mesh would not fit in the memory of rank 0.
+                or tetrahedra, it has tagged edges inside a 3D region, or the new mesh would not fit
+                in the memory of rank 0. Also if ``error`` is combined with ``cells``, or the metric
+                has no error model.
             SolveError: If MMG fails or returns an invalid mesh.
 
         Example:
@@ -421,8 +426,8 @@ class MeshMover:
         """Whether matrices must be reassembled after the last :meth:`move` or :meth:`step`.
 
         It is true on all ranks if that call moved a vertex, or changed :attr:`velocity` or a
-        coefficient of :meth:`time_derivative`. While it is false, the last assembled matrix and its
-        factorisation remain valid.
+        coefficient of :meth:`time_derivative`. Otherwise, a matrix that was valid before that call
+        remains valid, with its factorisation.
         """
         return self._moved
 
@@ -494,7 +499,8 @@ class MeshMover:
         """Place the mesh at an intermediate time of the last step, inside a ``with`` block.
 
         Use it for Crank-Nicolson and for Runge-Kutta stages. Followed submeshes move too, but
-        followed functions are not re-interpolated.
+        followed functions are not re-interpolated. After a :meth:`move`, it has no effect until the
+        next step.
 
         Args:
             fraction: From 0, the start of the step, to 1, its end.
@@ -575,9 +581,9 @@ class MeshMover:
         """Evaluate the metric at the geometry nodes of the current mesh.
 
         Returns:
-            An array of shape ``(nodes, d, d)``, relative to the reference cells: a multiple of the
-            identity requests their shape. A field's metric is expressed in the coordinates in which
-            the mean reference cell is isotropic.
+            An array of shape ``(nodes, d, d)``, relative to the input mesh's cells: a multiple of
+            the identity keeps their shape. A field's metric is expressed in the coordinates in
+            which their mean is isotropic.
 
         Raises:
             InputError: If the metric's field is invalid, or the mesh is tangled.

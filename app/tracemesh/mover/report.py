@@ -50,9 +50,9 @@ class Report:
         converged: Whether the iteration has converged.
         stalled: Whether it stopped because no further step was possible.
         reason: Why it stopped, and why the mesh was not moved if that is the case.
-        gain: The predicted interpolation error of the metric's field before the move, divided by
-            that after it. The error of your scheme may differ. None if the metric has no error
-            model.
+        gain: The predicted error of the metric's field before the move, divided by that after it.
+            It is based on interpolation error, so the gain of your scheme may differ. None if the
+            metric has no error model.
         epochs: The number of outer iterations, each of which evaluates the metric.
         iterations: The total number of accepted nonlinear steps.
         tangents: The number of assemblies of the tangent matrix.
@@ -88,7 +88,8 @@ class Report:
 
     def __str__(self) -> str:
         gain = "" if self.gain is None else f"gain {self.gain:.3g} (predicted for interpolation), "
+        epochs = "1 epoch" if self.epochs == 1 else f"{self.epochs} epochs"
         return (
-            f"{self.reason} after {self.epochs} epochs: {gain}"
+            f"{self.reason} after {epochs}: {gain}"
             f"Q_eq {self.q_eq:.3f}, Q_ali {self.q_ali:.3f}, Q_geo {self.q_geo:.3f}"
         )

@@ -56,7 +56,7 @@ def plot_mesh(mesh: dolfinx.mesh.Mesh, field: Source | None = None, *, file: Fil
             shown in a window, or inline in a notebook.
 
     Raises:
-        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+        InputError: If the field is invalid, the file cannot be written, or OpenGL or a required
             display is missing.
 
     Example:
@@ -76,7 +76,7 @@ def plot_before_after(mover: MeshMover, field: Source | None = None, *, file: Fi
             shown in a window, or inline in a notebook.
 
     Raises:
-        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+        InputError: If the field is invalid, the file cannot be written, or OpenGL or a required
             display is missing.
     """
     before = gather(mover.mesh, {}, {})
@@ -95,7 +95,7 @@ def plot_quality(mover: MeshMover, *, file: File = None) -> None:
             shown in a window, or inline in a notebook.
 
     Raises:
-        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+        InputError: If the field is invalid, the file cannot be written, or OpenGL or a required
             display is missing.
     """
     measures = dict(zip(["Q_eq", "Q_ali", "Q_geo"], mover.quality().cells.T, strict=True))
@@ -116,7 +116,7 @@ def plot_metric(mover: MeshMover, *, count: int = 300, file: File = None) -> Non
             shown in a window, or inline in a notebook.
 
     Raises:
-        InputError: If an argument is invalid, the file cannot be written, or OpenGL or a required
+        InputError: If the field is invalid, the file cannot be written, or OpenGL or a required
             display is missing.
     """
     checks.number("count", count, least=1, whole=True)

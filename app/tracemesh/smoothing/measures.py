@@ -28,8 +28,8 @@ class ShapeQuality:
         min_scaled_jacobian: That of the worst cell: 1 for a regular cell, 0 for a flat one, and
             negative for an inverted one.
         mean_scaled_jacobian: Its mean over the cells.
-        min_angle: The least angle between two facets of a cell, in degrees. NaN for intervals.
-        max_angle: The greatest such angle.
+        min_angle: The minimum angle between two facets of a cell, in degrees. NaN for intervals.
+        max_angle: The maximum such angle.
         cells: The scaled Jacobian of each cell that this rank owns.
     """
 
@@ -44,10 +44,10 @@ class ShapeQuality:
         """The figures by name, for a table."""
         rows = {
             "inverted cells": self.inverted,
-            "least scaled Jacobian": self.min_scaled_jacobian,
+            "minimum scaled Jacobian": self.min_scaled_jacobian,
             "mean scaled Jacobian": self.mean_scaled_jacobian,
-            "least angle": self.min_angle,
-            "greatest angle": self.max_angle,
+            "minimum angle": self.min_angle,
+            "maximum angle": self.max_angle,
         }
         return {name: value for name, value in rows.items() if not np.isnan(value)}
 

@@ -136,6 +136,7 @@ def carry(
     Raises:
         InputError: If the elements of a pair differ or are not supported, or the meshes have
             different domains or communicators.
+        SolveError: If the divergence of an H(div) function cannot be restored.
 
     Example:
         >>> other = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 25, 25)

@@ -29,7 +29,7 @@ class TraceLog:
     It is ``tr(A)^p - κ ln det A``, with ``p = d gamma / 2``.
 
     Args:
-        gamma: The exponent, above 1.
+        gamma: The exponent, above 1 and at most 100.
 
     Raises:
         InputError: If ``gamma`` is out of range.
@@ -46,7 +46,7 @@ class Huang:
     """Huang's energy density, a weighted sum of an alignment and an equidistribution term.
 
     Args:
-        gamma: The exponent, above 1.
+        gamma: The exponent, above 1 and at most 100.
         mu: The weight of the alignment term, above 0 and at most 0.5.
 
     Raises:
@@ -66,7 +66,7 @@ class KolasinskiHuang:
     """The energy density ``|A - θ I|^(2 gamma)`` of Kolasinski and Huang.
 
     Args:
-        gamma: The exponent, at least 1.
+        gamma: The exponent, from 1 to 100.
 
     Raises:
         InputError: If ``gamma`` is out of range.

@@ -22,7 +22,7 @@ DIRECT = ("lu", "cholesky")
 
 @dataclass(frozen=True)
 class Springs:
-    """The term ``Σ (u - anchor)ᵀ stiffness (u - anchor) / 2``, with a d×d tensor per node."""
+    """The term ``Σ (u - anchor)ᵀ stiffness (u - anchor) / 2``, with a d×d tensor per owned node."""
 
     stiffness: Reals
     anchor: Reals | float

@@ -66,13 +66,13 @@ class Boundary(Projection):
     What acts on shifts of ξ (``projectors``, ``bending``, ``inward``) is unstretched, as ξ is.
 
     Attributes:
-        first_nodes, first_x: The first coordinates of the geometry nodes, and of the vertices.
+        input_nodes, input_x: The input coordinates of the geometry nodes, and of the vertices.
         physical: The projectors in physical coordinates.
         freedom: How each owned node may move, and the pieces, ridges and corners that decide it.
         fixed: A mask of the owned nodes that may not move at all.
-        is_held: Whether sliding on its walls must be bounded by springs.
+        is_held: Whether sliding on its curved parts must be bounded by springs.
         regions: Each simplex's region, numbered from 0.
-        curved: A mask of the owned nodes at which a side bends smoothly, fixed ones included.
+        curved: A mask of the owned nodes on smooth curved boundaries, fixed ones included.
         loose: A mask of each simplex's inner facets that do not keep their shape.
         curving: What places the other nodes of curved cells, or None.
         curved_boundary: The curved pieces on which vertices slide, or None. Only with them are
@@ -98,9 +98,9 @@ class Boundary(Projection):
         """With ``lenient``, vertices also slide at cracks and at weak corners: see ``Freedom``.
 
         With ``original``, these are the constraints of a moving domain, in the shape that it has
-        now. What stayed on the original stays, and on its walls vertices slide only straight on.
-        With ``curved_of`` too, those walls are as they were there. Judged anew from cells that a
-        piston has flattened, a smooth wall would seem full of ridges.
+        now. Vertices that were fixed remain so, and on curved boundaries they slide only in
+        straight directions. With ``curved_of`` too, those boundaries are classified as they were
+        there: from cells that a piston has flattened, a smooth one would seem full of ridges.
         """
         grid = mesh.grid
         self.unstretching, facet_tags = unstretching, settings.facet_tags

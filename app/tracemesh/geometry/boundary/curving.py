@@ -15,7 +15,7 @@ from tracemesh.geometry.mesh.bulges import Bulges
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
 
-#: A curved boundary node takes along the nodes within this fraction of its facet's size. That
+#: A node on a curved boundary takes along the nodes within this fraction of its facet's size. That
 #: covers the thin layers, and leaves the edges of ordinary cells straight.
 REACH = 0.2
 #: Newton steps onto the exact geometry, from a point of the input mesh's curved facets.

@@ -34,9 +34,9 @@ class Displacing:
             widths = np.linalg.norm(np.ptp(cells, axis=1), axis=1)
             # A mean over the cells at each node, which no partition changes.
             at_vertices = mesh.grid.patch_mean(mesh.by_simplex(widths), start.volumes)
-            self._on_curved = np.flatnonzero(displacement.given[:owned])
-            reach = REACH * mesh.at_nodes(at_vertices)[self._on_curved]
-            self._layers = BoundaryLayers(mesh.comm, start.nodes[:owned], self._on_curved, reach)
+            self._displaced = np.flatnonzero(displacement.given[:owned])
+            reach = REACH * mesh.at_nodes(at_vertices)[self._displaced]
+            self._layers = BoundaryLayers(mesh.comm, start.nodes[:owned], self._displaced, reach)
             self._is_held = held
 
     def __call__(self, frame: Frame, x: Reals, share: float) -> Frame:
@@ -67,7 +67,7 @@ class Displacing:
     def _in_place(self, nodes: Reals, x: Reals, places: Reals) -> Reals:
         """With the given nodes put in their places, and the layers beside them taken along."""
         mesh, taken_along = self._start.mesh, np.zeros_like(nodes)
-        taken_along[: mesh.nodes.owned] = self._layers.spread((places - nodes)[self._on_curved])
+        taken_along[: mesh.nodes.owned] = self._layers.spread((places - nodes)[self._displaced])
         nodes = nodes + ghost_sum(mesh.nodes.index_map, taken_along) * ~self._is_held[:, None]
         nodes[mesh.at_vertices(np.arange(len(nodes)))] = x
         return np.where(self._displacement.given[:, None], places, nodes)

@@ -154,6 +154,6 @@ def check_cells(grid: Grid, x: Reals, *, orientation: Reals, inverted: Mask, cou
         grid.comm,
         inverted | by_cell(_folds(grid, orientation).any(axis=1) | (volumes < 0)),
         centres,
-        "The mesh is tangled: {count} cells are inverted or overlap a neighbour, one is at "
+        "The mesh is tangled: {count} cells are inverted or overlap a neighbour, for example at "
         "{where}. Untangle it with tracemesh.smooth(mesh) or `tracemesh smooth`.",
     )
