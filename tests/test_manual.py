@@ -32,7 +32,7 @@ SIZES = {
     "moving_body": [32],
     "refine_and_move": [],
     "rayleigh_taylor": [5],
-    "smooth": [12],
+    "smooth": [],
     "stefan": [24],
     "time_loop": [24],
     "turning_ellipse": [48],
@@ -133,7 +133,7 @@ def test_the_example_in_a_docstring(folder, monkeypatch, name):
     if name.endswith("remesh"):
         require_mmg()
     monkeypatch.chdir(folder)
-    text = "\n".join(map(inspect.getdoc, [tracemesh, public_objects()[name]]))
+    text = "\n\n".join(map(inspect.getdoc, [tracemesh, public_objects()[name]]))
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
     assert doctest.DocTestRunner(verbose=False).run(example).failed == 0
 

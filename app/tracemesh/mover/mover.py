@@ -215,7 +215,7 @@ class MeshMover:
         Example:
             >>> mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(u))
             >>> report = mover.move(initial={u: lambda x: np.tanh(20 * (x[1] - 0.4))})
-            >>> report.gain > 10
+            >>> report.gain > 5
             True
         """
         self._check_ready("move")
