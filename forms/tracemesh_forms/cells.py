@@ -1,15 +1,9 @@
 """The size of a cell in one direction, and its scaled Jacobian."""
 
 import functools
-import functools
-from collections.abc import Iterable
 
-from ufl import as_vector, conditional, det, dot, gt, max_value, real, sqrt
+from ufl import as_vector, conditional, det, dot, gt, max_value, product, real, sqrt
 from ufl.core.expr import Expr
-
-
-def _product(factors: Iterable[Expr]) -> Expr:
-    return functools.reduce(lambda a, b: a * b, factors)
 
 
 def chord(jacobian_inverse: Expr, direction: Expr, *, is_simplex: bool) -> Expr:
@@ -31,12 +25,12 @@ def chord(jacobian_inverse: Expr, direction: Expr, *, is_simplex: bool) -> Expr:
 
 def scaled_jacobian(J: Expr) -> Expr:
     """That of a quadrilateral or a hexahedron: det J over the lengths of J's columns."""
-    return det(J) / sqrt(_product(dot(J[:, i], J[:, i]) for i in range(J.ufl_shape[0])))
+    return det(J) / sqrt(product(dot(J[:, i], J[:, i]) for i in range(J.ufl_shape[0])))
 
 
 def scaled_simplex_jacobian(J: Expr) -> Expr:
     """That of a simplex at its worst corner, times the factor that makes it 1 for a regular one."""
     d = J.ufl_shape[0]
     corners = [0 * J[:, 0], *(J[:, i] for i in range(d))]
-    products = (_product(dot(a - b, a - b) for b in corners if b is not a) for a in corners)
+    products = (product(dot(a - b, a - b) for b in corners if b is not a) for a in corners)
     return det(J) * sqrt(2**d / (d + 1) / functools.reduce(max_value, products))
