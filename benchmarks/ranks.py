@@ -64,10 +64,10 @@ def measure() -> dict:
     count_traffic(counts)
     PETSc.Log.begin()
     mover = tracemesh.MeshMover(mesh, tracemesh.HessianMetric(f))
+    mover.solver.getKSP().setMonitor(lambda _, count, __: counts.update(iterations=min(count, 1)))
     counts.clear()
     with PETSc.Log.Event("move") as event:
         report = mover.move()
-    counts.update(iterations=mover.solver.getKSP().getIterationNumber())
     log = event.getPerfInfo()
     counts.update(
         messages=log["numMessages"], bytes=log["messageLength"], collectives=log["numReductions"]
