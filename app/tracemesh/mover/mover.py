@@ -195,8 +195,8 @@ class MeshMover:
             initial: ``{u: formula}``, to adapt to initial data. ``u`` is interpolated from the
                 callable or UFL expression on every intermediate mesh.
             tolerance: The iteration has converged when the root-mean-square strain to the target
-                mesh is below this. This and the next two arguments are ignored if there is nothing
-                to adapt to, that is, without a metric or ``reference="uniform"``.
+                mesh is below this. This and the next two arguments are ignored if the mover has
+                neither a metric nor ``reference="uniform"``.
             max_epochs: The maximum number of epochs (outer iterations). A
                 :class:`PublishedSchedule` runs its own number instead, and accepts its last mesh
                 regardless of the error.
