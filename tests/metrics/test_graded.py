@@ -15,9 +15,9 @@ from tracemesh.cases.accuracy import interpolation_error
 def check(outcomes):
     figures = summary(outcomes)
     assert figures["least gain"] > 1 / 1.02
-    assert figures["not settled"] <= 0.01 * len(outcomes)
+    assert figures["not converged"] <= 0.01 * len(outcomes)
     assert figures["least thin gain over uniform"] > 0.9
-    assert figures["share of those predicted within 2"] >= 0.9
+    assert figures["fraction of those predicted within 2"] >= 0.9
 
 
 def mean_gain(outcomes, mesh):
