@@ -4,6 +4,7 @@ import numpy as np
 
 from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
+from tracemesh.parallel import global_max, global_min
 from tracemesh.transfer.components import Component
 from tracemesh.transfer.meshes import Meshes
 
@@ -50,6 +51,11 @@ def interpolate_tangled(meshes: Meshes, part: Component) -> Reals:
         for corner in corners
     ]
     linear = straight.collect(np.einsum("nk,kn->n", straight.weights, at_corners))
+    # A search can end in a sliver far from the point. Such an extrapolation is discarded if it
+    # leaves the function's range.
+    low, high = global_min(mesh.comm, dofs.real), global_max(mesh.comm, dofs.real)
+    slack = MARGIN * (high - low)
+    linear[(linear.real < low - slack) | (linear.real > high + slack)] = np.nan
 
     values = np.where(np.isnan(exact), linear, exact).reshape(len(dofs), len(element.points), 1)
     by_cell = element.interpolate(values, meshes.new)
