@@ -50,7 +50,7 @@ SHORT := -q --one-in 8 -m "not slow and not long and not complex" tests/mover te
 
 test-build-%: .venv-%/ready
 	tools/gmsh-libraries .venv-$*/bin/python
-	export PATH=$(CURDIR)/.venv-$*/bin:$$PATH $(ANY_MPI); pytest $(SHORT) && mpirun -n 2 pytest $(SHORT)
+	export PATH=$(CURDIR)/.venv-$*/bin:$$PATH $(ANY_MPI); pytest --numprocesses 2 $(SHORT) && mpirun -n 2 pytest $(SHORT)
 
 test-builds: test-build-wheel test-build-openmpi test-build-0.10
 
@@ -60,7 +60,7 @@ test-complex: .venv-complex/ready
 
 test-slow: setup test-builds test-complex
 	tools/gmsh-libraries $(BIN)/python
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q --numprocesses 2 -m slow
 	$(BIN)/mpirun -n 2 $(BIN)/pytest -q
 	$(CROWDED) $(BIN)/mpirun -n 3 $(BIN)/pytest -q
 
