@@ -15,13 +15,12 @@ from tracemesh.arrays import Reals
 from tracemesh.errors import InputError
 from tracemesh.flow.core.densities import Density, TraceLog
 from tracemesh.flow.published.schedule import PublishedSchedule
+from tracemesh.geometry.boundary.arguments import read_arguments
 from tracemesh.geometry.boundary.constraints import BoundarySettings
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.mesh.formulas import Source
 from tracemesh.geometry.mesh.functions import SavedValues, cell_function
-from tracemesh.geometry.mesh.tags import BoundaryRule, Pin, of_cells
-from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.geometry.periodic import find_periodicity
+from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
 from tracemesh.metrics.base import Metric
 from tracemesh.mover import lost_integral, methods
 from tracemesh.mover.ale import Coefficients, refuse_double_counting
@@ -122,8 +121,6 @@ class MeshMover:
             )
         if schedule is not None and not isinstance(schedule, PublishedSchedule):
             raise InputError(f"schedule must be None or a PublishedSchedule, not {schedule!r}.")
-        checks.number("feature_angle", feature_angle, least=0, most=90)
-        checks.number("volume_tolerance", volume_tolerance, least=1e-9)
         checks.choice("reference", reference, ["initial", "uniform"])
         checks.choice("velocity_order", velocity_order, [1, 2])
         if response_time is not None:
@@ -147,13 +144,9 @@ class MeshMover:
             surfaces=surfaces,
             feature_angle=feature_angle,
         )
-        if isinstance(mesh, MeshData):
-            boundary_settings = boundary_settings.with_tags_of(mesh)
-            mesh = mesh.mesh
-        plain = UserMesh(mesh)
-        periodicity = find_periodicity(plain, periodic)
-        regions = of_cells(plain, boundary_settings.cell_tags)
-        self._mesh = plain.with_interfaces(regions, periodicity)
+        self._mesh, boundary_settings, periodicity = read_arguments(
+            mesh, boundary_settings, periodic, volume_tolerance
+        )
         self._method = methods.choose(settings)(
             self._mesh, settings, boundary_settings, periodicity
         )

@@ -7,15 +7,13 @@ from dataclasses import dataclass
 import dolfinx
 from dolfinx.io.gmsh import MeshData
 
-from tracemesh import checks
 from tracemesh.errors import SolveError
+from tracemesh.geometry.boundary.arguments import read_arguments
 from tracemesh.geometry.boundary.constraints import BoundarySettings
 from tracemesh.geometry.frame import Frame
 from tracemesh.geometry.locate import OUTSIDE, Locator
 from tracemesh.geometry.mesh.functions import SavedValues
-from tracemesh.geometry.mesh.tags import BoundaryRule, Pin, of_cells
-from tracemesh.geometry.mesh.user_mesh import UserMesh
-from tracemesh.geometry.periodic import find_periodicity
+from tracemesh.geometry.mesh.tags import BoundaryRule, Pin
 from tracemesh.parallel import refuse
 from tracemesh.petsc import logged
 from tracemesh.progress import table
@@ -92,8 +90,6 @@ def smooth(
         >>> report.after.inverted
         0
     """
-    checks.number("feature_angle", feature_angle, least=0, most=90)
-    checks.number("volume_tolerance", volume_tolerance, least=1e-9)
     settings = BoundarySettings(
         rule=boundary,
         cell_tags=cell_tags,
@@ -102,16 +98,15 @@ def smooth(
         feature_angle=feature_angle,
         frees_poor_cells=True,
     )
-    if isinstance(mesh, MeshData):
-        settings = settings.with_tags_of(mesh)
-        mesh = mesh.mesh
-    plain = UserMesh(mesh, may_be_tangled=True)
-    periodicity = find_periodicity(plain, periodic)
-    own = plain.with_interfaces(of_cells(plain, settings.cell_tags), periodicity)
+    own, settings, periodicity = read_arguments(
+        mesh, settings, periodic, volume_tolerance, may_be_tangled=True
+    )
     samples, sliding = Samples(own), Sliding(own, settings, periodicity, volume_tolerance)
     transfer = Transfer(own, sliding.boundary.regions, carry, conserve=False)
     given = Frame(Locator(own, far=OUTSIDE), own.coordinates())
     before = samples.quality(given.nodes)
+    if before.inverted:
+        transfer.require_nodal()  # before the work, and not after it
 
     descent = Descent(given, samples, sliding, is_tangled=before.inverted > 0)
     with closing(descent.newton):

@@ -47,8 +47,18 @@ class Transfer:
         """Make the functions represent on ``new`` the fields that they did on ``old``."""
         self.carry_into(self._components, old, new, new.grid.cell_ids)
 
+    def require_nodal(self) -> None:
+        """Refuse the functions that :meth:`carry_tangled` cannot carry."""
+        for part in self._components:
+            if not part.element.is_nodal:
+                raise InputError(
+                    "The cells of the mesh overlap, so only Lagrange and DG functions can be "
+                    f"carried, and {part.name} is neither: interpolate it into a DG space first."
+                )
+
     def carry_tangled(self, old: Frame, new: Frame) -> None:
         """As :meth:`carry`, for frames whose simplices may overlap. Nothing is conserved."""
+        self.require_nodal()
         meshes = Meshes(old, new, new.grid.cell_ids, self._regions)
         with np.errstate(all="ignore"):  # in flat cells
             results = [interpolate_tangled(meshes, part) for part in self._components]

@@ -3,13 +3,15 @@
 import numpy as np
 
 from tracemesh.arrays import Reals
-from tracemesh.errors import InputError
 from tracemesh.parallel import global_max, global_min
 from tracemesh.transfer.components import Component
 from tracemesh.transfer.meshes import Meshes
 
 #: In reference coordinates, how far outside its cell a point may be, as at a curved boundary.
 MARGIN = 0.1
+#: A linear extrapolation may leave the function's range by this fraction of it, as a linear
+#: function does beyond a curved boundary.
+OVERSHOOT = 0.1
 #: The inverse map has converged if it misses the point by less than this fraction of the cell.
 MISS = 1e-5
 
@@ -22,11 +24,6 @@ def interpolate_tangled(meshes: Meshes, part: Component) -> Reals:
     found, the dof keeps its value.
     """
     old, mesh, element = meshes.old, meshes.old.mesh, part.element
-    if not element.is_nodal:
-        raise InputError(
-            f"The cells of the mesh overlap, so only Lagrange and DG functions can be carried, and "
-            f"{part.name} is neither: interpolate it into a DG space first."
-        )
     part.vector.scatter_forward()
     dofs = part.read()
     cells = mesh.own_cells.repeat(len(element.points))
@@ -54,7 +51,7 @@ def interpolate_tangled(meshes: Meshes, part: Component) -> Reals:
     # A search can end in a sliver far from the point. Such an extrapolation is discarded if it
     # leaves the function's range.
     low, high = global_min(mesh.comm, dofs.real), global_max(mesh.comm, dofs.real)
-    slack = MARGIN * (high - low)
+    slack = OVERSHOOT * (high - low)
     linear[(linear.real < low - slack) | (linear.real > high + slack)] = np.nan
 
     values = np.where(np.isnan(exact), linear, exact).reshape(len(dofs), len(element.points), 1)

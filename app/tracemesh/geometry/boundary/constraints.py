@@ -1,11 +1,10 @@
 """The constraints on the vertices, by which boundaries and interfaces keep their shape."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dolfinx.io.gmsh import MeshData
 
 from tracemesh.arrays import Mask, Reals
 from tracemesh.geometry.boundary.coincident import coincident_nodes
@@ -49,15 +48,6 @@ class BoundarySettings:
     feature_angle: float = 30.0
     is_trusted: bool = False
     frees_poor_cells: bool = False
-
-    def with_tags_of(self, data: MeshData) -> "BoundarySettings":
-        """Take the tags that are not given from what DOLFINx's Gmsh reader returns."""
-        return replace(
-            self,
-            cell_tags=data.cell_tags if self.cell_tags is None else self.cell_tags,
-            facet_tags=data.facet_tags if self.facet_tags is None else self.facet_tags,
-            pinned=[self.pinned, data.ridge_tags, data.peak_tags],
-        )
 
 
 class Boundary(Projection):
