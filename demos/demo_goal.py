@@ -54,7 +54,7 @@ def residual(state, test):
 
 
 def condition(tag, formula):
-    """The velocity on a side. It follows the mesh."""
+    """The velocity on a boundary. It follows the mesh."""
     part = W.sub(0)
     values = dolfinx.fem.Function(part.collapse()[0])
     mover.follow({values: formula})

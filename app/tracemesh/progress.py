@@ -44,7 +44,7 @@ def table(rows: Iterable[Sequence[object]]) -> str:
 
 
 class Bar:
-    """Shows the way from ``start`` to ``end`` with the time left: a bar, or lines in a log."""
+    """Shows progress from ``start`` to ``end`` with the time left: a bar, or lines in a log."""
 
     def __init__(self, start: float, end: float) -> None:
         from tqdm import tqdm  # late, so that --help stays quick

@@ -32,7 +32,7 @@ SECTIONS: dict[str, dict[str, type]] = {
     "two-phase": {"fluids": Fluids, "remesh": RemeshSettings, "time": Time, "output": Output},
 }
 #: Between remeshes the mesh responds in this many time steps. At the mover's own pace each new mesh
-#: settles with a jerk, and Rayleigh-Taylor's error is three times as high. 5 to 25 are as good.
+#: readjusts abruptly, and Rayleigh-Taylor's error is three times as high. 5 to 25 are as good.
 RESPONSE_STEPS = 10
 #: Cells a rank, which take about 8 GB.
 MAX_CELLS = {"function": 2_500_000, "woven": 2_500_000, "burgers": 2_500_000, "two-phase": 300_000}

@@ -1,4 +1,4 @@
-"""Finds the sides of a file's mesh that lie on the zero sets of formulas."""
+"""Finds the boundaries of a file's mesh that lie on the zero sets of formulas."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -34,7 +34,7 @@ def _lies_on(formula: Callable[[Reals], Reals], corners: Reals) -> Mask:
 def find(domain: LoadedMesh, formulas: Mapping[str, Callable[[Reals], Reals]]) -> dict[str, Any]:
     """The mover's ``facet_tags`` and ``surfaces``, for formulas by their text. Collective.
 
-    Boundaries, interfaces and tagged facets are searched, so the sides need no tags of their own.
+    Boundaries, interfaces and tagged facets are searched, so they need no tags of their own.
     """
     if not formulas:
         return {}

@@ -124,7 +124,7 @@ def adapt(arguments: Namespace) -> None:
     if not arguments.remesh:
         chosen["periodic"] = domain.periodic + chosen["periodic"]
     elif COMM.bcast(bool(common.extras(domain.contents).periodic_links)):
-        chosen["boundary"] = "fixed"  # MMG would give the linked sides different vertices
+        chosen["boundary"] = "fixed"  # MMG would give the linked boundaries different vertices
         domain.remarks.append("the boundary is fixed, so that its periodic parts still match")
     conserve = "bounded" if arguments.bounded else arguments.conserve
     mover = None if arguments.remesh else files.build_mover(domain, source, adaptivity, **chosen)

@@ -29,7 +29,7 @@ REACHES = (0.25, 1, 4)
 
 @dataclass
 class Located:
-    """Points at rest on the ranks that hold their cells.
+    """Located points, on the ranks that hold their cells.
 
     ``cells`` and ``weights`` (barycentric, negative outside the mesh) list the points that
     this rank hosts: first its own, with placeholders for those that left, then those of

@@ -1,4 +1,4 @@
-"""Finds the sides, and the nodes on them, that the translations of ``periodic`` join."""
+"""Finds the boundaries, and the nodes on them, that the translations of ``periodic`` join."""
 
 from typing import Any
 
@@ -85,7 +85,7 @@ class _OuterFacets:
 def find_periodicity(mesh: UserMesh, periodic: Any) -> Periodicity | None:
     """Find the partners. Collective.
 
-    Refuses a translation that joins no sides, or sides that are meshed unlike.
+    Refuses a translation that joins no boundaries, or boundaries whose meshes differ.
     """
     with collective_errors(mesh.comm):
         translations = _translations(() if periodic is None else periodic, mesh.dim)

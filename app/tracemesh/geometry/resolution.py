@@ -76,7 +76,7 @@ def _isotropy(grid: Grid, x: Reals, shapes: Reals, mean_cell: Reals) -> Reals:
 
 @dataclass(frozen=True)
 class Resolution:
-    """The reference cells, as the field metrics see them. Nodal values ride with their vertex.
+    """The reference cells, as the field metrics see them. Nodal values move with their vertex.
 
     Metrics and the energy are stated in *unstretched* coordinates, ``x @ unstretching``, in which
     the mean cell is round. Every linear image of a mesh is the same mesh in them, but for a turn.

@@ -187,7 +187,7 @@ class LoadedMesh:
         return spread_tags(self.mesh, dim, nodes, found.labels[kept].astype(np.int32))
 
     def _periodic_sides(self, dim: int) -> tuple[list[list[float]], Indices]:
-        """The translations that join sides, and on rank 0 the nodes of the other periodic links."""
+        """The translations that join boundaries, and on rank 0 the nodes of the other links."""
 
         def joins_sides(mesh: UserMesh, vector: Reals) -> bool:
             try:

@@ -17,11 +17,11 @@ def walk(
     shortcut_from: float,
     hand_over: int,
 ) -> Reals:
-    """Walk each point to the cell that holds it, to a wall, or to another rank's first cell.
+    """Walk each point to the cell that contains it, to the boundary, or to another rank.
 
     Args:
         cells: This rank's cells, as rows of node numbers.
-        neighbours: The global number of the cell behind each facet, or -1 at a wall.
+        neighbours: The global number of the cell behind each facet, or -1 at the boundary.
         first_cell: The global number of ``cells[0]``.
         x: The nodes' coordinates.
         points: What is sought, of shape ``(n, d)``.

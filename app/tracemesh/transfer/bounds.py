@@ -82,7 +82,7 @@ def spread_defects(
 ) -> tuple[Reals, list[bool]]:
     """Restore integrals by moving each value toward one of its own bounds. Collective.
 
-    Each goes the same fraction of the way, so nothing changes where a function is constant.
+    Each moves the same fraction of its distance, so nothing changes where a function is constant.
 
     Args:
         comm: The ranks.

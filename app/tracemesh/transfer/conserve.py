@@ -102,7 +102,7 @@ def restore_integrals(
     if isinstance(element, PolynomialElement) and element.has_divergence:
         corrections = [solenoidal(element, part, new, each, values) for each in corrections]
     effects = np.column_stack([integral(each) for each in corrections])
-    if element.has_divergence:  # between closed sides, the divergence alone decides the integral
+    if element.has_divergence:  # in a closed domain, the divergence alone decides the integral
         left, sizes, right = np.linalg.svd(effects)
         effects = left * (sizes * (sizes > BLOCKED * new.grid.volume(new.x))) @ right
     corrected = values + np.tensordot(np.linalg.lstsq(effects, defect, 1e-12)[0], corrections, 1)

@@ -157,7 +157,7 @@ def _on_seam(element: PolynomialElement) -> Mask:
 def _openness(element: PolynomialElement, values: Reals) -> Reals:
     """How freely each dof may change: 1 inside, and 0 on periodic boundaries, which must match.
 
-    Another flux through the boundary changes in proportion to its size, so a closed side stays so.
+    Any other boundary flux changes in proportion to its size, so a closed boundary stays closed.
     """
     greatest = max(global_max(element.mesh.comm, abs(values)), 1e-300)
     outer = _fluxes(element, element.mesh.grid.neighbours < 0)

@@ -1,4 +1,4 @@
-"""How the dofs of a cell stand for a field, and how a field gives dofs, for each kind of element.
+"""How the dofs of a cell represent a field, and how a field gives dofs, for each kind of element.
 
 Dofs are arrays with a row for each owned cell. Values are physical, with a column a component.
 """
@@ -17,7 +17,7 @@ from tracemesh.geometry.mesh.reference import basis_at, lagrange, mean_rule
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.pullback import jacobians
 
-#: Quadrature data are fitted by polynomials of this degree at most. Higher ones would swing.
+#: Quadrature data are fitted by polynomials of this degree at most. Higher ones oscillate.
 HIGHEST_FIT = 4
 #: A fit is not determined if it magnifies the data by more than this.
 ILL_POSED = 1e3
@@ -142,7 +142,7 @@ class PolynomialElement:
 
 
 class QuadratureElement:
-    """Data at quadrature points, which stand for the polynomial that fits them best on each cell.
+    """Data at quadrature points, which represent the polynomial that fits them best on each cell.
 
     It has the attributes of :class:`PolynomialElement`.
     """
@@ -191,7 +191,7 @@ class QuadratureElement:
         return self.dofs_from(values[:, :, 0].T).T
 
     def integrals(self, frame: Frame) -> Reals:
-        """The volume that each point stands for: ``(cells, points, 1)``."""
+        """The volume that each point represents: ``(cells, points, 1)``."""
         shares = self._weights / basix.cell.volume(self.mesh.cell.type)
         return point_volumes(frame, self._rule_points, shares)[:, :, None]
 

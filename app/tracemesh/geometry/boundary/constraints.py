@@ -19,7 +19,7 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Periodicity
 from tracemesh.parallel import global_max, global_sum
 
-#: Sliding the straight way on a curved piece counts this much, against 1 for the way it bends.
+#: The weight of sliding in a curved piece's straight direction, against 1 in its curved one.
 STRAIGHT_WAY = 1e-4
 #: A bend this much gentler than the sharpest one is round-off, and has no direction.
 NO_BEND = 1e-8
@@ -27,7 +27,7 @@ NO_BEND = 1e-8
 INWARD_SWEEPS = 3
 #: A node that is off its surface by this fraction of the domain's size has been moved off it.
 OFF_SURFACE = 1e-8
-#: A node that was put on a curved boundary lies on it to this fraction of the first facets'
+#: A node that was put on a curved boundary lies on it to this fraction of the input facets'
 #: distance from it.
 ON_CURVED = 0.02
 
@@ -36,8 +36,8 @@ ON_CURVED = 0.02
 class BoundarySettings:
     """The arguments of ``MeshMover`` that say what keeps its shape. ``rule`` is ``boundary``.
 
-    With ``is_trusted``, the ``surfaces`` are known to be those of their sides, however far off.
-    With ``frees_poor_cells``, the vertices of cells that the grid cannot stand for may move too.
+    With ``is_trusted``, the ``surfaces`` are known to match their boundaries, however far off.
+    With ``frees_poor_cells``, the vertices of cells that the grid cannot represent may move too.
     """
 
     rule: tags.BoundaryRule = "slide"
@@ -51,7 +51,7 @@ class BoundarySettings:
 
 
 class Boundary(Projection):
-    """The constraints on a mesh's vertices, found from its first coordinates.
+    """The constraints on a mesh's vertices, found from its input coordinates.
 
     What acts on shifts of ξ (``projectors``, ``bending``, ``inward``) is unstretched, as ξ is.
 
@@ -124,7 +124,7 @@ class Boundary(Projection):
             fixed=fixed,
             feature_angle=np.radians(settings.feature_angle),
             unstretching=unstretching,
-            # A side that bends would otherwise gain and lose corners from step to step.
+            # A boundary that bends would otherwise gain and lose corners from step to step.
             weak_corners=not lenient and original is None,
         )
         rulings, on_curved = None, np.zeros(grid.owned, bool)
@@ -194,7 +194,7 @@ class Boundary(Projection):
     def beside_dragged(self, x: Reals) -> Mask:
         """The vertices of flat boundaries next to a corner or ridge that has left them. Collective.
 
-        The side has a kink there, which sliding would wear away.
+        The boundary has a kink there, which sliding would remove.
         """
         grid, slid = self._grid, x - self.input_x
         closed = np.zeros((grid.size, grid.dim, grid.dim))
@@ -262,7 +262,7 @@ class Boundary(Projection):
     def off_surface(self, x: Reals, *, strictly: bool = False) -> Mask:
         """A mask of the owned nodes that have left their surfaces or partners. Collective.
 
-        Unless ``strictly``, a node may lie on a curved boundary's first facets too.
+        Unless ``strictly``, a node may lie on a curved boundary's input facets too.
         """
         gaps = np.zeros(self._grid.owned)
         gaps[self._straight] = abs(self._straight_places(x) - x[self._straight]).max(axis=1)

@@ -1,4 +1,4 @@
-"""Curved sides and interfaces: where their vertices may lie, and what sliding does to them."""
+"""Curved boundaries and interfaces: where their vertices may lie, and the effect of sliding."""
 
 import copy
 from dataclasses import dataclass
@@ -163,7 +163,7 @@ class CurvedBoundary:
         nodes: The owned nodes that slide on them.
         guarded: A mask of the owned nodes of the pieces whose error must not grow.
         touched: A mask of the owned nodes of all pieces, those that stay included.
-        tolerance: How far a node may lie off its surface, and still be on the first facets.
+        tolerance: How far a node may lie off its surface, and still be on the input facets.
     """
 
     def __init__(

@@ -50,7 +50,7 @@ class Curving:
     mesh's own curved facets, or on the exact geometry, and take the thin layers beside them along.
 
     Args:
-        mesh: At its first coordinates.
+        mesh: At its input coordinates.
         strata: The facets that keep their shape, and in 3D their ridges.
         cells, sides: Each of those facets' cell on the grid, and its side of that.
         free: A mask of the vertices that may move.

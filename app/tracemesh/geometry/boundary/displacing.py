@@ -1,4 +1,4 @@
-"""Completes the meshes on the way from one shape of the domain to the next."""
+"""Completes the intermediate meshes between two shapes of the domain."""
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Displacing:
             self._is_held = held
 
     def __call__(self, frame: Frame, x: Reals, share: float) -> Frame:
-        """The mesh with these vertices, once the given nodes have come a fraction of their way."""
+        """The mesh with these vertices, after a fraction of the given nodes' motion."""
         start, mesh, grid = self._start, frame.mesh, frame.grid
         given = self._displacement.given[:, None]
         places = start.nodes + share * self._displacement.steps

@@ -106,7 +106,7 @@ class Constraints:
         return global_any(self._comm, self.original.physical[given[self.original.nodes]])
 
     def slide_on_curved_at(self, moved: Mask) -> bool:
-        """Whether any of these vertices slides on a side that was curved at first."""
+        """Whether any of these vertices slides on a boundary that was initially curved."""
         if self.original.curved_boundary is None:
             return False
         owned, reference = self.input_frame.grid.owned, self.moving_reference

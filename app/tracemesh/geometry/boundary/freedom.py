@@ -21,7 +21,7 @@ from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
 
-#: A surface is straight one way if it bends less than this fraction of the other way, in squares.
+#: A direction is straight if its squared curvature is below this fraction of the other's.
 #: The facets of an unstructured cylinder tilt a little along its axis too.
 RULED = 0.2
 #: Sweeps of averaging, which take that tilt out of the direction in which it is straight.
@@ -41,7 +41,7 @@ def held_facets(
     """The facets on the boundary, between regions, or with a tag. Collective.
 
     Args:
-        mesh: The mesh, at its first coordinates.
+        mesh: The mesh, at its input coordinates.
         regions: Each cell's.
         marks: The tag number of each facet of each cell, or 0.
         named_marks: The tag numbers that have an exact geometry.
@@ -101,7 +101,7 @@ class Freedom:
         unstretched: The same in unstretched coordinates.
         bending: A tensor that is large in the directions in which sliding cuts corners.
         strata: The facets, and in 3D the ridges.
-        curved: A mask of the nodes at which a side bends smoothly, fixed ones included.
+        curved: A mask of the nodes at which a boundary is smooth and curved, fixed ones included.
     """
 
     def __init__(

@@ -22,7 +22,7 @@ class BoundaryLayers:
 
     Args:
         comm: The ranks.
-        points: The first coordinates of the owned nodes.
+        points: The input coordinates of the owned nodes.
         on_boundary: Those among them whose moves are passed on.
         lengths: How far each of these reaches.
     """

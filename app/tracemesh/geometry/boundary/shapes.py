@@ -77,7 +77,7 @@ class ExactGeometry:
     def __init__(self, mesh: UserMesh, surfaces: Any, facet_tags: tags.MeshTags | None) -> None:
         self._grid = grid = mesh.grid
         self._formulas = surfaces
-        #: For each side: its tag, its formula, and a mask of its owned nodes.
+        #: For each boundary: its tag, its formula, and a mask of its owned nodes.
         self._sides: list[tuple[int, LevelSet, Mask]] = []
         usage = "surfaces must map facet tags to formulas, such as {5: lambda x: x[0]**2 - x[1]}."
         if not isinstance({} if surfaces is None else surfaces, Mapping):
@@ -103,7 +103,7 @@ class ExactGeometry:
             return gradients / slopes[:, None], -values[:, 0] / slopes
 
     def check(self, x: Reals, sliding: Mask, lengths: Reals) -> None:
-        """Refuse a formula whose zero set is not its side, at the owned nodes that would slide.
+        """Refuse a formula whose zero set is not its boundary, at the owned nodes that slide.
 
         ``lengths`` are those of the facets at each owned node.
         """
@@ -121,7 +121,7 @@ class ExactGeometry:
             )
 
     def holding(self, frame: Frame, input_x: Reals) -> dict[int, Any]:
-        """The formulas of the sides that no displacement has taken off their shapes, by tag."""
+        """The formulas of the boundaries that no displacement has moved off them, by tag."""
         grid, found = self._grid, {}
         has_moved = (frame.x != input_x).any(axis=1)[: grid.owned]
         widths = (frame.patches / grid.valence) ** (1 / grid.dim)
@@ -133,7 +133,7 @@ class ExactGeometry:
         return found
 
     def offsets(self, points: Reals, sides: Indices, lengths: Reals) -> Reals:
-        """The step from each point to its side, numbered from 1, for points that are close."""
+        """The step from each point to its boundary, numbered from 1, for nearby points."""
         steps = np.zeros_like(points)
         for number, (_tag, level, _nodes) in enumerate(self._sides, 1):
             rows = np.flatnonzero(sides == number)
@@ -142,13 +142,13 @@ class ExactGeometry:
         return steps
 
     def project(self, points: Reals, nodes: Indices, lengths: Reals, barred: Reals) -> Reals:
-        """The points of these owned nodes, moved onto all their sides.
+        """The points of these owned nodes, moved onto all their boundaries.
 
-        ``barred`` is the projector onto the normal of any other side that a point must stay on.
+        ``barred`` is the projector onto the normal of any other boundary that a point is on.
         """
         points = points.copy()
         for _ in range(NEWTON_STEPS if self._sides else 0):
-            # The least step that reaches each side's tangent plane, from its normal equations.
+            # The least step that reaches each boundary's tangent plane, from its normal equations.
             matrices, loads = barred.copy(), np.zeros_like(points)
             for _tag, level, on_side in self._sides:
                 rows = np.flatnonzero(on_side[nodes])

@@ -1,4 +1,4 @@
-"""The smooth surface through the first facets or ridges, and points on it.
+"""The smooth surface through the input facets or ridges, and points on it.
 
 A curved facet is its own patch. A flat one carries a cubic patch, which meets the surface's tangent
 at each corner (the point-normal triangles of Vlachos et al., 2001). The same formula serves curves.

@@ -51,7 +51,7 @@ class Bulges:
 
     Args:
         cell: The kind of cell.
-        first: The first coordinates, of shape ``(cells, nodes, d)``.
+        first: The input coordinates, of shape ``(cells, nodes, d)``.
     """
 
     def __init__(self, cell: ReferenceCell, first: Reals) -> None:
