@@ -24,6 +24,7 @@ from support import (
 )
 from tracemesh import ArcLengthMetric, HessianMetric, InputError, MeshMover, PrescribedMetric
 from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.geometry.mesh import versions
 from tracemesh.mover import reference
 
 
@@ -156,7 +157,7 @@ def graded_ring():
 
 def at_the_hole(mesh):
     """The mean area of the cells that touch it."""
-    touch = (np.hypot(*mesh.geometry.x.T[:2]) < 0.2503)[mesh.geometry.dofmaps[0]].any(axis=1)
+    touch = (np.hypot(*mesh.geometry.x.T[:2]) < 0.2503)[versions.cell_nodes(mesh)].any(axis=1)
     owned = mesh.topology.index_map(2).size_local
     return np.concatenate(COMM.allgather(abs(signed_volumes(mesh))[:owned][touch[:owned]])).mean()
 

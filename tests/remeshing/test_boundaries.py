@@ -19,6 +19,7 @@ from support import (
 )
 from tracemesh import HessianMetric, MeshMover
 from tracemesh.cases.accuracy import interpolation_error
+from tracemesh.geometry.mesh import versions
 
 
 @pytest.mark.parametrize("dim, cells, gain", [(2, 800, 10), (3, 3000, 1.8)])
@@ -34,7 +35,7 @@ def test_a_layer_on_a_fixed_boundary_is_resolved(dim, cells, gain):
 
 def test_a_crack_in_three_dimensions_stays_open():
     whole = cube(4, comm=MPI.COMM_SELF)
-    x, cells = whole.geometry.x, whole.geometry.dofmaps[0].copy()
+    x, cells = whole.geometry.x, versions.cell_nodes(whole).copy()
     split = np.flatnonzero(np.isclose(x[:, 2], 0.5) & (x[:, 1] > 0.3))
     numbers, is_above = np.arange(len(x)), x[cells, 2].mean(axis=1) > 0.5
     numbers[split] = len(x) + np.arange(len(split))
@@ -71,6 +72,6 @@ def test_the_stretched_cells_of_an_adapted_file_are_not_taken_for_a_stretched_pr
     metric = HessianMetric(lambda x: np.tanh(40 * (x[0] - 0.5)))
     adapted = read_again(MeshMover(square(20), metric).remesh().mesh)
     new = MeshMover(adapted, metric.limited(anisotropy=2)).remesh().mesh
-    edges = np.diff(new.geometry.x[new.geometry.dofmaps[0], :2], axis=1)
+    edges = np.diff(new.geometry.x[versions.cell_nodes(new), :2], axis=1)
     across, along = np.concatenate(COMM.allgather(abs(edges))).mean(axis=(0, 1))
     assert along / across < 2.5
