@@ -1,5 +1,7 @@
 """Curved walls keep their accuracy, with and without their true shapes."""
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import pytest
@@ -59,17 +61,33 @@ def test_the_area_that_a_wall_misses_does_not_grow(axes):
         assert abs(np.linalg.norm(last, axis=1) / radius - 1).max() < 5e-5
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("aspect", [25, 250, 1000])
-@pytest.mark.parametrize("known", [False, True])
-def test_thin_cells_on_an_arc_settle(aspect, known):
-    mesh = dolfinx.mesh.create_unit_square(COMM, 40, 30)
+def thin_arc(aspect, comm=COMM):
+    """A sector with a boundary layer, and the arguments that give its exact geometry."""
+    mesh = dolfinx.mesh.create_unit_square(comm, 40, 30)
     sides = tags(mesh, 1, lambda x: np.isclose(x[1], 0) + 2 * np.isclose(x[1], 1))
     x, heights = mesh.geometry.x, np.r_[0, np.geomspace(1 / (40 * aspect), 1, 30)]
     radius = 1 + heights[np.rint(30 * x[:, 1]).astype(int)]
     x[:, :2] = np.c_[radius * np.sin(x[:, 0] - 0.5), radius * np.cos(x[:, 0] - 0.5)]
-    shapes = {"facet_tags": sides, "surfaces": {1: circle, 2: lambda x: circle(x) - 1}}
+    return mesh, {"facet_tags": sides, "surfaces": {1: circle, 2: lambda x: circle(x) - 1}}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("aspect", [25, 250, 1000])
+@pytest.mark.parametrize("known", [False, True])
+def test_thin_cells_on_an_arc_settle(aspect, known):
+    mesh, shapes = thin_arc(aspect)
     assert gain(mesh, across, **shapes if known else {}) > (15 if known else 3)
+
+
+def test_a_curved_boundary_layer_takes_full_steps_on_any_partition():
+    """Sliding leaves reference vertices dozens of layers outside the ξ mesh."""
+    results = []
+    for comm in (MPI.COMM_SELF, COMM):
+        mesh, shapes = thin_arc(250, comm)
+        mover = MeshMover(mesh, HessianMetric(across), petsc_options={"pc_type": "lu"}, **shapes)
+        assert mover.move(tolerance=0, max_epochs=4).gain > 10
+        results.append(vertices(mesh))
+    np.testing.assert_allclose(*results, atol=1e-8)
 
 
 def test_a_flat_side_slides_freely_beside_a_curve_and_a_shallow_corner_stays():

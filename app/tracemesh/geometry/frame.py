@@ -77,13 +77,8 @@ class Frame:
 
     @functools.cached_property
     def _located(self) -> Located:
-        grid, points = self.grid, self.x[: self.grid.owned]
-
-        def inward() -> Reals:
-            # Vertices that slide on a curved boundary can leave the starting mesh.
-            return grid.patch_mean(grid.cell_mean(self.x), self.volumes)[: grid.owned] - points
-
-        located = self.locator.locate_near(self.start.x, points, self._hints, inward)
+        # Vertices that slide on a curved boundary can leave the starting mesh.
+        located = self.locator.locate_near(self.start.x, self.x[: self.grid.owned], self._hints)
         self._hints = located.places()
         return located
 

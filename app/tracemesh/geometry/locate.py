@@ -2,13 +2,13 @@
 
 import copy
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from tracemesh.arrays import Array, Indices, Mask, Reals
 from tracemesh.exchange import Exchange
+from tracemesh.geometry.boundary.nearest import nearest_boundary_cells
 from tracemesh.geometry.grid import Grid
 from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.native.sums import RowSums
@@ -23,8 +23,6 @@ MAX_ROUNDS = 200
 SHORTCUT_FROM = 3.0
 #: A barycentric coordinate below minus this is outside the cell, and not round-off.
 OUTSIDE = 1e-9
-#: Multiples of a step inward that are tried in turn, from part of a cell to a few.
-REACHES = (0.25, 1, 4)
 
 
 @dataclass
@@ -120,24 +118,22 @@ class Locator:
         places[lost] = searched
         return self._walk(x, points, places)
 
-    def locate_near(
-        self, x: Reals, points: Reals, starts: Indices, inward: Callable[[], Reals]
-    ) -> Located:
-        """As :meth:`locate`; a point outside the mesh gets the first cell along ``inward()``.
+    def locate_near(self, x: Reals, points: Reals, starts: Indices) -> Located:
+        """As :meth:`locate`, but a point outside the mesh gets the nearest cell. Collective.
 
-        Where a walk leaves the mesh depends on its path, and so on the partition. This does not.
+        Where a walk leaves the mesh depends on its path, and so on the partition. In a thin
+        boundary layer, an extrapolation from that cell can be off by many layers.
         """
         found = self.locate(x, points, starts)
-        if not global_any(self.grid.comm, found.weights < -OUTSIDE):
+        if self.grid.dim == 1 or not global_any(self.grid.comm, found.weights < -OUTSIDE):
             return found
-        places, out = found.places(), np.flatnonzero(found.depths() < -OUTSIDE)
-        first_places, steps = places.copy(), inward()
-        for reach in REACHES:
-            if not global_any(self.grid.comm, len(out)):
-                break
-            probes = self._walk(x, points[out] + reach * steps[out], places[out])
-            inside = probes.depths() >= -OUTSIDE
-            places[out[inside]], out = probes.places()[inside], out[~inside]
+        first_places, out = found.places(), np.flatnonzero(found.depths() < -OUTSIDE)
+        distances = np.linalg.norm((found.interpolate(x, clip=True) - points)[out], axis=1)
+        nearest = nearest_boundary_cells(self.grid, x, points[out], first_places[out], distances)
+        # A concave boundary may have stopped the walk to a point that is inside.
+        again = self._walk(x, points[out], nearest)
+        places = first_places.copy()
+        places[out] = np.where(again.depths() >= -OUTSIDE, again.places(), nearest)
 
         changed = np.flatnonzero(places != first_places)
         is_local = ~(self._is_away(places[changed]) | np.isin(changed, found._left))

@@ -27,12 +27,9 @@ LEAST_FRACTION = 1e-3
 
 def plain_map(energy: Energy, frame: Frame, xi: Reals) -> Frame:
     """Evaluate the map from ``xi`` to x at the reference vertices. Cells may invert. Collective."""
-    grid, locator, boundary = energy.grid, frame.locator, energy.boundary
-    vertices = energy.reference[: grid.owned]
-    if boundary.curved_boundary:
-        located = locator.locate_near(xi, vertices, locator.node_cells, lambda: boundary.inward)
-    else:
-        located = locator.locate(xi, vertices, locator.node_cells)
+    locator, vertices = frame.locator, energy.reference[: energy.grid.owned]
+    locate = locator.locate_near if energy.boundary.curved_boundary else locator.locate
+    located = locate(xi, vertices, locator.node_cells)
     return frame.moved(energy.surfaces.snap(located.interpolate(frame.x)))
 
 

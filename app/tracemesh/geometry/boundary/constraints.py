@@ -23,8 +23,6 @@ from tracemesh.parallel import global_max, global_sum
 STRAIGHT_WAY = 1e-4
 #: A bend this much gentler than the sharpest one is round-off, and has no direction.
 NO_BEND = 1e-8
-#: Sweeps of averaging that carry the step inward to the nodes that may end outside the ξ mesh.
-INWARD_SWEEPS = 3
 #: A node that is off its surface by this fraction of the domain's size has been moved off it.
 OFF_SURFACE = 1e-8
 #: A node that was put on a curved boundary lies on it to this fraction of the input facets'
@@ -53,7 +51,7 @@ class BoundarySettings:
 class Boundary(Projection):
     """The constraints on a mesh's vertices, found from its input coordinates.
 
-    What acts on shifts of ξ (``projectors``, ``bending``, ``inward``) is unstretched, as ξ is.
+    What acts on shifts of ξ (``projectors``, ``bending``) is unstretched, as ξ is.
 
     Attributes:
         input_nodes, input_x: The input coordinates of the geometry nodes, and of the vertices.
@@ -71,7 +69,6 @@ class Boundary(Projection):
             in the directions in which sliding cuts corners. Elsewhere 0.
         guarded_bending: The same on the pieces whose error must not grow, and of size 1 however
             gently they bend: a curved boundary's error is judged against its own.
-        inward: For each node near the boundary, a step of part of a cell inward.
     """
 
     def __init__(
@@ -164,7 +161,6 @@ class Boundary(Projection):
             on_curved[self.curved_boundary.nodes] = True
             self.bending, own_bending = self._bending(freedom, on_curved)
             self.guarded_bending = own_bending * self.curved_boundary.guarded[:, None, None]
-            self.inward = self._inward() @ unstretching
         # The other constrained nodes stay on their first planes, lines or points.
         self._straight = np.flatnonzero((freedom.constraints > 0) & ~on_curved)
         self._straight_projectors = freedom.physical[self._straight]
@@ -217,13 +213,6 @@ class Boundary(Projection):
         straight = STRAIGHT_WAY * projectors
         overall = (bending / sharpest + straight) * on_curved[:, None, None]
         return overall, bending / (sizes + NO_BEND * sharpest) + straight
-
-    def _inward(self) -> Reals:
-        grid, x = self._grid, self.input_x
-        centres = grid.patch_mean(grid.cell_mean(x), grid.volumes(x))
-        steps = np.column_stack([centres - x, np.ones(len(x))]) * grid.outer[:, None]
-        spread = grid.smooth(steps, INWARD_SWEEPS, periodic=False)
-        return spread[:, :-1] / np.maximum(spread[:, -1:], 1e-300)
 
     def _straight_places(self, points: Reals) -> Reals:
         first = self.input_x[self._straight]
