@@ -59,14 +59,15 @@ def test_the_mesh_holds_a_fast_front_at_both_ends_of_a_step(widths, least_gain):
     ("name", "changes", "least_gain"),
     [
         ("porous medium, 2D", {"steps": 100}, 1.5),
-        ("porous medium, 1D", {"order": 1}, 1.5),
+        # At any one time, the error depends on where the kink lies within its cell.
+        ("porous medium, 1D", {"order": 1, "samples": 10}, 1.5),
         ("one peak fades, another appears", {"order": 1, "size": 20}, 1.5),
         ("blow-up", {"steps": 100, "size": 24}, 2),
         ("Nagumo, 2D", {"adapts_first": False, "size": 24, "steps": 200}, 2),
     ],
 )
 def test_a_field_that_changes_its_shape_gains(name, changes, least_gain):
-    assert gain(replace(PROGRAMS[name], samples=1, **changes)) > least_gain
+    assert gain(replace(PROGRAMS[name], **{"samples": 1} | changes)) > least_gain
 
 
 @pytest.mark.long
