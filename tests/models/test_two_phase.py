@@ -163,14 +163,14 @@ def test_rising_bubble(folder, settings, tolerance):
 
 
 @pytest.mark.parametrize(
-    "settings",
+    "settings, tolerance",
     [
-        pytest.param(COARSE_ATWOOD, marks=pytest.mark.serial, id="coarse"),
-        pytest.param({}, marks=pytest.mark.slow, id="full"),
+        pytest.param(COARSE_ATWOOD, 0.06, marks=pytest.mark.serial, id="coarse"),
+        pytest.param({}, 0.04, marks=pytest.mark.slow, id="full"),
     ],
 )
-def test_tips_at_atwood_one_half(folder, settings):
+def test_tips_at_atwood_one_half(folder, settings, tolerance):
     settings = checks.ATWOOD | settings
     summary = Workspace(folder, COMM, False).run("atwood", "rayleigh-taylor", settings)
     for tip, published in checks.ATWOOD_TIPS.items():
-        np.testing.assert_allclose(checks.atwood_tips(summary, tip), published, atol=0.06)
+        np.testing.assert_allclose(checks.atwood_tips(summary, tip), published, atol=tolerance)

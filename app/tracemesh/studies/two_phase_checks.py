@@ -21,6 +21,7 @@ ATWOOD = {
     "fluids.interface": "y - 2 - 0.1*cos(2*pi*x)",
     "fluids.density": [1, 3],
     "fluids.viscosity": [1 / 3000, 3 / 3000],
+    "fluids.surface_tension": 3 / 3000 / 0.26,  # their capillary number is 0.26
     "fluids.epsilon": 0.01,
     "fluids.mobility": 1e-4,
     "mesh.size": [1, 4],
