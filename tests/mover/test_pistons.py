@@ -55,6 +55,20 @@ def test_the_top_goes_there_and_back_and_the_wall_stays_round(solid, adapts, mot
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("width, remeshes", [(0.16, False), (0.16, True), (0.11, True)])
+def test_no_vertex_of_an_irregular_wall_stands_in_the_way_of_the_piston(width, remeshes):
+    mesh = by_gmsh(COMM, 3, SOLIDS["cylinder"], width).mesh
+    mover = MeshMover(mesh, facet_tags=tags(mesh, 2, lambda x: np.isclose(x[2], 1)))
+    size = volume(mesh)
+    for step in range(1, 15):
+        mover.step(0.1, displacement={1: (0, 0, -0.05)})
+        if remeshes and step % 6 == 0:
+            mover = MeshMover(mover.remesh())
+    assert COMM.allreduce(vertices(mover.mesh)[:, 2].max(initial=0), max) < 0.3 + 1e-3
+    assert volume(mover.mesh) == pytest.approx(0.3 * size, rel=0.01)
+
+
+@pytest.mark.long
 def test_a_state_repeats_the_stroke_of_a_tank_that_was_moved():
     first, second = (tank("cylinder", adapts=False) for _ in range(2))
     first.step(0.1, displacement=lambda x: (0.3 * x[2], 0, 0))

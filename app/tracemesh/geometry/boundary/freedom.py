@@ -10,6 +10,7 @@ from tracemesh.geometry.boundary.features import (
     ROUNDED_FLAT,
     Entities,
     Pieces,
+    area_normals,
     mix,
     node_geometry,
     split,
@@ -22,7 +23,7 @@ from tracemesh.geometry.mesh.user_mesh import UserMesh
 from tracemesh.geometry.partners import Partners
 
 #: A direction is straight if its squared curvature is below this fraction of the other's.
-#: The facets of an unstructured cylinder tilt a little along its axis too.
+#: The normals of an unstructured cylinder tilt a little along its axis too.
 RULED = 0.2
 #: Sweeps of averaging, which take that tilt out of the direction in which it is straight.
 SWEEPS = 2
@@ -147,7 +148,8 @@ class Freedom:
 
         is_bent = (ways > 0) & (principal(self.bending)[1] > ROUNDED_FLAT**2)
         on_surfaces = np.zeros_like(self.bending)
-        on_surfaces[nodes[ways > 1]] = self.bending[nodes[ways > 1]]
+        if d == 3:
+            on_surfaces[nodes[ways > 1]] = self._turning_of_normals()[nodes[ways > 1]]
         gentlest, sharpest, along = principal(grid.smooth(grid.fill_ghosts(on_surfaces), SWEEPS))
         is_ruled = is_bent & (ways > 1) & (gentlest < RULED * sharpest)
         ruled, rulings = nodes[is_ruled], np.zeros((grid.owned, d))
@@ -157,6 +159,23 @@ class Freedom:
         self.constraints[nodes[is_bent & ~is_ruled]] = d
         self._close_corners()
         return rulings
+
+    def _turning_of_normals(self) -> Reals:
+        """At each owned node, a tensor that is large where the normals around it turn. Collective.
+
+        These are the vertices' normals, since single facets of an unstructured cylinder tilt along
+        its axis. At a vertex that has none, as on a ridge, the facet's own normal stands in.
+        """
+        grid, facets = self._grid, self.strata[0].entities
+        has_normal = grid.read_owned(self.constraints == 1, facets.ids)
+        # Projectors onto the normals, whose signs are arbitrary.
+        of_vertices = np.eye(3) - grid.read_owned(self.physical, facets.ids)
+        of_facets = _projectors(area_normals(facets.corners), normal=False)
+        of_corners = np.where(has_normal[..., None, None], of_vertices, of_facets[:, None])
+        exchange, corners = grid.send_nodes(facets.ids)
+        around = np.zeros_like(self.physical)
+        np.add.at(around, corners, exchange.send(of_corners.sum(axis=1).repeat(3, axis=0)))
+        return self.physical @ around @ self.physical
 
     def take_over(self, other: "Freedom", nodes: Mask) -> None:
         """Let these owned nodes slide as they do in ``other``, and leave them out of the curves."""
